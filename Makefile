@@ -1,0 +1,56 @@
+# Settings: PYTHON, CUDA=1 for the GPU pins, PROFILE=slurm or generic, ARGS for Snakemake.
+PYTHON ?= python3
+PINS := $(if $(filter-out 0,$(CUDA)),cuda,cpu)
+VENV ?= .venv$(if $(filter cuda,$(PINS)),-cuda)
+RUN := "$(VENV)/bin/python" -m
+WHERE := $(if $(PROFILE),--profile workflow/profiles/$(PROFILE),--cores all --resources gpu=1)
+SNAKEMAKE := $(RUN) snakemake $(WHERE) --rerun-incomplete
+LOCK := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate
+
+.PHONY: paper quick test test-cluster test-install lint bench env lock
+
+paper: env
+	$(SNAKEMAKE) $(ARGS)
+
+quick: env
+	$(SNAKEMAKE) --configfile config/quick.yaml $(ARGS)
+
+test: $(VENV)/dev.done
+	$(RUN) pytest --numprocesses 2 --dist worksteal $(ARGS)
+
+test-cluster: $(VENV)/dev.done
+	$(RUN) pytest -m cluster tests/workflow/test_cluster.py $(ARGS)
+
+test-install: $(VENV)/dev.done
+	$(RUN) pytest -m install tests/test_install.py $(ARGS)
+
+lint: $(VENV)/dev.done
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+	PATH="$$(cd "$(VENV)/bin" && pwd):$$PATH" snakefmt --check Snakefile workflow
+	$(RUN) snakemake --lint
+
+bench: $(VENV)/bench.done
+	$(RUN) benchmarks $(ARGS)
+
+env: $(VENV)/$(PINS).done
+
+# Each stamp is written last, so an interrupted install is taken up again.
+$(VENV)/$(PINS).done: envs/$(PINS).txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gumfield needs Python 3.11 or newer: set PYTHON=")'
+	$(RUN) pip --version >/dev/null 2>&1 || $(PYTHON) -m venv --clear "$(VENV)"
+	$(RUN) pip install --quiet -r envs/$(PINS).txt
+	$(RUN) pip install --quiet --no-deps --no-build-isolation --editable .
+	touch "$@"
+
+$(VENV)/dev.done $(VENV)/bench.done: $(VENV)/%.done: envs/%.txt $(VENV)/$(PINS).done
+	$(RUN) pip install --quiet -r $<
+	touch "$@"
+
+# Needs uv. Add ARGS=--upgrade to move the pins.
+lock:
+	$(LOCK) $(ARGS) --extra paper --group build -o envs/cpu.txt
+	$(LOCK) $(ARGS) --extra paper --extra cuda --group build -c envs/cpu.txt -o envs/cuda.txt
+	$(LOCK) $(ARGS) --group dev -c envs/cpu.txt -o envs/dev.txt
+	$(LOCK) $(ARGS) --group bench -c envs/dev.txt -o envs/bench.txt

@@ -1,0 +1,51 @@
+"""Fast sampling of spatially correlated class maps: DGUM, Gaussian and Potts fields.
+
+The names below, and ``gumfield.stats``, are the public API. Everything else may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that the command line and the plots start without JAX.
+_MODULES = {
+    "ConvergenceWarning": "potts",
+    "CovarianceWarning": "_plans",
+    "DGUM": "dgum",
+    "GaussianField": "gaussian",
+    "Matern": "covariance",
+    "Potts": "potts",
+    "fit_dgum": "fitting",
+}
+__all__ = [
+    "DGUM",
+    "ConvergenceWarning",
+    "CovarianceWarning",
+    "GaussianField",
+    "Matern",
+    "Potts",
+    "fit_dgum",
+    "stats",
+]
+
+if TYPE_CHECKING:
+    from gumfield import stats
+    from gumfield._plans import CovarianceWarning
+    from gumfield.covariance import Matern
+    from gumfield.dgum import DGUM
+    from gumfield.fitting import fit_dgum
+    from gumfield.gaussian import GaussianField
+    from gumfield.potts import ConvergenceWarning, Potts
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name == "stats":
+            return importlib.import_module("gumfield.stats")
+        if name not in _MODULES:
+            raise AttributeError(f"module 'gumfield' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"gumfield.{_MODULES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

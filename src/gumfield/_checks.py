@@ -1,0 +1,87 @@
+"""Argument checks. Each returns a plain Python value, or raises an error that names the cause."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+MAX_CLASSES = 255
+
+
+def whole_number(name: str, value: Any, lowest: int, highest: int = 2**31 - 1) -> int:
+    allowed = f"{name} must be a whole number from {lowest} to {highest}, not {value!r}"
+    if isinstance(value, bool) or not hasattr(value, "__index__"):
+        raise TypeError(allowed)
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(allowed) from None
+    if not lowest <= number <= highest:
+        raise ValueError(allowed)
+    return number
+
+
+def n_classes(value: Any) -> int:
+    return whole_number("n_classes", value, 2, MAX_CLASSES)
+
+
+def n_samples(value: Any) -> int | None:
+    return None if value is None else whole_number("n_samples", value, 1)
+
+
+def finite_array(name: str, values: Any) -> np.ndarray:
+    """Finite real numbers of any shape, as float64."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} must be a regular array of numbers, not {values!r}") from None
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be numeric, not {values!r}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, not {values!r}")
+    return array.astype(np.float64)
+
+
+def number(name: str, value: Any) -> float:
+    array = finite_array(name, value)
+    if array.ndim:
+        raise TypeError(f"{name} must be a single number, not {value!r}")
+    return float(array)
+
+
+def positive(name: str, value: Any) -> float:
+    try:
+        result = number(name, value)
+    except ValueError:
+        result = math.nan
+    if not result > 0:
+        raise ValueError(f"{name} must be a finite number above 0, not {value!r}")
+    return result
+
+
+def vector(name: str, values: Any, length: int, unit: str) -> tuple[float, ...]:
+    array = np.atleast_1d(finite_array(name, values))
+    if array.shape != (length,):
+        raise ValueError(f"{name} must hold {length} numbers, one per {unit}, not {values!r}")
+    return tuple(array.tolist())
+
+
+def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
+    if not isinstance(value, str | int | np.integer) or value not in allowed:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, allowed))}, not {value!r}")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def shape(value: Any, ndims: tuple[int, ...] = (1, 2, 3)) -> tuple[int, ...]:
+    sides = value if isinstance(value, tuple | list) else np.atleast_1d(value).tolist()
+    if len(sides) not in ndims:
+        raise ValueError(f"shape must have {' or '.join(map(str, ndims))} sides, not {value!r}")
+    return tuple(whole_number("each side of shape", side, 1, 2**62) for side in sides)

@@ -1,0 +1,28 @@
+"""What users may pass as a key."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from gumfield import _checks
+
+#: A JAX key, typed or raw, or an integer seed.
+Key = jax.Array | np.ndarray | np.integer | int
+
+
+def as_array(key: Any) -> jax.Array | np.ndarray:
+    """A key that a kernel takes. A seed gives the same field as ``jax.random.key(seed)``."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if isinstance(key.dtype, np.dtype):
+            raw = key.dtype == np.uint32 and key.shape in ((2,), (4,))
+            if raw or (key.shape == () and key.dtype.kind in "iu"):
+                return key
+        elif key.shape == ():
+            return key
+        raise TypeError(
+            f"key must be one JAX key or an integer seed, not a {key.dtype} array of shape "
+            f"{key.shape}; for several keys use jax.vmap, or pass n_samples"
+        )
+    seed = _checks.whole_number("key, if it is no JAX key,", key, 0, 2**64 - 1)
+    return np.array(divmod(seed, 2**32), np.uint32)

@@ -1,0 +1,51 @@
+"""Counts over pairs of sites in a class map."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def split_map(class_map: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """A map's values, and where they are valid: not masked and not NaN. ``None`` is everywhere."""
+    values, valid = np.asarray(np.ma.getdata(class_map)), ~np.ma.getmaskarray(class_map)
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"a class map must hold whole numbers, not {values.dtype}")
+    if values.dtype.kind == "f":
+        valid &= ~np.isnan(values)
+        broken = valid & ((values != np.rint(values)) | np.isinf(values))
+        if broken.any():
+            raise ValueError(f"a class map must hold whole numbers, not {values[broken][0]:g}")
+    if values.ndim == 0 or not valid.any():
+        raise ValueError("the class map has no site with data")
+    return values, None if valid.all() else valid
+
+
+def count_pairs(
+    values: np.ndarray, valid: np.ndarray | None, offset: Sequence[int], periodic: bool = False
+) -> tuple[int, int]:
+    """(Equal pairs, all pairs) at an offset along the last axes."""
+
+    def ends(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if periodic:
+            return array, np.roll(array, tuple(offset), tuple(range(-len(offset), 0)))
+        head = [slice(max(-step, 0), -step if step > 0 else None) for step in offset]
+        tail = [slice(max(step, 0), step if step < 0 else None) for step in offset]
+        return array[(..., *head)], array[(..., *tail)]
+
+    equal = np.equal(*ends(values))
+    if valid is None:
+        return int(np.count_nonzero(equal)), equal.size
+    both = np.logical_and(*ends(valid))
+    return int(np.count_nonzero(equal & both)), int(np.count_nonzero(both))
+
+
+def ring_offsets(shape: Sequence[int], max_distance: int) -> Iterator[tuple[int, list[int]]]:
+    """Each (d, offset) whose length is within 0.1 of a whole d. Of ± an offset, one is given."""
+    reaches = np.minimum(np.array(shape) - 1, max_distance)
+    box = np.indices(2 * reaches + 1).reshape(len(shape), -1).T - reaches
+    offsets = box[len(box) // 2 :]
+    lengths = np.linalg.norm(offsets, axis=1)
+    rings = np.rint(lengths).astype(int)
+    chosen = (np.abs(lengths - rings) <= 0.1) & (rings <= max_distance)
+    return zip(rings[chosen].tolist(), offsets[chosen].tolist(), strict=True)

@@ -1,0 +1,183 @@
+"""The DGUM: K − 1 Gaussian fields, labelled by the nearest vertex of a simplex."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from gumfield import _checks, _plans, simplex
+from gumfield._keys import Key
+from gumfield.covariance import Matern
+from gumfield.realization import Realization
+
+_SUM_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, init=False)
+class DGUM:
+    """A spatially correlated map of K classes.
+
+    Args:
+        n_classes: K, from 2 to 255.
+        covariance: One covariance for all K − 1 latent components, or one for each.
+        mean: The K − 1 means of the components. A mean towards a vertex favours its class.
+        proportions: The K class shares, in place of ``mean``, which is then solved for.
+    """
+
+    n_classes: int
+    covariance: Matern | tuple[Matern, ...]
+    mean: tuple[float, ...]
+
+    def __init__(
+        self,
+        n_classes: int,
+        covariance: Matern | Sequence[Matern],
+        mean: Sequence[float] | np.ndarray | None = None,
+        *,
+        proportions: Sequence[float] | np.ndarray | None = None,
+    ) -> None:
+        n_classes = _checks.n_classes(n_classes)
+        object.__setattr__(self, "n_classes", n_classes)
+        object.__setattr__(self, "covariance", _checked_covariance(covariance, n_classes))
+        if proportions is not None:
+            if mean is not None:
+                raise ValueError("give mean or proportions, not both")
+            mean = self._mean_for(proportions)
+        elif mean is None:
+            mean = np.zeros(n_classes - 1)
+        object.__setattr__(self, "mean", _checks.vector("mean", mean, n_classes - 1, "component"))
+
+    def sample(
+        self,
+        key: Key,
+        shape: Sequence[int] | int,
+        *,
+        method: str = "fourier",
+        periodic: bool = False,
+        n_bands: int = _plans.DEFAULT_BANDS,
+        n_samples: int | None = None,
+    ) -> Array:
+        """Draw a uint8 map of classes 0 to K − 1.
+
+        Args:
+            key: A JAX key or an integer seed.
+            shape: The sides of a 1D, 2D or 3D grid.
+            method: ``"fourier"`` (Algorithm 3) or ``"spectral"`` (Algorithm 4).
+            periodic: Whether the grid is a torus. Fourier sampling only.
+            n_bands: The number of waves per component. Spectral sampling only.
+            n_samples: If given, that many independent maps along a new first axis.
+        """
+        return _plans.sample(
+            key, self._covariances, self.mean, "labels", shape, method, periodic, n_bands, n_samples
+        )
+
+    def sample_latent(
+        self,
+        key: Key,
+        shape: Sequence[int] | int,
+        *,
+        method: str = "fourier",
+        periodic: bool = False,
+        n_bands: int = _plans.DEFAULT_BANDS,
+        n_samples: int | None = None,
+    ) -> Array:
+        """The float32 field z behind ``sample`` with the same arguments, of shape (K − 1, …)."""
+        return _plans.sample(
+            key, self._covariances, self.mean, "latent", shape, method, periodic, n_bands, n_samples
+        )
+
+    def realize(self, key: Key, ndim: int = 2, n_bands: int = _plans.DEFAULT_BANDS) -> Realization:
+        """One realisation on all of space, to read at any points or in any window."""
+        return Realization.draw(key, self._covariances, self.mean, ndim, n_bands)
+
+    def labels(self, z: ArrayLike) -> Array:
+        """The class of the vertex nearest to each latent vector."""
+        return simplex.labels(self._checked_latent(z))
+
+    def probabilities(self, z: ArrayLike, c: ArrayLike) -> Array:
+        """π, of shape (K, …): ``π_k ∝ exp(−‖z − v_k‖² / c²)``. Differentiable in z and c."""
+        return simplex.probabilities(self._checked_latent(z), _checked_c(c))
+
+    def soft_labels(self, z: ArrayLike, c: ArrayLike) -> Array:
+        """The GUM ``φ = Σ k · π_k``, which tends to ``labels(z)`` as c → 0."""
+        return simplex.soft_labels(self._checked_latent(z), _checked_c(c))
+
+    @property
+    def proportions(self) -> np.ndarray:
+        """The expected share of each class."""
+        from gumfield import theory
+
+        sigmas = [each.sigma for each in self._covariances]
+        if len(set(sigmas)) > 1:
+            return theory.proportions_of_unequal_components(self.mean, sigmas)
+        return theory.proportions(theory.class_scores(self.mean, sigmas[0]))
+
+    def similarity(
+        self, distance: ArrayLike | Sequence[float], direction: Sequence[float] | None = None
+    ) -> np.ndarray:
+        """The exact probability that two sites at each distance share their class.
+
+        A stretched field needs a direction, such as (0, 1) for along the rows.
+        """
+        from gumfield import theory
+
+        if len(self._covariances) > 1:
+            raise ValueError(
+                "similarity has an exact form only if all components share a covariance"
+            )
+        covariance = self._covariances[0]
+        correlation = covariance(np.asarray(distance), direction) / covariance.sigma**2
+        return theory.similarity(correlation, theory.class_scores(self.mean, covariance.sigma))
+
+    @cached_property
+    def _covariances(self) -> tuple[Matern, ...]:
+        """One covariance per component, or a single one if they are all equal."""
+        if isinstance(self.covariance, Matern):
+            return (self.covariance,)
+        return self.covariance if len(set(self.covariance)) > 1 else self.covariance[:1]
+
+    def _mean_for(self, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
+        from gumfield import theory
+
+        shares = np.array(_checks.vector("proportions", proportions, self.n_classes, "class"))
+        if (shares <= 0).any():
+            raise ValueError(f"proportions must all be above 0, not {shares.tolist()}")
+        if abs(shares.sum() - 1) > _SUM_TOLERANCE:
+            raise ValueError(f"proportions must sum to 1, but their sum is {shares.sum():.7g}")
+        sigma, *others = {each.sigma for each in self._covariances}
+        if others:
+            raise ValueError("proportions needs one sigma for all components; pass mean instead")
+        return theory.mean_for_scores(theory.solve_scores(shares / shares.sum()), sigma)
+
+    def _checked_latent(self, z: ArrayLike) -> Array:
+        latent = jnp.asarray(z)
+        if latent.shape[:1] != (self.n_classes - 1,):
+            raise ValueError(
+                f"z must have its {self.n_classes - 1} components on the first axis, but its shape "
+                f"is {latent.shape}; for a batch use jax.vmap"
+            )
+        return latent.astype(jnp.promote_types(latent.dtype, jnp.float32))
+
+
+def _checked_covariance(
+    covariance: Matern | Sequence[Matern], n_classes: int
+) -> Matern | tuple[Matern, ...]:
+    if isinstance(covariance, Matern):
+        return covariance
+    if not isinstance(covariance, Sequence) or not all(isinstance(c, Matern) for c in covariance):
+        raise TypeError(f"covariance must be a Matern or a list of them, not {covariance!r}")
+    if len(covariance) != n_classes - 1:
+        raise ValueError(
+            f"covariance must be one Matern, or {n_classes - 1} (one per component), "
+            f"not {len(covariance)}"
+        )
+    return tuple(covariance)
+
+
+def _checked_c(c: ArrayLike) -> ArrayLike:
+    return c if isinstance(c, jax.core.Tracer) else _checks.positive("c", c)

@@ -1,0 +1,36 @@
+"""The Gaussian field."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from jax import Array
+
+from gumfield import _plans
+from gumfield._keys import Key
+from gumfield.covariance import Matern
+
+
+@dataclass(frozen=True)
+class GaussianField:
+    """A centred, stationary Gaussian field."""
+
+    covariance: Matern
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.covariance, Matern):
+            raise TypeError(f"covariance must be a Matern, not {self.covariance!r}")
+
+    def sample(
+        self,
+        key: Key,
+        shape: Sequence[int] | int,
+        *,
+        method: str = "fourier",
+        periodic: bool = False,
+        n_bands: int = _plans.DEFAULT_BANDS,
+        n_samples: int | None = None,
+    ) -> Array:
+        """Draw a float32 field. The arguments are those of ``DGUM.sample``."""
+        return _plans.sample(
+            key, (self.covariance,), (0.0,), "field", shape, method, periodic, n_bands, n_samples
+        )

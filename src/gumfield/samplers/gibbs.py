@@ -1,0 +1,105 @@
+"""Gibbs sampling of a Potts field: sequential (the paper's Algorithm 1) and chromatic (2)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gumfield.samplers import philox, stopping
+from gumfield.samplers.conditional import draw_labels
+from gumfield.samplers.fusion import isolated
+from gumfield.samplers.sublattices import Colour, Lattice
+
+
+@dataclass(frozen=True)
+class Chain:
+    """What a sweep needs to know at compile time."""
+
+    lattice: Lattice
+    n_classes: int
+
+    def resample(
+        self, planes: Array, colour: Colour, words: Array, table: Array, shape: tuple[int, ...]
+    ) -> Array:
+        """New labels for one colour, given its neighbours in ``planes``."""
+        neighbors = self.lattice.neighbor_labels(planes, colour, shape)
+        return draw_labels(neighbors, philox.uniform(words), table, self.n_classes)
+
+    def draw_colour(
+        self,
+        planes: Array,
+        colour: Colour,
+        stream: philox.Stream,
+        table: Array,
+        shape: tuple[int, ...],
+    ) -> Array:
+        """``resample``, with the colour's own random words."""
+        words = philox.draw_array(stream._replace(part=colour.number), shape)
+        return isolated(partial(self.resample, shape=shape), planes, colour, words, table)
+
+
+#: Takes the planes to the planes one sweep later.
+Sweep = Callable[[Chain, Array, philox.Stream, Array], Array]
+
+
+def chromatic_sweep(chain: Chain, planes: Array, stream: philox.Stream, table: Array) -> Array:
+    """Update one colour after the other, each given the newest labels of the others."""
+
+    def update(shape: tuple[int, ...], planes: Array, colour: Colour) -> tuple[Array, None]:
+        labels = chain.draw_colour(planes, colour, stream, table, shape)
+        return chain.lattice.write(planes, colour, labels), None
+
+    for shape, colours in chain.lattice.colour_groups():
+        planes, _ = lax.scan(partial(update, shape), planes, colours)
+    return planes
+
+
+def sequential_sweep(chain: Chain, planes: Array, stream: philox.Stream, table: Array) -> Array:
+    """Update one site after the other, row by row."""
+    words = philox.draw_array(stream, (math.prod(chain.lattice.shape),))
+
+    def update(index: Array, planes: Array) -> Array:
+        site = chain.lattice.single_site(index)
+        label = chain.resample(planes, site, words[index].reshape(1, 1), table, (1, 1))
+        return chain.lattice.write(planes, site, label)
+
+    return lax.fori_loop(np.int32(0), np.int32(len(words)), update, planes)
+
+
+@lru_cache(maxsize=128)
+def compiled(
+    chain: Chain, sweep: Sweep, use_rule: bool, n_samples: int | None
+) -> Callable[[Any, Any, Any], tuple[Array, Array, Array]]:
+    """The jitted function of (key, weight table, sweeps) to (labels, sweeps made, rule fired)."""
+    lattice = chain.lattice
+
+    def run(key: Array, table: Array, n_sweeps: Array) -> tuple[Array, Array, Array]:
+        def draw(stream: philox.Stream) -> tuple[Array, Array, Array]:
+            def advance(planes: Array, done: Array) -> Array:
+                return sweep(chain, planes, stream._replace(step=done + 1), table)
+
+            words = philox.draw_array(stream, lattice.planes_shape)
+            planes = lattice.with_border(lax.mulhi(words, np.uint32(chain.n_classes)))
+            if use_rule:
+                planes, done, settled = stopping.run_until_settled(
+                    advance,
+                    planes,
+                    lattice.is_site().astype(jnp.uint8),
+                    math.prod(lattice.shape),
+                    chain.n_classes,
+                    n_sweeps,
+                )
+            else:
+                planes = lax.fori_loop(np.int32(0), n_sweeps, lambda i, p: advance(p, i), planes)
+                done, settled = n_sweeps, jnp.array(False)
+            return lattice.image(planes), done, settled
+
+        return philox.for_each_sample(draw, key, n_samples)
+
+    return jax.jit(run)

@@ -1,0 +1,75 @@
+"""The unit simplex, and the maps from a latent vector to its vertices.
+
+With P = K − 1, vertex j < P is ``spike · e_j − shift · 1`` and the last is ``−1 / √P``. All have
+norm 1, so the nearest vertex is the one with the largest product ``v · z``.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+# Below this c, π is already 0 or 1 in float32, and its derivative in c would overflow.
+_SMALLEST_C = 1e-9
+
+
+def _coefficients(n_components: int) -> tuple[float, float, float]:
+    root, next_root = math.sqrt(n_components), math.sqrt(n_components + 1)
+    return next_root / root, (next_root - 1) / (n_components * root), -1 / root
+
+
+def vertices(n_classes: int) -> np.ndarray:
+    """The K vertices of the unit simplex, one per row (the paper's Definition 1)."""
+    spike, shift, last = _coefficients(n_classes - 1)
+    return np.vstack([spike * np.eye(n_classes - 1) - shift, np.full(n_classes - 1, last)])
+
+
+def nearest_vertex(component: Callable[[Array], Array], n_components: int) -> Array:
+    """Label each site, asking for one component at a time so that memory does not grow with K."""
+    if n_components == 1:
+        return (component(jnp.uint32(0)) < 0).astype(jnp.uint8)
+    component = jax.jit(component)  # Traced once for both uses.
+    layout = jax.eval_shape(component, jnp.uint32(0))
+
+    def visit(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
+        largest, total, label = state
+        z = component(index)
+        # Comparing with the new maximum lets XLA update all three arrays in place.
+        largest = jnp.maximum(largest, z)
+        return (largest, total + z, jnp.where(z >= largest, index.astype(jnp.uint8), label)), None
+
+    start = tuple(
+        jnp.full(layout.shape, value, dtype)
+        for value, dtype in [(-jnp.inf, layout.dtype), (0, layout.dtype), (0, jnp.uint8)]
+    )
+    (largest, total, label), _ = lax.scan(visit, start, jnp.arange(n_components, dtype=jnp.uint32))
+    spike, shift, last = _coefficients(n_components)
+    return jnp.where(largest < total * ((last + shift) / spike), np.uint8(n_components), label)
+
+
+@jax.jit
+def labels(z: Array) -> Array:
+    """The DGUM: the index of the nearest vertex, for ``z`` of shape (K − 1, …)."""
+    return nearest_vertex(lambda index: z[index], len(z))
+
+
+@jax.jit
+def probabilities(z: Array, c: ArrayLike) -> Array:
+    """π: the softmax of ``−‖z − v‖² / c²`` over the vertices, which is that of ``2 v · z / c²``."""
+    spike, shift, last = _coefficients(len(z))
+    total = z.sum(axis=0, keepdims=True)
+    products = jnp.concatenate([spike * z - shift * total, last * total])
+    gaps = products - lax.stop_gradient(products.max(axis=0))
+    c = jnp.maximum(c, _SMALLEST_C)
+    return jax.nn.softmax(2 * gaps / c / c, axis=0)
+
+
+@jax.jit
+def soft_labels(z: Array, c: ArrayLike) -> Array:
+    """φ, the GUM: the mean class index under π."""
+    classes = jnp.arange(len(z) + 1, dtype=z.dtype).reshape(-1, *[1] * (z.ndim - 1))
+    return (classes * probabilities(z, c)).sum(axis=0)

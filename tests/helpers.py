@@ -1,0 +1,36 @@
+"""Shared by the tests of laws."""
+
+import numpy as np
+
+# With a few hundred comparisons in the suite, a correct sampler fails at 4.5 standard errors for
+# well under 1% of seeds.
+N_ERRORS = 4.5
+
+
+def assert_mean(samples, expected):
+    """Independent samples, along the first axis, have this mean."""
+    samples = np.asarray(samples, np.float64)
+    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    gap = np.abs(samples.mean(axis=0) - expected)
+    assert np.all(gap <= N_ERRORS * error), (
+        f"mean {samples.mean(axis=0)} is {np.max(gap / error):.1f} standard errors from {expected}"
+    )
+
+
+def pair_ends(fields, offset):
+    """The two ends of every pair at an offset that does not wrap, one row per field."""
+    fields = np.asarray(fields)
+    sides = fields.shape[1:]
+    head = [slice(max(0, -o), n - max(0, o)) for o, n in zip(offset, sides, strict=True)]
+    tail = [slice(max(0, o), n - max(0, -o)) for o, n in zip(offset, sides, strict=True)]
+    return fields[:, *head].reshape(len(fields), -1), fields[:, *tail].reshape(len(fields), -1)
+
+
+def agreement(fields, offset):
+    first, second = pair_ends(fields, offset)
+    return (first == second).mean(axis=1)
+
+
+def variogram(fields, offset):
+    first, second = pair_ends(fields, offset)
+    return ((first - second).astype(np.float64) ** 2).mean(axis=1) / 2

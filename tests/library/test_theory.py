@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from helpers import N_ERRORS
+from scipy import stats
+
+import gumfield as gf
+from gumfield import simplex, theory
+
+MATERN = gf.Matern(0.1, 1)
+
+
+@pytest.mark.parametrize(
+    ("n_classes", "expected"),
+    [
+        (2, [0.94551, 0.81065, 0.59025]),
+        (3, [0.91915, 0.72677, 0.43913]),
+        (7, [0.87329, 0.59300, 0.24294]),
+    ],
+)
+def test_reference_similarities(n_classes, expected):
+    np.testing.assert_allclose(
+        gf.DGUM(n_classes, MATERN).similarity([1, 5, 20]), expected, atol=6e-6
+    )
+
+
+def test_two_classes_follow_the_arcsine_law():
+    distances = np.array([0, 1e-4, 0.1, 2, 10, 50, 1e4])
+    expected = 0.5 + np.arcsin(MATERN(distances)) / np.pi
+    np.testing.assert_allclose(gf.DGUM(2, MATERN).similarity(distances), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("n_classes", [3, 30, 255])
+def test_similarity_runs_from_one_to_one_in_k(n_classes):
+    ends = gf.DGUM(n_classes, MATERN).similarity([0, 1e5])
+    np.testing.assert_allclose(ends, [1, 1 / n_classes], atol=1e-6)
+
+
+@pytest.mark.parametrize(("periodic", "expected"), [(True, 0.0960), (False, 0.0870)])
+def test_reference_frequency_deviation(periodic, expected):
+    assert theory.frequency_std(2, MATERN, (150, 150), periodic) == pytest.approx(
+        expected, abs=5e-5
+    )
+
+
+def test_unbalanced_two_classes_match_the_bivariate_normal():
+    model = gf.DGUM(2, gf.Matern(0.1, 1, 3), proportions=[0.9, 0.1])
+    level = stats.norm.ppf(0.9)
+    assert model.mean[0] == pytest.approx(3 * level)
+    for distance in (1, 5, 20):
+        rho = MATERN(distance)
+        law = stats.multivariate_normal(cov=[[1, rho], [rho, 1]], seed=0)
+        expected = law.cdf([level, level]) + law.cdf([-level, -level])
+        assert model.similarity(distance) == pytest.approx(expected, abs=2e-5)
+
+
+def nearest(z, n_classes):
+    return (z @ simplex.vertices(n_classes).T).argmax(axis=1)
+
+
+def test_unbalanced_similarity_matches_pairs_of_latent_vectors():
+    model, n = gf.DGUM(4, gf.Matern(0.1, 1, 2), mean=[1.5, -0.5, 0.3]), 10**6
+    first, other = np.random.default_rng(0).normal(size=(2, n, 3))
+    for distance in (1, 10):
+        rho = MATERN(distance)
+        second = rho * first + np.sqrt(1 - rho**2) * other
+        same = nearest(2 * first + model.mean, 4) == nearest(2 * second + model.mean, 4)
+        assert abs(same.mean() - model.similarity(distance)) < N_ERRORS * same.std() / np.sqrt(n)
+
+
+@pytest.mark.parametrize("sigma", [1e-3, 1, 50])
+@pytest.mark.parametrize("shares", [[0.6, 0.3, 0.1], [1e-4, 0.5, 0.4, 0.0999]])
+def test_solved_mean_matches_orthant_probabilities(shares, sigma):
+    model = gf.DGUM(len(shares), gf.Matern(sigma=sigma), proportions=shares)
+    np.testing.assert_allclose(model.proportions, shares, rtol=1e-7)
+    orthants = theory.proportions_of_unequal_components(model.mean, [sigma] * len(model.mean))
+    np.testing.assert_allclose(orthants, shares, atol=4e-5)
+
+
+@pytest.mark.parametrize("n_classes", [48, 255])
+def test_many_classes_with_rare_ones(n_classes):
+    shares = np.geomspace(1e-3, 1, n_classes)
+    shares /= shares.sum()
+    model, n = gf.DGUM(n_classes, MATERN, proportions=shares), 100_000
+    np.testing.assert_allclose(model.proportions, shares, rtol=1e-7)
+    z = np.random.default_rng(0).normal(model.mean, size=(n, n_classes - 1))
+    counts = np.bincount(nearest(z, n_classes), minlength=n_classes)
+    assert stats.chisquare(counts, n * shares).pvalue > 1e-4
+
+
+def test_rare_share_is_right_in_relative_terms():
+    model = gf.DGUM(2, MATERN, proportions=[1e-7, 1 - 1e-7])
+    assert stats.norm.cdf(model.mean[0]) == pytest.approx(1e-7, rel=1e-6)

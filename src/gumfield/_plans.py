@@ -96,8 +96,8 @@ def _plan(
             raise ValueError(
                 "method='spectral' has no torus: use periodic=False, or method='fourier'"
             )
-        sampler = spectral.SpectralSampler(shape, n_bands)
-        require_wave_memory(sampler.wave_sum, n_bands, result_bytes, request)
+        sampler = spectral.sampler(shape, n_bands)
+        require_wave_memory(sampler, n_bands, result_bytes, request)
         parameters, warning = jax.tree.map(_on_device, spectra(covariances, len(shape))), None
     else:
         torus = shape if periodic else embedding.padded_torus(covariances, shape)
@@ -106,7 +106,7 @@ def _plan(
         _memory.require(needed, cells, request, _REMEDY)
         sampler = fourier.FourierSampler(shape, torus)
         parameters, warning = _amplitudes(covariances, shape, torus, periodic)
-    draw = components.compiled(sampler, output, n_samples)
+    draw = components.compiled(sampler, output, len(mean), n_samples)
     return Plan(draw, parameters, _on_device(np.array(mean, np.float32)), warning)
 
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from gumfield import _checks, _keys, _memory, _plans, simplex
 from gumfield.covariance import Matern
-from gumfield.samplers import philox, spectral
+from gumfield.samplers import components, philox, spectral
 from gumfield.samplers.nufft import GridWaves, WaveSum
 
 # More than for a single sample, so that overlapping windows agree more closely.
@@ -98,7 +98,8 @@ class Realization:
             _fixed_point(self._phases_at(corner[None])[:, 0]),
             self._amplitudes,
         )
-        return _window_labels(waves, self._mean, wave_sum)
+        draw = components.compiled(wave_sum, "labels", len(self._mean), None)
+        return draw(_keys.as_array(0), waves, self._mean)  # The waves are given: no key is used.
 
     def _phases_at(self, points: np.ndarray) -> np.ndarray:
         """Phases in cycles, of shape (components, points, bands)."""
@@ -127,11 +128,3 @@ def _draw_waves(
         lambda own: spectral.draw_waves(philox.Stream(keys, sample, own[0]), own[1], n_bands),
         (jnp.arange(len(spectra.nu), dtype=jnp.uint32), spectra),
     )
-
-
-@partial(jax.jit, static_argnums=2)
-def _window_labels(waves: GridWaves, mean: Array, wave_sum: WaveSum) -> Array:
-    def component(index: Array) -> Array:
-        return wave_sum(GridWaves(*(part[index] for part in waves))) + mean[index]
-
-    return simplex.nearest_vertex(component, len(mean))

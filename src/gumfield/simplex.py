@@ -5,13 +5,12 @@ norm 1, so the nearest vertex is the one with the largest product ``v · z``.
 """
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 # Below this c, π is already 0 or 1 in float32, and its derivative in c would overflow.
 _SMALLEST_C = 1e-9
@@ -28,33 +27,41 @@ def vertices(n_classes: int) -> np.ndarray:
     return np.vstack([spike * np.eye(n_classes - 1) - shift, np.full(n_classes - 1, last)])
 
 
-def nearest_vertex(component: Callable[[Array], Array], n_components: int) -> Array:
-    """Label each site, asking for one component at a time so that memory does not grow with K."""
-    if n_components == 1:
-        return (component(jnp.uint32(0)) < 0).astype(jnp.uint8)
-    component = jax.jit(component)  # Traced once for both uses.
-    layout = jax.eval_shape(component, jnp.uint32(0))
+class NearestVertex:
+    """Labels sites from one component at a time, so that memory does not grow with K."""
 
-    def visit(state: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], None]:
+    def __init__(self, n_components: int) -> None:
+        self.n_components = n_components
+
+    def start(self, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, ...]:
+        """The largest component so far, the sum of them all, and the largest one's index."""
+        return (
+            jnp.full(shape, -jnp.inf, dtype),
+            jnp.zeros(shape, dtype),
+            jnp.zeros(shape, jnp.uint8),
+        )
+
+    def add(self, state: tuple[Array, ...], z: Array, index: Array) -> tuple[Array, ...]:
         largest, total, label = state
-        z = component(index)
         # Comparing with the new maximum lets XLA update all three arrays in place.
         largest = jnp.maximum(largest, z)
-        return (largest, total + z, jnp.where(z >= largest, index.astype(jnp.uint8), label)), None
+        return largest, total + z, jnp.where(z >= largest, jnp.uint8(index), label)
 
-    start = tuple(
-        jnp.full(layout.shape, value, dtype)
-        for value, dtype in [(-jnp.inf, layout.dtype), (0, layout.dtype), (0, jnp.uint8)]
-    )
-    (largest, total, label), _ = lax.scan(visit, start, jnp.arange(n_components, dtype=jnp.uint32))
-    spike, shift, last = _coefficients(n_components)
-    return jnp.where(largest < total * ((last + shift) / spike), np.uint8(n_components), label)
+    def finish(self, state: tuple[Array, ...]) -> Array:
+        largest, total, label = state
+        spike, shift, last = _coefficients(self.n_components)
+        last_is_nearest = largest < total * ((last + shift) / spike)
+        return jnp.where(last_is_nearest, np.uint8(self.n_components), label)
 
 
 @jax.jit
 def labels(z: Array) -> Array:
     """The DGUM: the index of the nearest vertex, for ``z`` of shape (K − 1, …)."""
-    return nearest_vertex(lambda index: z[index], len(z))
+    nearest = NearestVertex(len(z))
+    start = nearest.start(z.shape[1:], z.dtype)
+    return nearest.finish(
+        lax.fori_loop(0, len(z), lambda index, state: nearest.add(state, z[index], index), start)
+    )
 
 
 @jax.jit

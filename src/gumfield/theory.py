@@ -141,7 +141,7 @@ def frequency_std(
 ) -> float:
     """The standard deviation of one class's frequency in a balanced, unstretched DGUM.
 
-    Its variance is the indicator's covariance, ``similarity / K − 1 / K²``, averaged over all pairs.
+    Its variance is the indicator's covariance, ``similarity / K − 1 / K²``, averaged over pairs.
     """
     squares, weights = np.zeros(()), np.ones(())
     for side in shape:

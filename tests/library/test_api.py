@@ -1,6 +1,7 @@
 """Keys, transformations, compilation and errors."""
 
 import dataclasses
+import functools
 import subprocess
 import sys
 import warnings
@@ -12,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gumfield as gf
+from gumfield.samplers import components
 
 MATERN = gf.Matern(0.9)
 DGUM, POTTS = gf.DGUM(3, MATERN), gf.Potts(3, 1.5)
@@ -195,3 +197,13 @@ assert not {"xarray", "matplotlib", "zeus", "snakemake", "pandas"} & set(sys.mod
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("method", ["fourier", "spectral"])
+@pytest.mark.parametrize("n_classes", [2, 4])
+def test_staged_calls_on_a_large_grid_equal_the_single_program(method, n_classes):
+    model, shape = gf.DGUM(n_classes, MATERN), (520, 515)
+    assert np.prod(shape) >= components.STAGED_CELLS
+    for draw in (model.sample, model.sample_latent):
+        batch = functools.partial(draw, shape=shape, method=method, n_samples=2)
+        np.testing.assert_allclose(batch(3), jax.jit(batch)(3), atol=1e-5)

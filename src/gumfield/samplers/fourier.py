@@ -40,8 +40,9 @@ class FourierSampler:
     shape: tuple[int, ...]
     torus: tuple[int, ...]
 
-    def __call__(self, stream: philox.Stream, amplitude: Array) -> Array:
+    def spectrum(self, stream: philox.Stream, amplitude: Array) -> Array:
         words = philox.draw_array(stream, (2, *amplitude.shape))
-        spectrum = isolated(_coloured_noise, words, amplitude)
-        field = lax.fft(spectrum, lax.FftType.IRFFT, self.torus)
-        return field[tuple(map(slice, self.shape))]
+        return isolated(_coloured_noise, words, amplitude)
+
+    def field(self, spectrum: Array) -> Array:
+        return lax.fft(spectrum, lax.FftType.IRFFT, self.torus)[tuple(map(slice, self.shape))]

@@ -80,7 +80,11 @@ def compiled(
     lattice = chain.lattice
 
     def run(key: Array, table: Array, n_sweeps: Array) -> tuple[Array, Array, Array]:
-        def draw(stream: philox.Stream) -> tuple[Array, Array, Array]:
+        keys = philox.round_keys(key)
+
+        def draw(sample: Array) -> tuple[Array, Array, Array]:
+            stream = philox.Stream(keys, sample)
+
             def advance(planes: Array, done: Array) -> Array:
                 return sweep(chain, planes, stream._replace(step=done + 1), table)
 
@@ -100,6 +104,9 @@ def compiled(
                 done, settled = n_sweeps, jnp.array(False)
             return lattice.image(planes), done, settled
 
-        return philox.for_each_sample(draw, key, n_samples)
+        if n_samples is None:
+            return draw(jnp.uint32(0))
+        # One by one, so that a batch needs no more working memory.
+        return lax.map(draw, jnp.arange(n_samples, dtype=jnp.uint32))
 
     return jax.jit(run)

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from gumfield.samplers.fusion import isolated
+from gumfield.samplers.philox import Stream
 from gumfield.samplers.sizes import fast_length
 
 #: The cells per axis that a wave is spread over. It must be even.
@@ -47,14 +48,18 @@ class WaveSum:
     def _sharpness(self) -> float:
         return 0.97 * math.pi * WIDTH * (1 - 0.5 / self.oversampling)
 
-    def __call__(self, waves: GridWaves) -> Array:
+    def spectrum(self, stream: Stream, waves: GridWaves) -> Array:
+        """The half spectrum of these waves. Nothing is drawn from the stream."""
         cells, values = isolated(self._spread, isolated(self._taps, waves))
         half = (*self.torus[:-1], self.torus[-1] // 2 + 1)
         spectrum = jnp.zeros(math.prod(half), jnp.complex64)
         spectrum = spectrum.at[cells].add(
             values, mode="promise_in_bounds", wrap_negative_indices=False
         )
-        field = lax.fft(spectrum.reshape(half), lax.FftType.IRFFT, self.torus)
+        return spectrum.reshape(half)
+
+    def field(self, spectrum: Array) -> Array:
+        field = lax.fft(spectrum, lax.FftType.IRFFT, self.torus)
         starts = [size // 2 - side // 2 for size, side in zip(self.torus, self.shape, strict=True)]
         field = lax.slice(field, starts, np.add(starts, self.shape).tolist())
         for axis in range(field.ndim):

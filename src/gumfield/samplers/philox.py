@@ -8,8 +8,8 @@ The generator maps a key and a counter of four words to four random words. Here 
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,6 @@ from gumfield.samplers.fusion import isolated
 _MULTIPLIERS = (np.uint32(0xD2511F53), np.uint32(0xCD9E8D57))
 _KEY_INCREMENTS = np.array([0x9E3779B9, 0xBB67AE85], np.uint32)
 _ROUNDS = 10
-
-Result = TypeVar("Result")
 
 
 class Stream(NamedTuple):
@@ -48,15 +46,6 @@ def round_keys(key: Array) -> Array:
             folded = jax.random.fold_in(folded, word)
         words = jax.random.key_data(folded)
     return words + np.arange(_ROUNDS, dtype=np.uint32)[:, None] * _KEY_INCREMENTS
-
-
-def for_each_sample(draw: Callable[[Stream], Result], key: Array, n_samples: int | None) -> Result:
-    """One draw, or a batch made one by one so that it needs no more working memory."""
-    keys = round_keys(key)
-    if n_samples is None:
-        return draw(Stream(keys, np.uint32(0)))
-    samples = jnp.arange(n_samples, dtype=jnp.uint32)
-    return lax.map(lambda sample: draw(Stream(keys, sample)), samples)
 
 
 def philox(keys: Array, counter: Sequence[ArrayLike]) -> tuple[Array, ...]:

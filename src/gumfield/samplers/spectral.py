@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -73,18 +74,18 @@ def on_grid(waves: Waves) -> GridWaves:
 
 
 @dataclass(frozen=True)
-class SpectralSampler:
+class SpectralSampler(WaveSum):
     """Draws ``n_bands`` waves and sums them on a grid."""
 
-    shape: tuple[int, ...]
     n_bands: int
 
-    @property
-    def wave_sum(self) -> WaveSum:
-        # The correction magnifies rounding errors at the corners, once per axis.
-        return WaveSum(self.shape, oversampling=1.3 if len(self.shape) < 3 else 1.5)
-
-    def __call__(self, stream: philox.Stream, spectrum: Spectrum) -> Array:
+    def spectrum(self, stream: philox.Stream, parameters: Any) -> Array:
         # Isolated, or XLA would round the frequencies anew for each of their uses.
-        waves = isolated(lambda *given: draw_waves(*given, self.n_bands), stream, spectrum)
-        return self.wave_sum(on_grid(waves))
+        waves = isolated(partial(draw_waves, n_bands=self.n_bands), stream, parameters)
+        return super().spectrum(stream, on_grid(waves))
+
+
+def sampler(shape: tuple[int, ...], n_bands: int) -> SpectralSampler:
+    """The sampler with the least oversampling that keeps the sum right to 1e-3 σ."""
+    # The correction magnifies rounding errors at the corners, once per axis.
+    return SpectralSampler(shape, 1.3 if len(shape) < 3 else 1.5, n_bands)

@@ -21,56 +21,59 @@ _MOST_COUNTED_CLASSES = 8
 # Rows of flags that are added as bytes before the slower sum of words.
 _FOLD = 16
 
-
-class _Bits:
-    """The history of two classes: one bit per image, in a shift register per site."""
-
-    def start(self, state: Array) -> Array:
-        return state.astype(jnp.uint16) & 1
-
-    def push(self, history: Array, state: Array, sweep: Array) -> Array:
-        # ``sweep`` is never negative; see where this is called.
-        return (history << 1) | (state & 1).astype(jnp.uint16) | (sweep < 0).astype(jnp.uint16)
-
-    def most_frequent(self, history: Array) -> Array:
-        return (lax.population_count(history & (2**WINDOW - 1)) > WINDOW // 2).astype(jnp.uint8)
+#: The state, the sweeps made, whether the rule fired, and the history.
+_Carry = tuple[Array, Array, Array, list[Array]]
 
 
 @dataclass(frozen=True)
-class _Ring:
-    """The history of any classes: the images themselves, the newest over the oldest."""
+class _Registers:
+    """The history of a few classes: a shift register per site for each bit of the label."""
 
     n_classes: int
 
-    def start(self, state: Array) -> Array:
-        return jnp.broadcast_to(state, (WINDOW, *state.shape))
-
-    def push(self, history: Array, state: Array, sweep: Array) -> Array:
-        slot = lax.rem(sweep, np.int32(WINDOW))
-        return lax.dynamic_update_index_in_dim(
-            history, state, slot, 0, allow_negative_indices=False
-        )
-
-    def most_frequent(self, history: Array) -> Array:
-        images = list(history)
-
-        def count(label: Array) -> Array:
-            return reduce(jnp.add, [(image == label).astype(jnp.uint8) for image in images])
-
-        if self.n_classes <= _MOST_COUNTED_CLASSES:
-            labels, dtype, bits = [jnp.uint8(k) for k in range(self.n_classes)], jnp.uint8, 4
-            counts = [count(label) for label in labels[:-1]]
-            counts.append(WINDOW - reduce(jnp.add, counts))
-        else:
-            labels, dtype, bits = images, jnp.uint16, 8
-            counts = [count(label) for label in labels]
-        # A score holds the count above the reversed class, so one maximum settles ties too.
-        low = (1 << bits) - 1
-        scores = [
-            times.astype(dtype) << bits | (low - label.astype(dtype))
-            for times, label in zip(counts, labels, strict=True)
+    def start(self, state: Array) -> list[Array]:
+        return [
+            (state >> bit & 1).astype(jnp.uint16)
+            for bit in range((self.n_classes - 1).bit_length())
         ]
-        return (low - (reduce(jnp.maximum, scores) & low)).astype(jnp.uint8)
+
+    def push(self, history: list[Array], state: Array, sweep: Array) -> list[Array]:
+        shift = jnp.minimum(sweep, 1).astype(jnp.uint16)  # Always 1; see where this is called.
+        return [old << shift | new for old, new in zip(history, self.start(state), strict=True)]
+
+    def most_frequent(self, history: list[Array]) -> Array:
+        counts = []
+        for label in range(self.n_classes):
+            agree = [bits if label >> bit & 1 else ~bits for bit, bits in enumerate(history)]
+            counts.append(lax.population_count(reduce(jnp.bitwise_and, agree) & (2**WINDOW - 1)))
+        return _winner([jnp.uint8(label) for label in range(self.n_classes)], counts)
+
+
+class _Ring:
+    """The history of many classes: the images themselves, the newest over the oldest."""
+
+    def start(self, state: Array) -> list[Array]:
+        return [jnp.broadcast_to(state, (WINDOW, *state.shape))]
+
+    def push(self, history: list[Array], state: Array, sweep: Array) -> list[Array]:
+        return [lax.dynamic_update_index_in_dim(history[0], state, sweep % WINDOW, 0)]
+
+    def most_frequent(self, history: list[Array]) -> Array:
+        images = list(history[0])
+        counts = [
+            reduce(jnp.add, [(image == label).astype(jnp.uint8) for image in images])
+            for label in images
+        ]
+        return _winner(images, counts)
+
+
+def _winner(labels: list[Array], counts: list[Array]) -> Array:
+    # A score holds the count above the inverted label, so one maximum settles ties too.
+    scores = [
+        count.astype(jnp.uint16) << 8 | (~label).astype(jnp.uint16)
+        for label, count in zip(labels, counts, strict=True)
+    ]
+    return ~reduce(jnp.maximum, scores).astype(jnp.uint8)
 
 
 def run_until_settled(
@@ -86,12 +89,12 @@ def run_until_settled(
     ``is_site`` is 1 where ``state`` holds a site, and 0 in its border.
     """
     limit = -(-THRESHOLD_PERCENT * n_sites // 100)
-    memory = _Bits() if n_classes == 2 else _Ring(n_classes)
+    memory = _Registers(n_classes) if n_classes <= _MOST_COUNTED_CLASSES else _Ring()
 
-    def differs(history: Array, state: Array, is_site: Array) -> Array:
+    def differs(history: list[Array], state: Array, is_site: Array) -> Array:
         return (state != memory.most_frequent(history)).astype(jnp.uint8) & is_site
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: _Carry) -> _Carry:
         state, done, _, history = carry
         state, done = sweep(state, done), done + 1
         unsettled = _count(isolated(differs, history, state, is_site))

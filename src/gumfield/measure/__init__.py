@@ -1,0 +1,1 @@
+"""Time, energy and provenance of a job."""

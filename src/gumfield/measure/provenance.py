@@ -1,0 +1,50 @@
+"""Where a result came from."""
+
+import os
+import platform
+import re
+import subprocess
+from importlib import metadata
+from pathlib import Path
+
+import gumfield
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def cpu_name() -> str:
+    """The processor's model and the number of usable cores."""
+    info = Path("/proc/cpuinfo")
+    found = re.search(r"^model name\s*:\s*(.+)$", info.read_text(), re.M) if info.exists() else None
+    model = found[1].strip() if found else platform.processor() or platform.machine()
+    return f"{model}, {usable_cores()} cores"
+
+
+def git_commit() -> str:
+    """The checkout's commit, marked if it has changes, or "unknown" outside a checkout."""
+    root = Path(gumfield.__file__).parents[2]
+    if not (root / ".git").exists():
+        return "unknown"
+    command = ["git", "--no-optional-locks", "describe", "--always", "--dirty", "--abbrev=40"]
+    try:
+        return subprocess.check_output(
+            command, cwd=root, text=True, stderr=subprocess.DEVNULL
+        ).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return "unknown"
+
+
+def describe(gpu_name: str | None = None) -> dict[str, str]:
+    """The attributes that every result file carries."""
+    packages = ("jax", "jaxlib", "numpy", "scipy", "netCDF4", "zeus")
+    return {
+        "hardware": f"{gpu_name} on {cpu_name()}" if gpu_name else cpu_name(),
+        "hostname": platform.node(),
+        "git_commit": git_commit(),
+        "gumfield_version": gumfield.__version__,
+        "python_version": platform.python_version(),
+        **{f"{name.lower()}_version": metadata.version(name) for name in packages},
+    }

@@ -37,11 +37,15 @@ def git_commit() -> str:
         return "unknown"
 
 
-def describe(gpu_name: str | None = None) -> dict[str, str]:
+def hardware(gpu_name: str | None = None) -> str:
+    return f"{gpu_name} on {cpu_name()}" if gpu_name else cpu_name()
+
+
+def describe() -> dict[str, str]:
     """The attributes that every result file carries."""
     packages = ("jax", "jaxlib", "numpy", "scipy", "netCDF4", "zeus")
     return {
-        "hardware": f"{gpu_name} on {cpu_name()}" if gpu_name else cpu_name(),
+        "hardware": hardware(),
         "hostname": platform.node(),
         "git_commit": git_commit(),
         "gumfield_version": gumfield.__version__,

@@ -1,0 +1,28 @@
+# A small version of everything. Keys that are not here come from config.yaml.
+seed: 0
+devices: auto
+output_dir: results/quick
+
+cost:
+  classes: [2, 4, 7]
+  sides: [64, 256]
+  repetitions: 10
+  gibbs_repetitions: 4
+
+energy:
+  min_seconds: 0.25
+
+statistics:
+  classes: [2, 7]
+  side: 100
+  n_fields: 20
+
+phase:
+  classes: [2, 4]
+  kappas: [0.2, 0.4]
+  side: 64
+  n_fields: 10
+  n_points: 12
+
+illustration:
+  side: 100

@@ -1,0 +1,35 @@
+"""Writing a file whole or not at all."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+#: Matches what a killed writer leaves behind.
+PARTIAL_PATTERN = ".gumfield-*.partial"
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A temporary path beside ``path``, which takes its place if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(PARTIAL_PATTERN.replace("*", uuid.uuid4().hex[:12]))
+    try:
+        yield partial
+        with partial.open("rb+") as written:
+            os.fsync(written.fileno())  # A full network disk may only say so now.
+        partial.replace(path)
+    except (OSError, RuntimeError) as error:
+        # netCDF4 reports a failed write as a RuntimeError that names no cause.
+        if isinstance(error, RuntimeError) and not str(error).startswith("NetCDF"):
+            raise
+        cause = getattr(error, "strerror", None) or f"{error}; is the disk full?"
+        raise OSError(f"could not write {path}: {cause}") from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")

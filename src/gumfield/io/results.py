@@ -1,0 +1,89 @@
+"""The workflow's NetCDF files. ``docs/formats.md`` describes them."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import netCDF4
+import numpy as np
+
+from gumfield.io.atomic import atomic_path
+
+if TYPE_CHECKING:
+    import xarray
+
+FORMAT_VERSION = 1
+#: The variables that each kind of file always has.
+KINDS = {
+    "cost": ("labels", "time", "compile_time", "setup_time"),
+    "statistics": ("labels", "frequency", "similarity"),
+    "illustration": ("latent", "probability", "soft_labels", "labels", "gaussian", "potts"),
+    "softness": ("labels", "agreement"),
+    "phase": ("labels", "agreement", "covariance_error", "torus_correlation"),
+}
+
+
+class ResultError(ValueError):
+    """A result file cannot be used."""
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    values: Any
+    long_name: str
+    units: str = "1"
+    attributes: Mapping[str, Any] = {}
+
+
+def write(
+    path: Path, kind: str, variables: Mapping[str, Variable], attributes: Mapping[str, Any]
+) -> None:
+    """Write one job's results. This uses netCDF4 alone: xarray would add to every job's start."""
+    with atomic_path(path) as partial, netCDF4.Dataset(partial, "w") as file:
+        file.setncatts(storable({"format_version": FORMAT_VERSION, "kind": kind, **attributes}))
+        for name, variable in variables.items():
+            values = np.asarray(variable.values)
+            values = values.astype(np.int8) if values.dtype == bool else values
+            for dimension, size in zip(variable.dimensions, values.shape, strict=True):
+                if dimension not in file.dimensions:
+                    file.createDimension(dimension, size)
+            numeric = values.ndim > 0 and values.dtype.kind != "U"
+            stored = file.createVariable(
+                name, values.dtype, variable.dimensions, zlib=numeric, fletcher32=numeric
+            )
+            described = {"long_name": variable.long_name, "units": variable.units}
+            stored.setncatts({**described, **variable.attributes})
+            stored[...] = values
+
+
+def storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """NetCDF has no booleans and no ``None``: the first become 0 or 1, the second is left out."""
+    return {
+        name: int(value) if isinstance(value, bool) else value
+        for name, value in attributes.items()
+        if value is not None
+    }
+
+
+def read(path: Path) -> "xarray.Dataset":
+    """Load a whole file, or raise ``ResultError`` with its name."""
+    import xarray
+
+    remedy = "Delete it and run the workflow again, or copy it again."
+    try:
+        dataset = xarray.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except (OSError, RuntimeError, ValueError, AttributeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise ResultError(f"{path} is damaged ({cause}). {remedy}") from error
+    version = dataset.attrs.get("format_version")
+    if not isinstance(version, int | np.integer):
+        raise ResultError(f"{path} has no format_version: it is no gumfield result. {remedy}")
+    if version > FORMAT_VERSION:
+        raise ResultError(
+            f"{path} has format_version {version}, and this gumfield reads up to "
+            f"{FORMAT_VERSION}. Upgrade gumfield."
+        )
+    required = KINDS.get(dataset.attrs.get("kind", ""), ("a known kind",))
+    if missing := [name for name in required if name not in dataset]:
+        raise ResultError(f"{path} is damaged (it lacks {', '.join(missing)}). {remedy}")
+    return dataset

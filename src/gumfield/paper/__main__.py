@@ -1,0 +1,35 @@
+"""Runs one job of the workflow: ``python -m gumfield.paper MODULE:FUNCTION SETTINGS ...``."""
+
+import argparse
+import importlib
+import json
+import os
+import sys
+from pathlib import Path
+
+from gumfield.measure import devices
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("step")
+    parser.add_argument("settings", type=json.loads)
+    parser.add_argument("--inputs", nargs="*", type=Path, default=[])
+    parser.add_argument("--outputs", nargs="+", type=Path, required=True)
+    job = parser.parse_args()
+    # Files appear by renaming, so they need no locks, and HDF5's fail on some NFS mounts.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    devices.restrict_to(job.settings.get("device", "cpu"))
+    from gumfield.io.results import ResultError
+
+    module, function = job.step.split(":")
+    step = getattr(importlib.import_module(f"gumfield.paper.{module}"), function)
+    try:
+        step(job.settings, job.inputs, job.outputs)
+    except (OSError, MemoryError, ResultError) as error:
+        sys.exit(f"gumfield: {error}")
+
+
+# Zeus's polling processes import this module again.
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,162 @@
+"""The claims on time and energy."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from gumfield.paper.claims.verdict import Claim, Finding
+from gumfield.paper.tables.cost import VALUE, ratios
+
+PAPER_TIME_RATIO, PAPER_ENERGY_RATIO = 35, 37
+#: Below this side, the fixed cost of a call hides the growth.
+LARGE_SIDE = 256
+LINEAR_SLOPES = (0.75, 1.25)
+_NO_GPU = Finding("no GPU results")
+
+
+def claims(table: pd.DataFrame) -> Iterator[Claim]:
+    cpu, gpu = (table[table["device"] == device] for device in ("cpu", "gpu"))
+    measured = table[table["energy_source"] == "measured"]
+    least = "the least ratio of best Gibbs to best DGUM, over all K and n, is at least"
+    yield Claim(
+        "time_ratio_cpu",
+        "DGUM is at least 35× faster than Gibbs (CPU only)",
+        "≥ 35×, with the best of CPU and GPU",
+        f"On the CPU, {least} 35",
+        _least_ratio(cpu, "time", PAPER_TIME_RATIO),
+    )
+    yield Claim(
+        "time_ratio",
+        "DGUM is at least 35× faster than Gibbs (best device)",
+        "≥ 35×",
+        f"With GPU results, {least} 35",
+        _least_ratio(table, "time", PAPER_TIME_RATIO) if len(gpu) else _NO_GPU,
+    )
+    yield Claim(
+        "energy_ratio",
+        "DGUM takes at least 37× less energy than Gibbs",
+        "≥ 37×",
+        f"In measured energy, {least} 37",
+        _energy_ratio(table, measured),
+    )
+    yield Claim(
+        "dgum_faster",
+        "DGUM is faster than Gibbs at every K and n",
+        "by far",
+        f"In time, {least} 1",
+        _least_ratio(table, "time", 1),
+    )
+    for device, rows, sampler in [("CPU", cpu, "fourier"), ("GPU", gpu, "spectral")]:
+        name = "Fourier" if sampler == "fourier" else sampler
+        yield Claim(
+            f"fastest_{device.lower()}",
+            f"On a {device}, {name} sampling is the fastest",
+            name,
+            "It has the least median time in more than half of the (K, n) cells",
+            _fastest(rows, sampler) if len(rows) else Finding(f"no {device} results"),
+        )
+    linear = f"lies in {LINEAR_SLOPES[0]} to {LINEAR_SLOPES[1]}"
+    for sampler, in_n in [("fourier", "n log n"), ("spectral", "n p")]:
+        rows = cpu[(cpu["sampler"] == sampler) & (cpu["side"] >= LARGE_SIDE)]
+        yield Claim(
+            f"growth_n_{sampler}",
+            f"The {sampler} sampler's time grows about linearly in n".replace("four", "Four"),
+            f"O({in_n})",
+            f"The log-log slope on the CPU, at sides from {LARGE_SIDE}, {linear}",
+            _slope(rows, rows["n_sites"], "K"),
+        )
+        yield Claim(
+            f"growth_k_{sampler}",
+            f"The {sampler} sampler's time grows linearly in K − 1".replace("four", "Four"),
+            "O(K − 1)",
+            f"The log-log slope on the CPU, at sides from {LARGE_SIDE}, {linear}",
+            _slope(rows, rows["K"] - 1, "side"),
+        )
+    yield Claim(
+        "energy_growth",
+        "Energy grows with n and with K",
+        "grows with both",
+        "For each sampler and device, the rank correlation of measured energy with n, and with "
+        "K, is positive on average",
+        _energy_growth(measured),
+    )
+    yield Claim(
+        "gpu_energy",
+        "The GPU takes less energy than the CPU",
+        "for almost every n and K",
+        "It does in at least 90% of the cells measured on both",
+        _gpu_saves_energy(measured),
+    )
+
+
+def _least_ratio(table: pd.DataFrame, quantity: str, bound: float) -> Finding:
+    found = ratios(table, quantity)
+    if found.empty:
+        return Finding("no cell has both Gibbs and a DGUM sampler")
+    worst = found.loc[found["ratio"].idxmin()]
+    error = "" if math.isnan(worst["ratio_se"]) else f" ± {worst['ratio_se']:.1f}"
+    text = (
+        f"least {worst['ratio']:.1f}{error}× (K = {worst['K']}, {worst['side']}²); median "
+        f"{found['ratio'].median():.1f}×, greatest {found['ratio'].max():.1f}×"
+    )
+    return Finding(text, bool(worst["ratio"] >= bound), worst["ratio"], worst["ratio_se"])
+
+
+def _energy_ratio(table: pd.DataFrame, measured: pd.DataFrame) -> Finding:
+    finding = _least_ratio(measured, "energy", PAPER_ENERGY_RATIO)
+    if finding.holds is not None:
+        return finding._replace(ours=f"measured: {finding.ours}")
+    estimate = _least_ratio(table[table["energy_source"] == "estimated"], "energy", 0)
+    return Finding(f"no measured ratio; estimated from CPU time: {estimate.ours}")
+
+
+def _fastest(table: pd.DataFrame, sampler: str) -> Finding:
+    times = table.pivot(index=["K", "side"], columns="sampler", values=VALUE["time"]).dropna()
+    if times.empty or not {"fourier", "spectral"} <= set(times.columns):
+        return Finding("needs both DGUM samplers")
+    wins = times.idxmin(axis=1) == sampler
+    return Finding(
+        f"fastest in {wins.sum()} of {len(wins)} cells", bool(wins.mean() > 0.5), wins.mean()
+    )
+
+
+def _slope(rows: pd.DataFrame, size: pd.Series, within: str) -> Finding:
+    """One slope for all groups, each with its own intercept."""
+    logs = pd.DataFrame({"x": np.log(size), "y": np.log(rows[VALUE["time"]])})
+    centred = logs - logs.groupby(rows[within]).transform("mean")
+    freedom = len(rows) - rows[within].nunique() - 1
+    if freedom < 1:
+        return Finding(f"too few results at sides from {LARGE_SIDE}")
+    fit = stats.linregress(centred["x"], centred["y"])
+    error = fit.stderr * math.sqrt((len(rows) - 2) / freedom)
+    holds = bool(LINEAR_SLOPES[0] <= fit.slope <= LINEAR_SLOPES[1])
+    return Finding(f"slope {fit.slope:.2f} ± {error:.2f}", holds, fit.slope, error)
+
+
+def _energy_growth(measured: pd.DataFrame) -> Finding:
+    if measured.empty:
+        return Finding("no measured energy")
+    means = []
+    for varied, fixed in [("side", "K"), ("K", "side")]:
+        for _, rows in measured.groupby(["device", "sampler"]):
+            curves = [curve for _, curve in rows.groupby(fixed) if len(curve) > 1]
+            if not curves:
+                return Finding("needs measured energy at two sides and two K")
+            means.append(np.mean([c[varied].corr(c["energy_j"], "spearman") for c in curves]))
+    return Finding(
+        f"least mean rank correlation {min(means):.2f}", bool(min(means) > 0), min(means)
+    )
+
+
+def _gpu_saves_energy(measured: pd.DataFrame) -> Finding:
+    joules = measured.pivot(index=["sampler", "K", "side"], columns="device", values="energy_j")
+    joules = joules.reindex(columns=["cpu", "gpu"]).dropna()
+    if joules.empty:
+        return Finding("no cell has measured energy on both devices")
+    saves = joules["gpu"] < joules["cpu"]
+    return Finding(
+        f"in {saves.sum()} of {len(saves)} cells", bool(saves.mean() >= 0.9), saves.mean()
+    )

@@ -1,0 +1,118 @@
+"""Reading the config as people write it, and checking it before any job starts."""
+
+import difflib
+import json
+import math
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jsonschema
+import yaml
+
+_KINDS = {"integer": "a whole number", "number": "a number", "string": "text"}
+
+
+class ConfigError(ValueError):
+    """The message names the key and the cause."""
+
+
+def load(raw: Mapping[str, Any], schema_path: Path, files: Iterable[Path] = ()) -> dict[str, Any]:
+    """The config in its one clean form. ``files`` are searched for keys given twice."""
+    for path in files:
+        _refuse_repeated_keys(yaml.compose(path.read_text(encoding="utf-8-sig")), "", path)
+    schema = yaml.safe_load(schema_path.read_text(encoding="utf-8"))
+    config = _clean(raw, schema, "")
+    for error in jsonschema.Draft202012Validator(schema).iter_errors(config):
+        key = ".".join(part for part in error.path if isinstance(part, str))
+        raise ConfigError(f"{key or 'config'}: {error.message}")
+    if "auto" in config["devices"] and len(config["devices"]) > 1:
+        raise ConfigError("devices: give either auto or a list of cpu and gpu")
+    statistics = config["statistics"]
+    if statistics["max_distance"] >= statistics["side"]:
+        raise ConfigError("statistics.max_distance: must be less than statistics.side")
+    return config
+
+
+def _clean(value: Any, schema: Mapping[str, Any], key: str) -> Any:
+    kind = schema["type"]
+    if kind == "object":
+        return _clean_section(value, schema, key)
+    if kind == "array":
+        entries = value if isinstance(value, list | tuple) else [value]
+        cleaned = [_clean(entry, schema["items"], key) for entry in entries]
+        if not cleaned:
+            raise ConfigError(f"{key}: the list is empty")
+        # Order and repeats must not change the jobs.
+        unique = {json.dumps(entry, sort_keys=True): entry for entry in cleaned}.values()
+        return sorted(unique, key=lambda e: sorted(e.items()) if isinstance(e, dict) else e)
+    if value is None:
+        if schema.get("default") == "":
+            return ""
+        raise ConfigError(f"{key}: has no value, and needs {_KINDS[kind]}")
+    if isinstance(value, bool | list | dict):
+        raise ConfigError(f"{key}: needs {_KINDS[kind]}, not {value!r}")
+    if kind != "string":
+        return _clean_number(value, schema, key)
+    text = str(value).strip()
+    if "enum" not in schema:
+        return text
+    if text.lower() not in schema["enum"]:
+        raise ConfigError(f"{key}: {text!r} is not one of {', '.join(schema['enum'])}")
+    return text.lower()
+
+
+def _clean_section(value: Any, schema: Mapping[str, Any], key: str) -> dict[str, Any]:
+    known, prefix = schema["properties"], f"{key}." if key else ""
+    if not isinstance(value, Mapping):
+        raise ConfigError(f"{key}: needs the keys {', '.join(known)}, not {value!r}")
+    for name in value:
+        if name not in known:
+            raise ConfigError(f"{prefix}{name}: unknown key. {_advice(name, schema, prefix)}")
+    if missing := [name for name in known if name not in value]:
+        raise ConfigError(f"{prefix}{missing[0]}: is missing")
+    return {name: _clean(value[name], part, prefix + name) for name, part in known.items()}
+
+
+def _advice(name: Any, schema: Mapping[str, Any], prefix: str) -> str:
+    if str(name).isdigit():
+        return "Is there a decimal comma before it? Write 0.1, not 0,1."
+    known = schema["properties"]
+    inner = {
+        child: f"{section}.{child}"
+        for section, part in reversed(known.items())
+        for child in part.get("properties", ())
+    }
+    candidates = inner | {child: child for child in known}
+    nearest = difflib.get_close_matches(str(name).lower(), candidates, n=1)
+    if nearest:
+        return f"Did you mean {prefix}{candidates[nearest[0]]}?"
+    return f"The keys are {', '.join(known)}."
+
+
+def _clean_number(value: Any, schema: Mapping[str, Any], key: str) -> int | float:
+    text, wanted = str(value).strip(), _KINDS[schema["type"]]
+    if re.fullmatch(r"[-+]?\d*,\d+([eE][-+]?\d+)?", text):
+        raise ConfigError(
+            f"{key}: {text!r} has a comma. Write a decimal point (0.1), no thousands separator, "
+            "and a list in brackets ([8, 16])"
+        )
+    try:
+        number = int(text) if re.fullmatch(r"[-+]?\d{1,30}", text) else float(text)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number) or (schema["type"] == "integer" and number != int(number)):
+        raise ConfigError(f"{key}: needs {wanted}, not {value!r}")
+    return int(number) if schema["type"] == "integer" else float(number)
+
+
+def _refuse_repeated_keys(node: yaml.Node | None, prefix: str, path: Path) -> None:
+    """YAML readers keep the last of two equal keys, and say nothing."""
+    seen = set()
+    for name, child in node.value if isinstance(node, yaml.MappingNode) else ():
+        if name.value in seen:
+            line = name.start_mark.line + 1
+            raise ConfigError(f"{prefix}{name.value}: given twice in {path} (line {line})")
+        seen.add(name.value)
+        _refuse_repeated_keys(child, f"{prefix}{name.value}.", path)

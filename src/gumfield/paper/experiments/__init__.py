@@ -1,0 +1,1 @@
+"""The sampling jobs. Each takes settings and writes one NetCDF file."""

@@ -1,0 +1,45 @@
+"""Time and energy of one sampler, at one K and size, on one device."""
+
+from pathlib import Path
+from typing import Any
+
+from gumfield.io.results import Variable
+from gumfield.measure import devices, energy, provenance, timing
+from gumfield.measure.meters import Meters
+from gumfield.paper import Settings
+from gumfield.paper.experiments import common
+
+
+def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
+    gpu_name = devices.confirm(job["device"])
+    draw = common.sampler(job)
+    fields, logs = [], []
+
+    def keep(repetition: int, result: tuple[Any, ...]) -> None:
+        logs.append(result[1:])
+        if repetition < job["kept_fields"]:
+            fields.append(result[0])
+
+    meters = Meters(job["device"])
+    with common.recorded_warnings() as warned:
+        start = timing.warm_up(draw, job["seed"] - 1)
+        seconds, windows = timing.repeat(
+            draw,
+            job["seed"],
+            job["n_fields"],
+            keep,
+            meters,
+            job["energy_windows"],
+            job["energy_min_seconds"],
+        )
+    joules, source = energy.summarise(windows, job["device"], job["energy_watts_per_core"])
+    variables = {
+        "labels": common.label_variable(fields),
+        "time": Variable(("repetition",), seconds, "wall time of one field", "s"),
+        "compile_time": Variable((), start.compile_time, "tracing and compilation", "s"),
+        "setup_time": Variable((), start.setup_time, "set-up of the sampler's tables", "s"),
+        **common.sweep_variables(logs, "repetition"),
+        **joules,
+    }
+    hardware = provenance.hardware(gpu_name)
+    common.save(outputs[0], "cost", job, variables, hardware=hardware, **source, **warned)

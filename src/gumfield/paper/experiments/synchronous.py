@@ -1,0 +1,36 @@
+"""The update behind the paper's published Gibbs curve: all colours at once, from the old image.
+
+It is not Algorithm 2, and its stationary law is not the Potts law. It is here only so that
+Fig. 9 can show the difference.
+"""
+
+from functools import partial
+
+import numpy as np
+from jax import Array, lax
+
+from gumfield import _keys
+from gumfield.potts import Potts, PottsRun
+from gumfield.samplers import conditional, gibbs, philox
+from gumfield.samplers.sublattices import Colour, Lattice
+
+
+def sweep(chain: gibbs.Chain, old: Array, stream: philox.Stream, table: Array) -> Array:
+    def update(shape: tuple[int, ...], new: Array, colour: Colour) -> tuple[Array, None]:
+        labels = chain.draw_colour(old, colour, stream, table, shape)
+        return chain.lattice.write(new, colour, labels), None
+
+    new = old
+    for shape, colours in chain.lattice.colour_groups():
+        new, _ = lax.scan(partial(update, shape), new, colours)
+    return new
+
+
+def run(
+    model: Potts, seed: int, shape: tuple[int, int], periodic: bool, max_sweeps: int
+) -> PottsRun:
+    """Like ``Potts.run`` under the stopping rule."""
+    chain = gibbs.Chain(Lattice(shape, periodic, model.neighbors), model.n_classes)
+    draw = gibbs.compiled(chain, sweep, True, None)
+    table = conditional.weight_table(model.beta)
+    return PottsRun(*draw(_keys.as_array(seed), table, np.int32(max_sweeps)))

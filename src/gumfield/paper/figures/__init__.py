@@ -1,0 +1,1 @@
+"""The figures. They read NetCDF files and tidy tables, and never sample."""

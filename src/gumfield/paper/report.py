@@ -1,0 +1,61 @@
+"""One self-contained HTML page with the verdicts, the figures, the tables and the hardware."""
+
+import base64
+from pathlib import Path
+
+import jinja2
+import pandas as pd
+import yaml
+
+from gumfield.io.atomic import write_text
+from gumfield.paper import Settings
+from gumfield.paper.claims.table import READABLE_COLUMNS
+from gumfield.paper.tables import balance, cost, formats
+
+
+def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
+    files = {path.name: path for path in inputs}
+    claims, costs, table1 = (
+        formats.read_csv(files[f"{name}.csv"])
+        for name in ("claims", "cost", "table1_class_balance")
+    )
+    figures = [
+        {
+            "name": path.stem,
+            "caption": files[f"{path.stem}.rst"].read_text(encoding="utf-8"),
+            "png": base64.b64encode(path.read_bytes()).decode(),
+        }
+        for path in inputs
+        if path.suffix == ".png"
+    ]
+    machines = ["device", "hardware", "jax_version", "git_commit", "energy_source", "energy_method"]
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    page = environment.from_string(files["page.html.jinja"].read_text(encoding="utf-8")).render(
+        counts=claims["verdict"].value_counts().to_dict(),
+        claims=claims[READABLE_COLUMNS],
+        figures=figures,
+        table1=balance.readable(table1),
+        table1_caption=balance.caption(table1),
+        costs=_readable_costs(costs),
+        machines=costs[machines].drop_duplicates().rename(columns=lambda c: c.replace("_", " ")),
+        warnings=cost.mixture_warnings(costs),
+        config=yaml.safe_dump(
+            settings, allow_unicode=True, sort_keys=False, default_flow_style=None
+        ),
+    )
+    write_text(outputs[0], page)
+
+
+def _readable_costs(costs: pd.DataFrame) -> pd.DataFrame:
+    def digits(values: pd.Series) -> pd.Series:
+        return values.map(lambda value: "" if pd.isna(value) else f"{value:.4g}")
+
+    return costs[["device", "sampler", "K", "side"]].assign(
+        **{
+            "median time (ms)": digits(1000 * costs["time_median_s"]),
+            "compilation (s)": digits(costs["compile_time_s"]),
+            "sweeps": digits(costs["sweeps_mean"]),
+            "energy (J)": digits(costs["energy_j"]),
+            "energy source": costs["energy_source"],
+        }
+    )

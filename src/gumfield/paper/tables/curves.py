@@ -1,0 +1,75 @@
+"""``tables/similarity.csv`` and ``tables/phase.csv``: measured curves beside the exact ones."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gumfield import theory
+from gumfield.covariance import correlation
+from gumfield.io import results
+from gumfield.paper import Settings
+from gumfield.paper.tables import formats
+
+
+def similarity(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
+    formats.write_csv(outputs[0], pd.concat(map(_similarity_rows, inputs)))
+
+
+def phase(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
+    formats.write_csv(outputs[0], pd.concat(map(_phase_rows, inputs)))
+
+
+def _summary(samples: np.ndarray) -> dict[str, np.ndarray]:
+    """Over the fields, which run along the first axis."""
+    low, high = np.quantile(samples, [0.1, 0.9], axis=0)
+    error = samples.std(axis=0, ddof=1) / math.sqrt(len(samples))
+    return {"mean": samples.mean(axis=0), "se": error, "q10": low, "q90": high}
+
+
+def _similarity_rows(path: Path) -> pd.DataFrame:
+    data = results.read(path)
+    about, distance = data.attrs, data["distance"].to_numpy()
+    exact = np.full(len(distance), math.nan)
+    if "kappa" in about:
+        rho = correlation(about["kappa"] * distance, about["nu"])
+        exact = theory.similarity(rho, np.zeros(about["n_classes"]))
+    return pd.DataFrame(
+        {
+            "sampler": about["sampler"],
+            "K": about["n_classes"],
+            **{
+                name: about.get(name, math.nan)
+                for name in ("beta", "kappa", "nu", "side", "n_fields")
+            },
+            "converged_share": float(data["converged"].mean()) if "converged" in data else math.nan,
+            "distance": distance,
+            **_summary(data["similarity"].to_numpy()),
+            "exact": exact,
+        }
+    )
+
+
+def _phase_rows(path: Path) -> pd.DataFrame:
+    data = results.read(path)
+    about = data.attrs
+    rows = {"K": about["n_classes"], **{name: about[name] for name in ("nu", "side", "n_fields")}}
+    summary = _summary(data["agreement"].to_numpy().T)
+    if about["kind"] == "softness":
+        return pd.DataFrame(
+            {"varied": "c", **rows, "kappa": about["kappa"], "c": data["c"], **summary}
+        )
+    kappa, scores = data["kappa"].to_numpy(), np.zeros(about["n_classes"])
+    exact = {
+        "exact": theory.similarity(correlation(kappa * math.sqrt(2), about["nu"]), scores),
+        "exact_on_torus": theory.similarity(data["torus_correlation"].to_numpy(), scores),
+        "covariance_error": data["covariance_error"],
+    }
+    return pd.DataFrame({"varied": "kappa", **rows, "kappa": kappa, **summary, **exact})
+
+
+def case_rows(table: pd.DataFrame, case: Settings) -> pd.DataFrame:
+    """The similarity curves of one panel of Fig. 9."""
+    same_beta = table["beta"].isna() | np.isclose(table["beta"], case["beta"])
+    return table[(table["K"] == case["classes"]) & same_beta]

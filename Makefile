@@ -16,7 +16,7 @@ quick: env
 	$(SNAKEMAKE) --configfile config/quick.yaml $(ARGS)
 
 test: $(VENV)/dev.done
-	$(RUN) pytest --numprocesses 2 --dist worksteal $(ARGS)
+	$(RUN) pytest --numprocesses 2 --dist loadgroup $(ARGS)
 
 test-cluster: $(VENV)/dev.done
 	$(RUN) pytest -m cluster tests/workflow/test_cluster.py $(ARGS)

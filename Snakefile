@@ -1,4 +1,4 @@
-"""Rebuilds every figure and table of the paper. config/README.md explains the settings."""
+# Rebuilds every figure and table of the paper. config/README.md explains the settings.
 
 
 configfile: workflow.current_basedir.join("config/config.yaml").get_path_or_uri(secret_free=True)
@@ -11,9 +11,9 @@ include: "workflow/rules/common.smk"
 
 
 rule all:
+    default_target: True
     input:
         plan.path("report.html"),
-    default_target: True
 
 
 include: "workflow/rules/sampling.smk"

@@ -21,7 +21,8 @@ print((time.perf_counter() - imported) / (imported - start))
 _PEAK = """
 import re, pathlib, jax, gumfield as gf
 def peak():
-    return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+    status = pathlib.Path("/proc/self/status").read_text()
+    return 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", status)[1])
 gf.DGUM
 before = peak()
 result = {call}.block_until_ready()

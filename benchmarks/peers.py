@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def gstools(rounds: int) -> Iterator[Row]:
     fields = [peer.SRF(model, mode_no=N_BANDS, seed=seed) for seed in range(2)]
     plane = np.stack(np.meshgrid(*[np.linspace(-4, 4, 200)] * 2, indexing="ij"), axis=-1)
     lithotypes = (plane @ simplex.vertices(3).T).argmax(axis=-1)
-    options = {"shape": (256, 256), "method": "spectral", "n_bands": N_BANDS}
+    options: dict[str, Any] = {"shape": (256, 256), "method": "spectral", "n_bands": N_BANDS}
     t = race(
         max(3, rounds // 3),
         field=lambda _: fields[0].structured(axes),
@@ -57,7 +58,12 @@ def finufft(rounds: int) -> Iterator[Row]:
     import finufft as peer
 
     def contender(upsampling: float, threads: int) -> partial[np.ndarray]:
-        options = {"eps": 1e-4, "dtype": "complex64", "upsampfac": upsampling, "nthreads": threads}
+        options: dict[str, Any] = {
+            "eps": 1e-4,
+            "dtype": "complex64",
+            "upsampfac": upsampling,
+            "nthreads": threads,
+        }
         return partial(draw, peer.Plan(1, (1024, 1024), fftw=0, **options))  # 0 is FFTW_MEASURE.
 
     def draw(plan: "peer.Plan", seed: int) -> np.ndarray:
@@ -94,7 +100,7 @@ def thrml(rounds: int) -> Iterator[Row]:
     weights = jnp.full(len(edges), 0.5)
     model = IsingEBM(list(nodes.flat), edges, jnp.zeros(side**2), weights, jnp.array(beta))
     blocks = [peer.Block(list(nodes[y::2, x::2].flat)) for y in range(2) for x in range(2)]
-    program = IsingSamplingProgram(model, blocks, [])
+    program = IsingSamplingProgram(model, [*blocks], [])
     schedule = peer.SamplingSchedule(n_warmup=sweeps, n_samples=1, steps_per_sample=1)
 
     @jax.jit

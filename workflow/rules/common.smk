@@ -1,4 +1,4 @@
-"""The checked config, and what the rules share."""
+# The checked config, and what the rules share.
 
 import json
 import os

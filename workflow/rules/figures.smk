@@ -1,29 +1,31 @@
-"""The figures and the HTML page. Nothing here samples."""
+# The figures and the HTML page. Nothing here samples.
 
-# For each group: its inputs, the formats beside the PNG, and its settings.
-GROUPS = {
-    "model": ([plan.path(jobs.ILLUSTRATION_FILE)], ["pdf"], None),
-    "cost": ([plan.path("tables/cost.csv")], ["pdf", "csv"], None),
-    "similarity": ([plan.path("tables/similarity.csv")], ["pdf", "csv"], plan.similarity_settings),
-    "phase": ([plan.path("tables/phase.csv"), *plan.phase_files()], ["pdf", "csv"], None),
+# For each module of gumfield.paper.figures: what it reads, and its settings.
+MODULES = {
+    "model": ([plan.path(jobs.ILLUSTRATION_FILE)], None),
+    "cost": ([plan.path("tables/cost.csv")], None),
+    "similarity": ([plan.path("tables/similarity.csv")], plan.similarity_settings),
+    "phase": ([plan.path("tables/phase.csv"), *plan.phase_files()], None),
 }
+# For each figure: the function that draws it, and its formats beside the PNG.
 FIGURES = {
-    "fig01_intuition": ("model", "intuition"),
-    "fig02_mapping": ("model", "mapping"),
-    "fig03_probability_simplex": ("model", "probability_simplex"),
-    "fig04_dgum_formation": ("model", "formation"),
-    "fig05_unbalanced_anisotropic": ("model", "unbalanced_anisotropic"),
-    "fig06_time": ("cost", "time"),
-    "fig07_energy": ("cost", "energy"),
-    "fig08_improvement": ("cost", "improvement"),
-    "fig09_pairwise_similarity": ("similarity", "pairwise"),
-    "fig10_cost_other_classes": ("cost", "other_classes"),
-    "fig11_phase_transition": ("phase", "transition"),
-    "fig12_potts_match": ("similarity", "potts_match"),
+    "fig01_intuition": ("model:intuition", ["pdf"]),
+    "fig02_mapping": ("model:mapping", ["pdf"]),
+    "fig03_probability_simplex": ("model:probability_simplex", ["pdf", "csv"]),
+    "fig04_dgum_formation": ("model:formation", ["pdf"]),
+    "fig05_unbalanced_anisotropic": ("model:unbalanced_anisotropic", ["pdf", "csv"]),
+    "fig06_time": ("cost:time", ["pdf", "csv"]),
+    "fig07_energy": ("cost:energy", ["pdf", "csv"]),
+    "fig08_improvement": ("cost:improvement", ["pdf", "csv"]),
+    "fig09_pairwise_similarity": ("similarity:pairwise", ["pdf", "csv"]),
+    "fig10_cost_other_classes": ("cost:other_classes", ["pdf", "csv"]),
+    "fig11_phase_transition": ("phase:transition", ["pdf", "csv"]),
+    "fig12_potts_match": ("similarity:potts_match", ["pdf", "csv"]),
 }
 
-for name, (group, function) in FIGURES.items():
-    files, kinds, job = GROUPS[group]
+for name, (step, kinds) in FIGURES.items():
+    group = step.partition(":")[0]
+    files, job = MODULES[group]
 
     rule:
         name:
@@ -39,7 +41,7 @@ for name, (group, function) in FIGURES.items():
         conda:
             CONDA
         params:
-            **step_params(f"figures.{group}:{function}", job),
+            **step_params(f"figures.{step}", job),
         shell:
             RUN
 

@@ -1,4 +1,4 @@
-"""The jobs that sample. Each writes one NetCDF file."""
+# The jobs that sample. Each writes one NetCDF file.
 
 from functools import partial
 

@@ -1,4 +1,4 @@
-"""From NetCDF files to tidy tables and verdicts. These light jobs stay on the submitting machine."""
+# From NetCDF files to tidy tables and verdicts. These light jobs stay on the submitting machine.
 
 for name, step, files in [
     ("cost", "tables.cost:build", plan.cost_files()),

@@ -2,8 +2,8 @@
 
 import logging
 import os
-import time
 import warnings
+from time import sleep
 from typing import Any
 
 # Zeus notices a RAPL wrap-around late. The window before then reads far below zero and the one
@@ -25,7 +25,7 @@ class Meters:
             # Some virtual machines have counters that never move.
             for seconds in (WARM_UP_SECONDS, _PROBE_SECONDS):
                 self.begin()
-                time.sleep(seconds)
+                sleep(seconds)
                 self.parts |= set(self.end())
 
     def begin(self) -> None:

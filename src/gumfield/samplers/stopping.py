@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import reduce
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from gumfield.samplers.fusion import isolated

@@ -1,6 +1,6 @@
-# For any scheduler: adapt submit.sh and status.sh beside this file. See docs/clusters.md.
+# For any scheduler: adapt submit.py and status.sh beside this file. See docs/clusters.md.
 executor: cluster-generic
-cluster-generic-submit-cmd: submit.sh
+cluster-generic-submit-cmd: submit.py
 cluster-generic-status-cmd: status.sh
 cluster-generic-cancel-cmd: scancel
 jobs: 50

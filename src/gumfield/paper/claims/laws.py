@@ -104,7 +104,7 @@ def _spread(table: pd.DataFrame) -> Finding:
     error = value * math.hypot(
         worst["std_se"] / worst["std"], worst["std_se_gibbs"] / worst["std_gibbs"]
     )
-    text = f"farthest ratio {value:.2f} ± {error:.2f} ({worst['sampler']} over Gibbs, K = {worst['K']})"
+    text = f"farthest ratio {value:.2f} ± {error:.2f} ({worst['sampler']}/Gibbs, K = {worst['K']})"
     return Finding(text, bool(0.5 <= value <= 2), value, error)
 
 

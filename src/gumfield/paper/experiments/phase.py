@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from jax import Array
 
 from gumfield import embedding, stats
 from gumfield.covariance import Matern
@@ -26,7 +27,7 @@ def softness(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
         )
     latent = batch.swapaxes(0, 1)
 
-    def binary(z: np.ndarray, c: float) -> np.ndarray:
+    def binary(z: Array, c: float) -> np.ndarray:
         chance = np.asarray(model.probabilities(z, c)[0])
         return (rng.random(chance.shape, np.float32) < chance).astype(np.uint8)
 

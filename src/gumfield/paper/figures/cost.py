@@ -166,14 +166,15 @@ def _ratio_panel(axes: Axes, ratios: pd.DataFrame, quantity: str, colours: dict[
     if ratios.empty:
         return
     bound = _PAPER_RATIOS[quantity]
-    axes.axhline(bound, color="0.3", linestyle=":", label=f"the paper's least ratio, {bound}")
+    axes.axhline(bound, color="0.3", linestyle=":")
+    label, place = f"the paper's least ratio, {bound}", axes.get_yaxis_transform()
+    axes.text(0.02, 1.05 * bound, label, transform=place, va="bottom", size=7)
     low, high = min(1, ratios["ratio"].min() / 1.2), 2 * max(bound, ratios["ratio"].max())
     ticks = [m * 10.0**e for e in range(-3, 5) for m in (1, 2, 5) if low <= m * 10.0**e <= high]
     axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.yaxis.set_minor_formatter(NullFormatter())
     name = "Time" if quantity == "time" else f"Energy, {' and '.join(ratios['source'].unique())}"
     axes.set(title=f"(a) {name}", ylabel="best Gibbs / best DGUM", ylim=(low, high))
-    axes.legend(loc="upper left")
 
 
 def _tradeoff_panel(axes: Axes, table: pd.DataFrame, colours: dict[Any, Any]) -> None:

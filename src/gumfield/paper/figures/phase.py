@@ -19,7 +19,7 @@ _NOTABLE_ERROR = 0.01
 def transition(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     table, figure = formats.read_csv(inputs[0]), style.new_figure(4.5)
     files = [results.read(path) for path in inputs[1:]]
-    top, bottom = figure.subfigures(2, height_ratios=[3.1, 1.4])
+    top, bottom = figure.subfigures(2, height_ratios=[3.1, 1.4], squeeze=False)[:, 0]
     left, right = top.subplots(1, 2)
 
     _curves(left, table[table["varied"] == "c"], "c", "kappa", "κ")

@@ -69,15 +69,14 @@ def potts_match(settings: Settings, inputs: list[Path], outputs: list[Path]) -> 
         title="(b) What is left over", xlabel=_AXES["xlabel"], ylabel="Potts − DGUM similarity"
     )
     figure.legend(loc="outside upper center", ncols=3)
-    style.footnote(figure, _notes(potts))
+    limit = "(limit): the fit ended at a bound on ν. At large ν, only the ratio √ν / κ matters."
+    style.footnote(figure, [*_notes(potts), limit])
     style.save(figure, outputs, pd.concat(fits))
 
 
 def _notes(table: pd.DataFrame) -> list[str]:
     first = table.iloc[0]
-    notes = [
-        f"Means over {first['n_fields']} fields of {first['side']}², with bands of ±2 standard errors."
-    ]
+    notes = [f"Means over {first['n_fields']} fields of {first['side']}², ±2 standard errors."]
     if (table["converged_share"] < 1).any():
         notes.append("Warning: some Potts runs ended at the cap on sweeps.")
     return notes

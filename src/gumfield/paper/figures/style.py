@@ -14,12 +14,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
+from gumfield._colours import CLASS_COLOURS
 from gumfield.io.atomic import atomic_path
 from gumfield.paper.tables import formats
 
 #: A journal's full text width, in inches.
 WIDTH = 7.2
-# Okabe and Ito's colours for samplers and Paul Tol's muted ones for classes: both colour-blind-safe.
+# Okabe and Ito's colours are colour-blind-safe.
 SAMPLER_COLOURS = {
     "fourier": "#0072B2",
     "spectral": "#009E73",
@@ -27,9 +28,8 @@ SAMPLER_COLOURS = {
     "synchronous": "#CC79A7",
 }
 SAMPLER_MARKERS = {"fourier": "o", "spectral": "s", "gibbs": "^", "synchronous": "v"}
-CLASS_COLOURS = ["#332288", "#DDCC77", "#CC6677", "#88CCEE", "#117733", "#882255", "#44AA99"]
 DEVICE_LINES = {"cpu": "-", "gpu": "--"}
-BAND = {"alpha": 0.2, "linewidth": 0}
+BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 
 
 def new_figure(height: float, width: float = WIDTH) -> Figure:
@@ -43,7 +43,10 @@ def new_figure(height: float, width: float = WIDTH) -> Figure:
             **dict.fromkeys(["axes.spines.top", "axes.spines.right", "legend.frameon"], False),
             "legend.title_fontsize": 7,
             "figure.titlesize": 9,
-            "axes.linewidth": 0.7,
+            **dict.fromkeys(["xtick.major.size", "ytick.major.size"], 3.5),
+            **dict.fromkeys(["xtick.minor.size", "ytick.minor.size"], 2),
+            **dict.fromkeys(["axes.linewidth", "xtick.major.width", "ytick.major.width"], 0.7),
+            **dict.fromkeys(["xtick.minor.width", "ytick.minor.width"], 0.5),
             "lines.markersize": 3.5,
             "grid.color": "0.92",
             "pdf.fonttype": 42,

@@ -1,0 +1,14 @@
+"""Zoom into one realisation, fifty million sites from the origin."""
+
+import matplotlib.pyplot as plt
+
+import gumfield as gf
+
+field = gf.DGUM(4, gf.Matern(kappa=0.05, nu=1.5)).realize(0)
+
+figure, panels = plt.subplots(1, 3, figsize=(8, 2.2), layout="constrained")
+for panel, spacing in zip(panels, [4, 1, 0.25], strict=True):
+    window = field.window(origin=(5e7, 5e7), shape=(200, 300), spacing=spacing)
+    panel.imshow(window, cmap="cividis", vmin=0, vmax=3, interpolation="nearest")
+    panel.set_title(f"spacing = {spacing}")
+figure.savefig("zoom.png")

@@ -1,0 +1,3 @@
+from gumfield.cli import main
+
+main()

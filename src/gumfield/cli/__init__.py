@@ -1,0 +1,59 @@
+"""The ``gumfield`` command. JAX loads only once a command needs it, so that help is quick."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import gumfield
+from gumfield.cli import analyse, sample
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+app.command()(sample.sample)
+app.command()(analyse.stats)
+app.command()(analyse.fit)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gumfield {gumfield.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Sample, describe and fit spatially correlated class maps.
+
+    \b
+    Examples:
+      gumfield sample --classes 4 --shape 512x512 --kappa 0.1 --seed 0 -o field.png
+      gumfield stats field.png
+      gumfield fit land-cover.tif
+      gumfield sample --like land-cover.tif -o look-alike.tif
+    """
+
+
+def _show_warning(message: Warning | str, *where: Any) -> None:
+    print(f"gumfield: warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            app(prog_name="gumfield")
+        except (ValueError, MemoryError, OSError) as error:
+            sys.exit(f"gumfield: error: {error or 'out of memory'}")

@@ -1,0 +1,23 @@
+import sys
+
+import pytest
+
+from gumfield import cli
+
+
+@pytest.fixture
+def gumfield(tmp_path, monkeypatch, capsys):
+    """Runs the command in an empty folder. Returns its output, or its one-line error."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, fails=False):
+        monkeypatch.setattr(sys, "argv", ["gumfield", *line.split()])
+        with pytest.raises(SystemExit) as ended:
+            cli.main()
+        output = capsys.readouterr()
+        assert bool(ended.value.code) == fails, (ended.value.code, output.err)
+        if fails:
+            assert len(ended.value.code.splitlines()) == 1
+        return ended.value.code if fails else output.out
+
+    return run

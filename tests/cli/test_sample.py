@@ -1,0 +1,129 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import xarray as xr
+from PIL import Image
+
+import gumfield as gf
+from gumfield.cli import drawing
+from gumfield.io import map_writing
+from gumfield.io.map_reading import read_map
+
+SAMPLE = "sample --classes 4 --shape 30x50 --kappa 0.5 --seed 7"
+MODEL = gf.DGUM(4, gf.Matern(0.5))
+
+
+def opened(name):
+    """The labels and the parameters, through the format's usual reader."""
+    kind = Path(name).suffix.lower()
+    if kind == ".nc":
+        data = xr.load_dataset(name)
+        assert data["labels"].dims[-2:] == ("y", "x")
+        return data["labels"].to_numpy(), data.attrs
+    if kind == ".png":
+        with Image.open(name) as image:
+            assert image.mode == "P"
+            return np.asarray(image), json.loads(image.text["gumfield"])
+    if kind == ".tif":
+        return tifffile.imread(name), json.loads(tifffile.tiffcomment(name))
+    return np.load(name), None
+
+
+@pytest.mark.parametrize("name", ["f.nc", "f.png", "new/é.PNG", "f.tif", "f.NPY"])
+def test_each_format_holds_the_librarys_field_untransposed(gumfield, name):
+    gumfield(f"{SAMPLE} -o {name}")
+    labels, about = opened(name)
+    np.testing.assert_array_equal(labels, MODEL.sample(7, (30, 50)))
+    assert labels.dtype == np.uint8
+    assert about is None or (about["seed"], about["kappa"], about["n_classes"]) == (7, 0.5, 4)
+
+
+@pytest.mark.parametrize("suffix", ["nc", "tif", "npy", "png"])
+def test_several_samples(gumfield, suffix):
+    gumfield(f"{SAMPLE} --n-samples 3 -o f.{suffix}")
+    names = [f"f_{index}.png" for index in range(3)] if suffix == "png" else [f"f.{suffix}"]
+    expected = MODEL.sample(7, (30, 50), n_samples=3)
+    np.testing.assert_array_equal(np.squeeze([opened(name)[0] for name in names]), expected)
+    if suffix in ("nc", "tif"):
+        pooled = json.loads(gumfield(f"stats f.{suffix} --json --max-distance 4"))["similarity"]
+        np.testing.assert_allclose(pooled, gf.stats.pairwise_similarity(expected, 4))
+
+
+@pytest.mark.parametrize("suffix", ["nc", "tif"])
+def test_a_volume_comes_back_as_one(gumfield, suffix):
+    gumfield(f"sample --classes 4 --shape 3x6x4 --kappa 2 --seed 1 -o v.{suffix}")
+    found = read_map(Path(f"v.{suffix}"))
+    np.testing.assert_array_equal(found.codes, gf.DGUM(4, gf.Matern(2)).sample(1, (3, 6, 4)))
+    assert not found.batch
+
+
+def test_model_options_and_a_recorded_random_seed(gumfield):
+    gumfield(
+        "sample --proportions 0.6,0.3,0.1 --kappa 0.5,2 --angle 0.3 --nu 2 --shape 30x50 -o a.nc"
+    )
+    labels, about = opened("a.nc")
+    model = gf.DGUM(3, gf.Matern((0.5, 2), 2, angle=0.3), proportions=[0.6, 0.3, 0.1])
+    np.testing.assert_array_equal(labels, model.sample(int(about["seed"]), (30, 50)))
+    gumfield(f"{SAMPLE.replace('--kappa', '--beta')} --model Potts --n-sweeps 5 --periodic -o b.nc")
+    expected = gf.Potts(4, 0.5).sample(7, (30, 50), n_sweeps=5, periodic=True)
+    np.testing.assert_array_equal(opened("b.nc")[0], expected)
+
+
+def test_streamed_tiles_make_the_spectral_field(gumfield, monkeypatch):
+    monkeypatch.setattr(drawing, "STREAMED_SITES", 100)
+    monkeypatch.setitem(drawing._TILE_SIDES, 2, 64)
+    gumfield("sample --classes 4 --shape 150x100 --kappa 0.5 --seed 7 --n-samples 2 -o f.nc")
+    labels, about = opened("f.nc")
+    assert about["method"] == "spectral"
+    assert np.mean(labels != MODEL.sample(7, (150, 100), method="spectral", n_samples=2)) < 2e-4
+
+
+def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, monkeypatch):
+    Path("f.npy").write_text("precious")
+    assert "--force" in gumfield(f"{SAMPLE} -o f.npy", fails=True)
+
+    def half_written(path, *_):
+        path.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(map_writing, "_write_npy", half_written)
+        assert "f.npy: No space left" in gumfield(f"{SAMPLE} -o f.npy --force", fails=True)
+    assert [path.read_text() for path in Path().iterdir()] == ["precious"]
+    gumfield(f"{SAMPLE} -o f.npy --force")
+    assert np.load("f.npy").shape == (30, 50)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("-o f.jpg", "must end in"),
+        ("--shape 4x4x4 -o f.png", "3D"),
+        ("--shape 4.5x4 -o f.png", "--shape"),
+        ("--kappa 0,1 -o f.png", "decimal comma"),
+        ("--kappa -1 -o f.png", "kappa must be"),
+        ("--proportions 0.5,0.4 -o f.png", "sum is 0.9"),
+        ("--beta 1 -o f.png", "--beta does not apply to --model dgum"),
+        ("--method fft -o f.png", "'fourier' or 'spectral'"),
+        ("--shape 1000000x1000000 -o f.npy", "GB"),
+    ],
+)
+def test_bad_requests(gumfield, options, message):
+    assert message in gumfield(f"sample {options}", fails=True)
+    assert list(Path().iterdir()) == []
+
+
+def test_help_and_version_start_without_jax():
+    code = "import sys, gumfield.cli; assert not {'jax', 'numpy'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    for option, expected in [
+        ("--version", gf.__version__),
+        ("--help", "gumfield sample --classes"),
+    ]:
+        command = [sys.executable, "-m", "gumfield", option]
+        assert expected in subprocess.check_output(command, text=True)

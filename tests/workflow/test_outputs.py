@@ -1,0 +1,154 @@
+"""Claims, figures and the page, from made-up tables whose right answers are known."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from project import FIXTURES, ROOT
+
+from gumfield.paper import report
+from gumfield.paper.claims import cost as cost_claims
+from gumfield.paper.claims import laws
+from gumfield.paper.figures import cost as cost_figures
+from gumfield.paper.figures import style
+from gumfield.paper.tables import balance, cost, formats
+
+HOSTILE = '=1+1 <script>alert("x")</script> $\\frac & 50% | é_'
+
+
+def costs(gibbs=40, source="measured", devices=("cpu", "gpu"), power=1):
+    """Time grows as n (K − 1). A GPU is ten times faster, and favours the spectral sampler."""
+    template, rows = cost._row(FIXTURES / "cost/cpu/gibbs/K3_side8.nc"), []
+    for device, sampler, k, side in itertools.product(
+        devices, ("fourier", "spectral", "gibbs"), (2, 4, 7), (256, 512, 2048)
+    ):
+        best = "fourier" if device == "cpu" else "spectral"
+        factor = {best: 1, "gibbs": gibbs}.get(sampler, 2) * (1 if device == "cpu" else 0.1)
+        seconds = 1e-8 * factor * (side**2 * (k - 1)) ** power
+        values = dict.fromkeys(["time_median_s", "energy_j"], seconds)
+        values |= dict.fromkeys(["time_q10_s", "energy_min_j"], 0.9 * seconds)
+        values |= dict.fromkeys(["time_q90_s", "energy_max_j"], 1.1 * seconds)
+        values |= dict.fromkeys(["time_median_se_s", "energy_se_j"], 0.01 * seconds)
+        place = {"device": device, "sampler": sampler, "K": k, "side": side, "n_sites": side**2}
+        about = {"energy_source": source, "energy_method": "made up", "hardware": f"test {device}"}
+        rows.append(template | values | place | about)
+    return pd.DataFrame(rows)
+
+
+def verdicts(claims):
+    return {claim.name: claim.row()["verdict"] for claim in claims}
+
+
+def with_verdict(claims, verdict):
+    return {name for name, found in verdicts(claims).items() if found == verdict}
+
+
+def test_cost_verdicts_follow_the_data():
+    assert set(verdicts(cost_claims.claims(costs())).values()) == {"reproduced"}
+    assert with_verdict(cost_claims.claims(costs(gibbs=36)), "differs") == {"energy_ratio"}
+    slow = with_verdict(cost_claims.claims(costs(gibbs=0.5, power=2)), "reproduced")
+    assert slow == {"energy_growth", "gpu_energy"}
+
+
+def test_estimates_and_absent_devices_decide_nothing():
+    claims = cost_claims.claims(costs(source="estimated", devices=["cpu"]))
+    assert with_verdict(claims, "not measured here") == {
+        "time_ratio",
+        "energy_ratio",
+        "fastest_gpu",
+        "energy_growth",
+        "gpu_energy",
+    }
+
+
+def test_a_ratio_never_mixes_sources():
+    table = costs()
+    table.loc[table["sampler"] == "gibbs", "energy_source"] = "estimated"
+    assert cost.ratios(table, "energy").empty
+    np.testing.assert_allclose(cost.ratios(table, "time")["ratio"], 40)
+
+
+@pytest.mark.parametrize("faithful", [True, False])
+def test_law_verdicts_follow_the_data(faithful):
+    off, samplers = 0 if faithful else 0.3, ["fourier", "gibbs"]
+    common = {"K": 2, "se": 0.01}
+    table1 = pd.DataFrame(
+        {"sampler": samplers, "K": 2, "n_fields": 50, "bias": 0.01 + off, "bias_se": 0.01}
+    ).assign(std=[0.1 + off, 0.1], std_se=0.01)
+    similarity = pd.DataFrame(
+        {"sampler": samplers, "beta": [np.nan, 1], "exact": [0.5, np.nan], "mean": [0.5 + off, 0.5]}
+    ).assign(distance=49, kappa=0.1, **common)
+    phase = pd.DataFrame(
+        {
+            "varied": ["c", "c", "c", "kappa", "kappa"],
+            "c": [0.1, 0.5, 4, np.nan, np.nan],
+            "kappa": [0.2, 0.2, 0.2, 0.01, 10],
+            "mean": [0.9 - off, 0.89, 0.6, 0.95 - off, 0.5 + off],
+        }
+    ).assign(**common)
+    found = verdicts(laws.claims(table1, similarity, phase, [{"classes": 2, "beta": 1}]))
+    assert found.pop("markov") == "differs"
+    assert set(found.values()) == {"reproduced" if faithful else "differs"}
+
+
+def test_the_markov_counterexample():
+    assert laws.next_sign_probability(0.9, 1) == pytest.approx(0.88355, abs=5e-6)
+    assert laws.next_sign_probability(0.9, -1) == pytest.approx(0.69469, abs=5e-6)
+
+
+def drawn(step, table, tmp_path, monkeypatch):
+    figures, save = [], style.save
+    monkeypatch.setattr(style, "save", lambda f, *rest: (figures.append(f), save(f, *rest)))
+    formats.write_csv(tmp_path / "cost.csv", table)
+    step({}, [tmp_path / "cost.csv"], [tmp_path / "figure.png", tmp_path / "figure.csv"])
+    return figures[0]
+
+
+FIGURES = [
+    cost_figures.time,
+    cost_figures.energy,
+    cost_figures.improvement,
+    cost_figures.other_classes,
+]
+
+
+@pytest.mark.parametrize("step", FIGURES)
+def test_figures_show_both_devices_and_warn_of_mixed_machines(step, tmp_path, monkeypatch):
+    table = costs()
+    table.loc[(table["device"] == "gpu") & (table["side"] == 512), "hardware"] = HOSTILE
+    figure = drawn(step, table, tmp_path, monkeypatch)
+    legend = [text.get_text() for text in figure.legends[0].texts]
+    assert sum("(CPU)" in text for text in legend) == sum("(GPU)" in text for text in legend) == 3
+    note = " ".join(figure.texts[-1].get_text().split())
+    assert "test cpu" in note and "the GPU curves mix machines" in note
+    assert "the CPU curves mix" not in note
+
+
+@pytest.mark.parametrize("step", FIGURES[1:3])
+def test_figures_survive_one_job_without_energy(step, tmp_path, monkeypatch):
+    table = costs(source="unavailable", devices=["gpu"]).iloc[:1].assign(energy_j=np.nan)
+    figure = drawn(step, table, tmp_path, monkeypatch)
+    assert "no energy results" in [text.get_text() for axes in figure.axes for text in axes.texts]
+
+
+def test_text_stays_text_in_tables(tmp_path):
+    table = pd.DataFrame({"hardware": [HOSTILE, "'=quoted", "NA"], "value": [-1.5, 2, 3]})
+    formats.write_csv(tmp_path / "t.csv", table)
+    assert pd.read_csv(tmp_path / "t.csv")["hardware"][0] == f"'{HOSTILE}"
+    pd.testing.assert_frame_equal(formats.read_csv(tmp_path / "t.csv"), table)
+    assert r"\$\textbackslash{}frac \& 50\% \textbar{} é\_" in formats.latex(table)
+    assert r"\<script\>" in formats.markdown(table) and r"50% \| é\_" in formats.markdown(table)
+
+
+def test_text_stays_text_in_the_page(tmp_path):
+    table = costs().assign(hardware=HOSTILE)
+    names = ["cost.csv", "claims.csv", "table1_class_balance.csv"]
+    formats.write_csv(tmp_path / names[0], table)
+    formats.write_csv(tmp_path / names[1], pd.DataFrame(c.row() for c in cost_claims.claims(table)))
+    balance.build({}, [FIXTURES / "statistics.nc"], [tmp_path / n for n in (names[2], "a", "b")])
+    inputs = [*(tmp_path / name for name in names), ROOT / "workflow/report/page.html.jinja"]
+    report.build({"output_dir": "</pre><script>"}, inputs, [tmp_path / "report.html"])
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert "=1+1 &lt;script&gt;" in page and "&lt;/pre&gt;" in page

@@ -87,7 +87,11 @@ def one_node():
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))
         environment = {k: v for k, v in os.environ.items() if not k.startswith("SLURM")}
-        environment |= {"SLURM_CONF": str(folder / "slurm.conf"), "PATH": path}
+        environment |= {"SLURM_CONF": str(folder / "slurm.conf"), "PATH": f"{folder}:{path}"}
+        # Snakemake's plugin drops SLURM_CONF before it calls srun, which would then ask the DNS.
+        srun = f'SLURM_CONF="{folder}/slurm.conf" exec "{shutil.which("srun")}" "$@"'
+        (folder / "srun").write_text(f"#!/bin/sh\n{srun}\n")
+        (folder / "srun").chmod(0o755)
 
         def start(*command):
             log = stack.enter_context((folder / f"{command[0]}.log").open("w"))

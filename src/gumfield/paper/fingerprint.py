@@ -12,8 +12,8 @@ _ROOT = Path(gumfield.__file__).parent
 # The models import every sampler, so imports alone would tie each job to all of them. These are
 # the modules through which a job would reach code that only the named sampler runs.
 _ENTRIES = {
-    "fourier": {"dgum", "gaussian", "embedding", "samplers.fourier"},
-    "spectral": {"dgum", "gaussian", "samplers.spectral", "samplers.nufft"},
+    "fourier": {"covariance", "dgum", "gaussian", "embedding", "samplers.fourier"},
+    "spectral": {"covariance", "dgum", "gaussian", "samplers.spectral", "samplers.nufft"},
     "gibbs": {"potts"},
     "synchronous": {"potts", "paper.experiments.synchronous"},
 }

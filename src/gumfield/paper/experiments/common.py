@@ -28,7 +28,8 @@ def sampler(job: Settings) -> Callable[[int], tuple[Any, ...]]:
         potts = Potts(n_classes, job["beta"], job["neighbors"])
         run = potts.run if name == "gibbs" else partial(_synchronous_run, potts)
         return partial(run, max_sweeps=job["max_sweeps"], **options)
-    from gumfield.dgum import DGUM, Matern
+    from gumfield.covariance import Matern
+    from gumfield.dgum import DGUM
 
     model = DGUM(n_classes, Matern(job["kappa"], job["nu"], job["sigma"]))
     if name == "spectral":

@@ -1,8 +1,9 @@
 """The Potts law on a small lattice, by enumeration."""
 
 import numpy as np
-from helpers import assert_mean
 from scipy import special
+
+from helpers import assert_mean
 
 
 def neighbor_pairs(shape, periodic, neighbors):

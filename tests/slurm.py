@@ -1,4 +1,4 @@
-"""A real one-node Slurm on loopback, with two stand-in GPUs. It shares nothing with the system's."""
+"""A private one-node Slurm on loopback, with two stand-in GPUs."""
 
 import getpass
 import ipaddress

@@ -6,6 +6,7 @@ import runpy
 import numpy as np
 import pytest
 from PIL import Image
+
 from project import ROOT
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[cer]*/README.md")]

@@ -18,7 +18,6 @@ from gumfield.samplers.nufft import WIDTH, WaveSum
 METHODS = ("fourier", "spectral")
 DEFAULT_BANDS = 1500
 _WARNING_LEVEL = 0.01
-_VARIOGRAM_WARNING_LEVEL = 0.05
 _REMEDY = "Ask for fewer sites or samples, or read a large field in windows with DGUM.realize."
 
 
@@ -127,7 +126,7 @@ def _amplitudes(
             f"set to zero, which keeps the variance but leaves a covariance error of up to "
             f"{error:.1%} of sigma². Use periodic=False, a larger grid or a larger kappa."
         )
-    elif not periodic and (error > _WARNING_LEVEL or variogram_error > _VARIOGRAM_WARNING_LEVEL):
+    elif not periodic and max(error, variogram_error) > _WARNING_LEVEL:
         warning = (
             f"The correlation is too long to pad shape {shape} for; padding stopped at {torus}. "
             f"The covariance error is up to {error:.1%} of sigma², and the variogram's up to "

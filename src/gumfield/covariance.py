@@ -12,6 +12,8 @@ from gumfield import _checks
 
 # Above this ν the Bessel function overflows where the correlation still matters.
 _LARGEST_BESSEL_ORDER = 25
+# Past this factor either way, float32 fields and frequencies overflow or vanish.
+_LARGEST_SCALE = 1e12
 
 
 @dataclass(frozen=True, init=False)
@@ -42,14 +44,14 @@ class Matern:
     ) -> None:
         checked: float | tuple[float, ...]
         if np.ndim(kappa) == 0:
-            checked = _checks.positive("kappa", kappa)
+            checked = _scale("kappa", kappa)
         else:
-            checked = tuple(_checks.positive("kappa", k) for k in np.asarray(kappa).tolist())
+            checked = tuple(_scale("kappa", k) for k in np.asarray(kappa).tolist())
             if not 1 <= len(checked) <= 3:
                 raise ValueError(f"kappa must be a number, or one for each of 1 to 3 axes: {kappa}")
         object.__setattr__(self, "kappa", checked)
         object.__setattr__(self, "nu", _checks.positive("nu", nu))
-        object.__setattr__(self, "sigma", _checks.positive("sigma", sigma))
+        object.__setattr__(self, "sigma", _scale("sigma", sigma))
         object.__setattr__(self, "angle", _checks.number("angle", angle))
         if self.angle and np.ndim(checked) and np.size(checked) != 2:
             raise ValueError(f"angle works in 2D only, but kappa is {checked}")
@@ -72,6 +74,13 @@ class Matern:
                 "pass one, such as direction=(0, 1)"
             )
         return (self.sigma**2 * correlation(rate * distances, self.nu))[()]
+
+
+def _scale(name: str, value: object) -> float:
+    scale = _checks.positive(name, value)
+    if not 1 / _LARGEST_SCALE <= scale <= _LARGEST_SCALE:
+        raise ValueError(f"{name} must lie in {1 / _LARGEST_SCALE} to {_LARGEST_SCALE:g}: {value}")
+    return scale
 
 
 def metric(covariance: Matern, ndim: int) -> np.ndarray:

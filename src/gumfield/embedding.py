@@ -11,7 +11,8 @@ reaches across the padding.
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _NEGLIGIBLE = 1e-10
 # Variogram values below this are lost to float32 anyway.
 _VARIOGRAM_FLOOR = 1e-6
 _CHUNK = 2**18
+_MOST_EXACT = 2**20
 
 
 class Embedding(NamedTuple):
@@ -113,14 +115,29 @@ def _add_correlation(table: np.ndarray, covariance: Matern, offsets: list[np.nda
     extent = np.linalg.norm(np.linalg.inv(scales), axis=1) * limit
     first, *others = (np.flatnonzero(abs(o) <= e) for o, e in zip(offsets, extent, strict=True))
     n_entries = len(first) * math.prod(map(len, others))
+    evaluate = (
+        _spline(covariance.nu)
+        if n_entries > _MOST_EXACT
+        else partial(correlation, nu=covariance.nu)
+    )
     for rows in np.array_split(first, 1 + min(len(first), n_entries // _CHUNK)):
         places = np.ix_(rows, *others)
         steps = [axis[place] for axis, place in zip(offsets, places, strict=True)]
         distance = np.sqrt(sum(sum(map(np.multiply, row, steps)) ** 2 for row in scales))
         near = distance <= limit
         values = np.zeros_like(distance)
-        values[near] = correlation(distance[near], covariance.nu)
+        values[near] = evaluate(distance[near])
         table[places] += values
+
+
+@lru_cache(maxsize=8)
+def _spline(nu: float) -> Callable[[np.ndarray], np.ndarray]:
+    """The correlation to 1e-10, for tables so large that Bessel functions would take seconds."""
+    from scipy.interpolate import CubicSpline
+
+    logs = np.arange(math.log(1e-13), math.log(reach(nu, _NEGLIGIBLE)) + 1, 0.004)
+    spline = CubicSpline(logs, correlation(np.exp(logs), nu))
+    return lambda x: np.where(x > 0, spline(np.log(np.maximum(x, 1e-13))), 1)
 
 
 def _even_transform(orthant: np.ndarray, torus: tuple[int, ...]) -> np.ndarray:

@@ -128,6 +128,7 @@ def test_any_potts_field_has_its_shape_and_classes(shape, model, periodic):
         (lambda: gf.Matern((0.1, -1)), "kappa"),
         (lambda: gf.Matern(nu=float("nan")), "nu must be a finite number above 0"),
         (lambda: gf.Matern(sigma="1"), "sigma"),
+        (lambda: gf.Matern(sigma=1e25), "sigma must lie in"),
         (lambda: gf.Matern((1, 2, 3), angle=1), "angle works in 2D"),
         (lambda: gf.Matern((1, 2))(3), "direction"),
         (lambda: MATERN(-1), "distance"),

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import agreement, assert_mean, variogram
 
 import gumfield as gf
+from helpers import agreement, assert_mean, variogram
 
 MATERN = gf.Matern(0.1, 1)
 PAPER_SAMPLERS = {"fourier": {"periodic": True}, "spectral": {"method": "spectral"}}

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from helpers import assert_mean
 
 import gumfield as gf
 from gumfield import fitting, theory
+from helpers import assert_mean
 
 SHARES = [0.55, 0.3, 0.15]
 

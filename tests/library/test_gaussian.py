@@ -3,18 +3,18 @@
 import jax
 import numpy as np
 import pytest
-from helpers import assert_mean, variogram
 
 import gumfield as gf
 from gumfield import _plans, embedding
 from gumfield.samplers import components, philox, spectral
+from helpers import assert_mean, variogram
 
 METHODS = ["fourier", "spectral"]
 
 
 def assert_covariance(fields, matern, offsets):
     """The variogram is far more sensitive at short lags than the covariance itself."""
-    fields = np.asarray(fields)
+    fields = np.asarray(fields, np.float64)
     assert_mean(fields.reshape(len(fields), -1).mean(axis=1), 0)
     assert_mean((fields**2).reshape(len(fields), -1).mean(axis=1), matern.sigma**2)
     for offset in offsets:
@@ -36,7 +36,8 @@ def check_plane(method, matern):
         gf.Matern(0.1, 0.5, 2.5),
         gf.Matern(0.1, 0.03),
         gf.Matern(1.5, 40),
-        gf.Matern(8, 1),
+        gf.Matern(8, 1, 1e-12),
+        gf.Matern(1e12, 1, 1e12),
         gf.Matern((0.08, 0.5), 1.5),
         gf.Matern((0.08, 0.5), 1.5, angle=0.6),
     ],
@@ -115,6 +116,7 @@ def test_padding_past_the_budget_warns(monkeypatch):
     [
         (gf.Matern(0.1, 1), (150, 201)),
         (gf.Matern(0.05, 3), (3, 40)),
+        (gf.Matern(0.01, 0.7), (50, 50)),
         (gf.Matern((0.01, 1), 1.5, angle=0.05), (200, 150)),
     ],
 )

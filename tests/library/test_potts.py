@@ -4,12 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import assert_mean
-from potts_reference import assert_potts_law, exact_agreement, neighbor_pairs
 from scipy import special, stats
 
 import gumfield as gf
 from gumfield.samplers import conditional
+from helpers import assert_mean
+from potts_reference import assert_potts_law, exact_agreement, neighbor_pairs
 
 METHODS = ["chromatic", "sequential"]
 REFERENCE_CASES = [

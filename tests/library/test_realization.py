@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from helpers import agreement, assert_mean
 
 import gumfield as gf
+from helpers import agreement, assert_mean
 
 MODEL = gf.DGUM(3, gf.Matern(0.1, 0.7), proportions=[0.5, 0.3, 0.2])
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from helpers import N_ERRORS
 from scipy import stats
 
 import gumfield as gf
 from gumfield import simplex, theory
+from helpers import N_ERRORS
 
 MATERN = gf.Matern(0.1, 1)
 

@@ -1,8 +1,8 @@
 import pytest
 import yaml
-from project import ROOT, merged
 
 from gumfield.paper import config, fingerprint, plan
+from project import ROOT, merged
 
 SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
 DEFAULT = yaml.safe_load((ROOT / "config/config.yaml").read_text())

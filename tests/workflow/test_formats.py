@@ -6,12 +6,12 @@ import shutil
 import netCDF4
 import numpy as np
 import pytest
-from project import FIXTURES
 
 from gumfield.io import results
 from gumfield.io.map_reading import read_map
 from gumfield.paper.figures import model
 from gumfield.paper.tables import balance, cost, curves, formats
+from project import FIXTURES
 
 COST = FIXTURES / "cost/cpu/gibbs/K3_side8.nc"
 

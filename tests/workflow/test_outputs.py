@@ -5,7 +5,6 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from project import FIXTURES, ROOT
 
 from gumfield.paper import report
 from gumfield.paper.claims import cost as cost_claims
@@ -13,6 +12,7 @@ from gumfield.paper.claims import laws
 from gumfield.paper.figures import cost as cost_figures
 from gumfield.paper.figures import style
 from gumfield.paper.tables import balance, cost, formats
+from project import FIXTURES, ROOT
 
 HOSTILE = '=1+1 <script>alert("x")</script> $\\frac & 50% | é_'
 

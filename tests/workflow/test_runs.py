@@ -11,10 +11,10 @@ import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
-from project import COST_TABLE, Project
 
 import gumfield as gf
 from gumfield.io import results
+from project import COST_TABLE, Project
 
 pytestmark = pytest.mark.xdist_group("runs")
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs util-linux")

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from helpers import N_ERRORS
-from potts_reference import assert_potts_law
 
 import gumfield as gf
 from gumfield import potts
 from gumfield.paper.experiments import synchronous
+from helpers import N_ERRORS
+from potts_reference import assert_potts_law
 
 
 def test_it_turns_the_enumeration_test_red(monkeypatch):

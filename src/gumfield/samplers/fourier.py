@@ -18,11 +18,11 @@ def amplitude(eigenvalues: np.ndarray, torus: tuple[int, ...]) -> np.ndarray:
     column, and the last one of an even side, count once and lose their imaginary part, so they
     need twice the power.
     """
-    power = (eigenvalues * (math.prod(torus) / 2)).astype(np.float32)
+    power = eigenvalues * (math.prod(torus) / 2)
     power[..., 0] *= 2
     if torus[-1] % 2 == 0:
         power[..., -1] *= 2
-    return np.sqrt(power, out=power)
+    return np.sqrt(power, out=power).astype(np.float32)
 
 
 def _coloured_noise(words: Array, amplitude: Array) -> Array:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from gumfield.samplers import philox, stopping
 from gumfield.samplers.conditional import draw_labels
 from gumfield.samplers.fusion import isolated
-from gumfield.samplers.sublattices import Colour, Lattice
+from gumfield.samplers.sublattices import OUTSIDE, Colour, Lattice, neighbor_offsets
 
 
 @dataclass(frozen=True)
@@ -24,13 +24,6 @@ class Chain:
     lattice: Lattice
     n_classes: int
 
-    def resample(
-        self, planes: Array, colour: Colour, words: Array, table: Array, shape: tuple[int, ...]
-    ) -> Array:
-        """New labels for one colour, given its neighbours in ``planes``."""
-        neighbors = self.lattice.neighbor_labels(planes, colour, shape)
-        return draw_labels(neighbors, philox.uniform(words), table, self.n_classes)
-
     def draw_colour(
         self,
         planes: Array,
@@ -39,9 +32,14 @@ class Chain:
         table: Array,
         shape: tuple[int, ...],
     ) -> Array:
-        """``resample``, with the colour's own random words."""
+        """New labels for one colour, given its neighbours in ``planes``."""
+
+        def resample(planes: Array, colour: Colour, words: Array, table: Array) -> Array:
+            neighbors = self.lattice.neighbor_labels(planes, colour, shape)
+            return draw_labels(neighbors, philox.uniform(words), table, self.n_classes)
+
         words = philox.draw_array(stream._replace(part=colour.number), shape)
-        return isolated(partial(self.resample, shape=shape), planes, colour, words, table)
+        return isolated(resample, planes, colour, words, table)
 
 
 #: Takes the planes to the planes one sweep later.
@@ -62,14 +60,33 @@ def chromatic_sweep(chain: Chain, planes: Array, stream: philox.Stream, table: A
 
 def sequential_sweep(chain: Chain, planes: Array, stream: philox.Stream, table: Array) -> Array:
     """Update one site after the other, row by row."""
-    words = philox.draw_array(stream, (math.prod(chain.lattice.shape),))
+    lattice = chain.lattice
+    height, width = lattice.shape
+    uniforms = philox.uniform(philox.draw_array(stream, lattice.shape))
+    offsets = [step for step in neighbor_offsets(lattice.neighbors) if step[0]]
+    wraps_back = (np.arange(width) == width - 1) & lattice.wraps(1)
 
-    def update(index: Array, planes: Array) -> Array:
-        site = chain.lattice.single_site(index)
-        label = chain.resample(planes, site, words[index].reshape(1, 1), table, (1, 1))
-        return chain.lattice.write(planes, site, label)
+    def bordered_row(image: Array, row: Array) -> Array:
+        labels = jnp.where(lattice.wraps(0) | (row == row % height), image[row % height], OUTSIDE)
+        if lattice.wraps(1):
+            return jnp.pad(labels, 1, "wrap")
+        return jnp.pad(labels, 1, constant_values=OUTSIDE)
 
-    return lax.fori_loop(np.int32(0), np.int32(len(words)), update, planes)
+    def update_site(new: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[Any, Array]:
+        (left, first), (*others, right, is_last, uniform) = new, given
+        neighbors = [*others, left, jnp.where(is_last, first, right)]
+        label = draw_labels(neighbors, uniform, table, chain.n_classes)
+        return (label, jnp.where(first == OUTSIDE, label, first)), label
+
+    def update_row(row: Array, image: Array) -> Array:
+        # Within a row, only the left neighbour and, on a torus, the row's first site are new.
+        rows = {dy: bordered_row(image, row + dy) for dy in (-1, 0, 1)}
+        fixed = [rows[dy][1 + dx : 1 + dx + width] for dy, dx in [*offsets, (0, 1)]]
+        start = (rows[0][0], jnp.asarray(OUTSIDE))
+        _, labels = lax.scan(update_site, start, (*fixed, jnp.asarray(wraps_back), uniforms[row]))
+        return image.at[row].set(labels)
+
+    return lattice.planes(lax.fori_loop(0, height, update_row, lattice.image(planes)))
 
 
 @lru_cache(maxsize=128)

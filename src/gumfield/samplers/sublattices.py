@@ -77,13 +77,6 @@ class Lattice:
             first += len(places)
         return groups
 
-    def single_site(self, index: Array) -> Colour:
-        """The site at a row-major index, as a colour of its own."""
-        start = jnp.stack(jnp.divmod(index, np.int32(self.shape[1]))) + 1
-        lengths = np.array(self.shape, np.int32)
-        copy = jnp.where(start == 1, lengths + 1, jnp.where(start == lengths, 0, start))
-        return Colour(index, start, np.zeros(2, np.int32), copy)
-
     @property
     def planes_shape(self) -> tuple[int, ...]:
         return (2, 2, *((length + 3) // 2 for length in self.shape))
@@ -103,6 +96,12 @@ class Lattice:
             for source, target in [(1, self.shape[axis] + 1), (self.shape[axis], 0)]:
                 planes = planes.at[_line(axis, target)].set(planes[_line(axis, source)])
         return planes
+
+    def planes(self, image: Array) -> Array:
+        """The inverse of ``image``."""
+        *_, height, width = self.planes_shape
+        padded = jnp.pad(image, [(1, 1 + length % 2) for length in self.shape])
+        return self.with_border(padded.reshape(height, 2, width, 2).transpose(1, 3, 0, 2))
 
     def image(self, planes: Array) -> Array:
         """Interleave the planes and drop the border."""

@@ -47,6 +47,12 @@ def tiff(path, values, nodata, tags=(), **options):
     tifffile.imwrite(path, values, extratags=[(42113, 2, 0, nodata, True), *tags], **options)
 
 
+def tiff_with_mask(path, labels):
+    with tifffile.TiffWriter(path) as file:
+        file.write(coded(labels, [0, 1, 2], 0, "u1"), metadata=None)
+        file.write(~HOLES, subfiletype=4, photometric="mask", metadata=None)
+
+
 def netcdf(path, labels, **options):
     cover = (("time", "lat", "lon"), coded(labels, [-4, 0, 99], np.nan, "f4")[None])
     data = xr.Dataset({"cover": cover, "crs": 0}, {"lat": np.arange(60.0)})
@@ -75,6 +81,7 @@ FORMS = {
     "float.tif": lambda p, x: tiff(
         p, coded(x, [1, 2, 3], np.finfo("f4").min, "f4"), "-3.4028235e+38", GEOREFERENCE
     ),
+    "mask.tif": tiff_with_mask,
     "fill.nc": netcdf,
     "classic.nc": lambda p, x: netcdf(p, x, format="NETCDF3_CLASSIC"),
     "nan.npy": lambda p, x: np.save(p, np.asfortranarray(coded(x, [-2, 5, 1e6], np.nan, "f8"))),

@@ -103,6 +103,7 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, mon
     ("options", "message"),
     [
         ("-o f.jpg", "must end in"),
+        ("--n-samples 1000000000 -o f.png", "each sample is a file"),
         ("--shape 4x4x4 -o f.png", "3D"),
         ("--shape 4.5x4 -o f.png", "--shape"),
         ("--kappa 0,1 -o f.png", "decimal comma"),

@@ -33,7 +33,7 @@ for name, (step, kinds) in FIGURES.items():
         input:
             files,
         output:
-            reported(f"figures/{name}.png", f"Figures: {group}"),
+            reported(f"figures/{name}.png", f"{group.capitalize()} figures"),
             [plan.path(f"figures/{name}.{kind}") for kind in kinds],
         log:
             plan.log(f"figures/{name}.png"),

@@ -1,5 +1,6 @@
 """Reading class maps as people save them."""
 
+import itertools
 import logging
 import math
 import warnings
@@ -89,25 +90,26 @@ def _read_tiff(path: Path) -> ClassMap:
         check_size([series.size // (page.samplesperpixel if coloured or with_alpha else 1)])
         if page.compression == tifffile.COMPRESSION.JPEG:
             raise MapError("its JPEG compression is lossy, as for a photograph, and blurs classes")
-        for stored in filter(None, series):
+        for stored in filter(None, itertools.chain(*file.series)):
             ends = np.add(stored.dataoffsets, stored.databytecounts)
             if ends.max() > path.stat().st_size:
                 raise MapError("the file is cut off")
-        values, tags = series.asarray(), page.tags
-        georeference = [
-            (code, int(tags[code].dtype), tags[code].count, tags[code].value)
-            for code in _GEOTIFF_TAGS
-            if code in tags
-        ]
+        values, axes = series.asarray(), series.axes
         if coloured or with_alpha:
-            found = from_colours(np.moveaxis(values, series.axes.index("S"), -1))
-            return replace(found, georeference=georeference)
-        if "S" in series.axes:  # Bands are samples; pages are slices of a volume.
-            values = np.moveaxis(values, series.axes.index("S"), 0)
-        marker = tags.valueof(GDAL_NODATA_TAG, "").strip().replace(",", ".")
-        palette = None if page.colormap is None else (page.colormap.T >> 8).astype(np.uint8)
-        codes, nodata = masked(values, [float(marker)] if marker else [])
-        return ClassMap(codes, nodata, "S" in series.axes, palette, georeference=georeference)
+            found = from_colours(np.moveaxis(values, axes.index("S"), -1))
+        else:
+            # Bands are samples; pages are slices of a volume.
+            values = np.moveaxis(values, axes.index("S"), 0) if "S" in axes else values
+            marker = page.tags.valueof(GDAL_NODATA_TAG, "").strip().replace(",", ".")
+            palette = None if page.colormap is None else (page.colormap.T >> 8).astype(np.uint8)
+            found = ClassMap(
+                *masked(values, [float(marker)] if marker else []), "S" in axes, palette
+            )
+        for other in file.series[1:]:
+            if other.keyframe.is_mask and other.shape == found.codes.shape[-2:]:
+                found.codes[..., other.asarray() == 0] = np.ma.masked
+        tags = [page.tags[code] for code in _GEOTIFF_TAGS if code in page.tags]
+        return replace(found, georeference=[(t.code, int(t.dtype), t.count, t.value) for t in tags])
 
 
 def _read_netcdf(path: Path, name: str | None) -> ClassMap:

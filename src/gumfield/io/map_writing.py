@@ -22,6 +22,7 @@ FORMATS = {
     ".tiff": "tiff",
     ".npy": "npy",
 }
+_MOST_FILES = 100_000
 _CHUNK_SIDES = {1: 2**18, 2: 512, 3: 64}
 
 #: A part of the array: where it goes, and its codes.
@@ -65,6 +66,8 @@ def targets(path: Path, layout: Layout) -> list[Path]:
     one_file_each = kind == "png" or (kind == "tiff" and ndim == 3)
     if layout.n_samples is None or not one_file_each:
         return [path]
+    if layout.n_samples > _MOST_FILES:
+        raise MapError(f"{path}: each sample is a file, and the limit is {_MOST_FILES:,}; use .nc")
     digits = len(str(layout.n_samples - 1))
     return [path.with_stem(f"{path.stem}_{index:0{digits}}") for index in range(layout.n_samples)]
 

@@ -44,7 +44,7 @@ def claims(table: pd.DataFrame) -> Iterator[Claim]:
     )
     yield Claim(
         "dgum_faster",
-        "DGUM is faster than Gibbs at every K and n",
+        "The best DGUM sampler is faster than Gibbs at every K and n",
         "by far",
         f"In time, {least} 1",
         _least_ratio(table, "time", 1),

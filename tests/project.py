@@ -1,5 +1,6 @@
 """A copy of the project in which tests can run Snakemake and edit code."""
 
+import copy
 import os
 import re
 import shutil
@@ -8,6 +9,7 @@ import sys
 from pathlib import Path
 
 import yaml
+from snakemake.utils import update_config
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures" / "v1"
@@ -23,10 +25,9 @@ COST_TABLE = "results/tables/cost.csv"
 
 
 def merged(base, changes):
-    return base | {
-        key: merged(base.get(key, {}), value) if isinstance(value, dict) else value
-        for key, value in changes.items()
-    }
+    result = copy.deepcopy(base)
+    update_config(result, changes)
+    return result
 
 
 class Project:

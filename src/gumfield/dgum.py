@@ -108,6 +108,11 @@ class DGUM:
         return simplex.soft_labels(self._checked_latent(z), _checked_c(c))
 
     @property
+    def vertices(self) -> np.ndarray:
+        """The unit simplex: one vertex of K − 1 coordinates per class."""
+        return simplex.vertices(self.n_classes)
+
+    @property
     def proportions(self) -> np.ndarray:
         """The expected share of each class."""
         from gumfield import theory

@@ -18,7 +18,7 @@ def squared_distances(z):
 
 @pytest.mark.parametrize("n_classes", [2, 3, 7, 255])
 def test_vertices_are_a_regular_unit_simplex(n_classes):
-    corners = simplex.vertices(n_classes)
+    corners = gf.DGUM(n_classes, gf.Matern()).vertices
     expected = np.where(np.eye(n_classes), 1, -1 / (n_classes - 1))
     np.testing.assert_allclose(corners @ corners.T, expected, atol=1e-12)
     np.testing.assert_allclose(corners[-1], -1 / np.sqrt(n_classes - 1))

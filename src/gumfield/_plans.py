@@ -18,6 +18,9 @@ from gumfield.samplers.nufft import WIDTH, WaveSum
 METHODS = ("fourier", "spectral")
 DEFAULT_BANDS = 1500
 _WARNING_LEVEL = 0.01
+# Under a very long correlation the covariance is near σ² everywhere, so its error is small even
+# where the field is far too rough. The variogram's error shows that.
+_TORUS_LEVEL = 0.5
 _REMEDY = "Ask for fewer sites or samples, or read a large field in windows with DGUM.realize."
 
 
@@ -120,17 +123,17 @@ def _amplitudes(
         error = max(error, embedded.covariance_error)
         variogram_error = max(variogram_error, embedded.variogram_error)
     warning = None
-    if periodic and error > _WARNING_LEVEL:
-        warning = (
-            f"The correlation is too long for a torus of shape {shape}. Negative eigenvalues were "
-            f"set to zero, which keeps the variance but leaves a covariance error of up to "
-            f"{error:.1%} of sigma². Use periodic=False, a larger grid or a larger kappa."
+    if error > _WARNING_LEVEL or variogram_error > (_TORUS_LEVEL if periodic else _WARNING_LEVEL):
+        size = (
+            f"The covariance is off by up to {error:.1%} of sigma², and the variogram by up to "
+            f"{variogram_error:.0%} of its value."
         )
-    elif not periodic and max(error, variogram_error) > _WARNING_LEVEL:
         warning = (
-            f"The correlation is too long to pad shape {shape} for; padding stopped at {torus}. "
-            f"The covariance error is up to {error:.1%} of sigma², and the variogram's up to "
-            f"{variogram_error:.0%}. Use method='spectral', which needs no padding."
+            f"The correlation is too long for a torus of shape {shape}, so negative eigenvalues "
+            f"were removed. {size} Use periodic=False, a larger grid or a larger kappa."
+            if periodic
+            else f"The correlation is too long to pad shape {shape} for; padding stopped at "
+            f"{torus}. {size} Use method='spectral', which needs no padding."
         )
     return _on_device(np.stack([amplitudes[each] for each in covariances])), warning
 

@@ -105,6 +105,12 @@ def test_correlation_far_longer_than_the_grid(method):
     assert_covariance(fields, matern, [(1, 0), (0, 1), (10, 10), (49, 0)])
 
 
+@pytest.mark.parametrize("kappa", [0.005, 0.001])
+def test_a_torus_far_too_small_warns_though_its_covariance_error_is_small(kappa):
+    with pytest.warns(gf.CovarianceWarning, match=r"0\.\d% of sigma.*variogram by up to \d{3,}%"):
+        gf.GaussianField(gf.Matern(kappa, 1)).sample(0, (50, 50), periodic=True)
+
+
 def test_padding_past_the_budget_warns(monkeypatch):
     monkeypatch.setattr(embedding, "PADDING_BUDGET", 2**16)
     with pytest.warns(gf.CovarianceWarning, match="method='spectral'"):

@@ -7,6 +7,11 @@ WHERE := $(if $(PROFILE),--profile workflow/profiles/$(PROFILE),--cores all --re
 SNAKEMAKE := $(RUN) snakemake $(WHERE) --rerun-incomplete
 LOCK := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate
 
+# Snakemake does not quote the path of its own Python in a cluster's job scripts.
+ifneq ($(and $(PROFILE)$(filter test-cluster,$(MAKECMDGOALS)),$(word 2,$(abspath $(VENV)))),)
+$(error On a cluster the environment's path can have no space. Add VENV=/a/path/without/spaces)
+endif
+
 .PHONY: paper quick test test-cluster test-install lint bench env lock
 
 paper: env

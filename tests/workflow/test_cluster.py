@@ -48,13 +48,13 @@ def submit(project, environment, profile, *arguments, check=True):
         launcher=["timeout", "-k", "5", "300"],
     )
     listing = subprocess.check_output(["scontrol", "-o", "show", "job"], env=environment, text=True)
-    jobs = [dict(re.findall(r"(\S+?)=(\S*)", line)) for line in listing.splitlines()]
-    return output, [job for job in jobs if job["WorkDir"] == str(project.folder)]
+    own = [line for line in listing.splitlines() if f"WorkDir={project.folder} " in line]
+    return output, [dict(re.findall(r"(\S+?)=(\S*)", line)) for line in own]
 
 
 @pytest.mark.parametrize("profile", OPTIONS)
 def test_fields_equal_a_local_runs(profile, environment, local_results, tmp_path):
-    project = Project(tmp_path)
+    project = Project(tmp_path / "déjà vu")
     project.configure(**CHANGES)
     _, jobs = submit(project, environment, profile, *TARGETS)
 
@@ -64,7 +64,7 @@ def test_fields_equal_a_local_runs(profile, environment, local_results, tmp_path
     files = list(local_results.rglob("*.nc"))
     assert len(files) == 3
     for path in files:
-        remote = results.read(tmp_path / "results" / path.relative_to(local_results))
+        remote = results.read(project.folder / "results" / path.relative_to(local_results))
         np.testing.assert_array_equal(remote["labels"], results.read(path)["labels"])
 
 

@@ -110,7 +110,7 @@ def test_a_code_change_runs_only_its_jobs(project, module, expected):
 def test_a_killed_run_goes_on_with_the_same_command(project):
     shutil.rmtree(project.folder / "results")
     arguments = f"ARGS={COST_TABLE} --configfile tiny.yaml"
-    command = ["make", "--assume-old=env", "paper", f"VENV={sys.prefix}", arguments]
+    command = ["make", "--assume-old=env", "paper", f'RUN="{sys.executable}" -m', arguments]
     options = {"cwd": project.folder, "env": project.environment | {"MAKEFLAGS": ""}}
     run = subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL, **options)
     try:

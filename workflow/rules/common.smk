@@ -30,8 +30,7 @@ if workflow.is_main_process:
 
 # Jobs run in Snakemake's own Python. Its path is kept out of the command, or moving the folder
 # would count as a change of code and run everything again.
-in_conda = any(m.name == "CONDA" for m in workflow.deployment_settings.deployment_method)
-os.environ.update(GUMFIELD_PYTHON="python" if in_conda else sys.executable)
+os.environ.update(GUMFIELD_PYTHON=sys.executable)
 RUN = (
     '"$GUMFIELD_PYTHON" -m gumfield.paper {params.step} {params.settings:q}'
     " --inputs {input:q} --outputs {output:q} 2>&1 | tee {log:q}"

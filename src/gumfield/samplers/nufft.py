@@ -63,7 +63,7 @@ class WaveSum:
         starts = [size // 2 - side // 2 for size, side in zip(self.torus, self.shape, strict=True)]
         field = lax.slice(field, starts, np.add(starts, self.shape).tolist())
         for axis in range(field.ndim):
-            others = [other for other in range(field.ndim) if other != axis]
+            others = tuple(other for other in range(field.ndim) if other != axis)
             field = field * np.expand_dims(self._correction(axis), others)
         return field
 

@@ -120,6 +120,7 @@ def test_figures_show_both_devices_and_warn_of_mixed_machines(step, tmp_path, mo
     figure = drawn(step, table, tmp_path, monkeypatch)
     legend = [text.get_text() for text in figure.legends[0].texts]
     assert sum("(CPU)" in text for text in legend) == sum("(GPU)" in text for text in legend) == 3
+    assert figure.legends[0].get_window_extent().width <= figure.bbox.width
     note = " ".join(figure.texts[-1].get_text().split())
     assert "test cpu" in note and "the GPU curves mix machines" in note
     assert "the CPU curves mix" not in note

@@ -113,7 +113,9 @@ def _sources(table: pd.DataFrame) -> str:
 
 
 def _axis_label(table: pd.DataFrame, quantity: str) -> str:
-    return "time per field (s)" if quantity == "time" else f"{_sources(table)} energy per field (J)"
+    return (
+        "time per field (s)" if quantity == "time" else f"energy per field (J),\n{_sources(table)}"
+    )
 
 
 def _notes(table: pd.DataFrame, quantities: Sequence[str]) -> list[str]:
@@ -166,15 +168,14 @@ def _ratio_panel(axes: Axes, ratios: pd.DataFrame, quantity: str, colours: dict[
     if ratios.empty:
         return
     bound = _PAPER_RATIOS[quantity]
-    axes.axhline(bound, color="0.3", linestyle=":")
-    label, place = f"the paper's least ratio, {bound}", axes.get_yaxis_transform()
-    axes.text(0.02, 1.05 * bound, label, transform=place, va="bottom", size=7)
+    axes.axhline(bound, color="0.3", linestyle=":", label=f"the paper's least ratio, {bound}")
     low, high = min(1, ratios["ratio"].min() / 1.2), 2 * max(bound, ratios["ratio"].max())
     ticks = [m * 10.0**e for e in range(-3, 5) for m in (1, 2, 5) if low <= m * 10.0**e <= high]
     axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.yaxis.set_minor_formatter(NullFormatter())
     name = "Time" if quantity == "time" else f"Energy, {' and '.join(ratios['source'].unique())}"
     axes.set(title=f"(a) {name}", ylabel="best Gibbs / best DGUM", ylim=(low, high))
+    axes.legend(loc="lower right")
 
 
 def _tradeoff_panel(axes: Axes, table: pd.DataFrame, colours: dict[Any, Any]) -> None:
@@ -207,4 +208,4 @@ def _improvement_legend(figure: Figure, table: pd.DataFrame, colours: dict[Any, 
         on_gpu = handle.get_linestyle() == style.DEVICE_LINES["gpu"]
         handle.set(color="0.3", linestyle="none", markersize=7 if on_gpu else 4)
         handles.append(handle)
-    figure.legend(handles=handles, loc="outside upper center", ncols=min(5, -(-len(handles) // 2)))
+    figure.legend(handles=handles, loc="outside upper center", ncols=4)

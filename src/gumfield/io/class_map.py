@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class ClassMap:
     #: Whether each code is a colour, 0xRRGGBB.
     rgb: bool = False
     #: A GeoTIFF's tags, as (code, type, count, value).
-    georeference: Sequence[tuple[int, int, int, Any]] = field(default=())
+    georeference: Sequence[tuple[int, int, int, Any]] = ()
 
 
 def check_size(shape: Sequence[int]) -> None:
@@ -52,11 +52,15 @@ def from_colours(pixels: np.ndarray) -> ClassMap:
 
 
 def masked(values: np.ndarray, markers: Sequence[float]) -> tuple[np.ma.MaskedArray, int | None]:
-    """Mask the file's no-data markers, and give the first that can serve as a code."""
+    """The values with the file's no-data markers masked, and the code for no data."""
     hidden = np.zeros(values.shape, bool)
     for marker in markers:
         # A float marker is often written with more digits than its type holds.
         with np.errstate(over="ignore"):
             hidden |= values == (values.dtype.type(marker) if values.dtype.kind == "f" else marker)
-    usable = [int(m) for m in markers if abs(m) < 2**31 and m == int(m)]
-    return np.ma.masked_array(values, hidden), usable[0] if usable else None
+    return np.ma.masked_array(values, hidden), nodata_code(markers)
+
+
+def nodata_code(markers: Sequence[float]) -> int | None:
+    """The first no-data marker that can serve as a code."""
+    return next((int(m) for m in markers if abs(m) < 2**31 and m == int(m)), None)

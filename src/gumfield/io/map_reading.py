@@ -18,6 +18,7 @@ from gumfield.io.class_map import (
     check_size,
     from_colours,
     masked,
+    nodata_code,
 )
 
 _GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
@@ -134,7 +135,7 @@ def _read_netcdf(path: Path, name: str | None) -> ClassMap:
             values = np.ma.asarray(variable[...])
         markers = [float(m) for a in declared for m in np.ravel(variable.getncattr(a))]
         batch = variable.dimensions[:1] in (("sample",), ("band",))
-        return ClassMap(values, masked(np.zeros(0), markers)[1], batch)
+        return ClassMap(values, nodata_code(markers), batch)
 
 
 def _only_map(file: Any) -> str:

@@ -5,7 +5,7 @@ Both loops go one step at a time, so working memory grows neither with K nor wit
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, Literal, Protocol
 
 import jax
@@ -78,6 +78,7 @@ def compiled(
     result = NearestVertex(n_components) if labelled else _Stack(n_components, output == "field")
     start = jax.jit(partial(result.start, sampler.shape, jnp.float32))
     finish = jax.jit(result.finish)
+    layout = cache(partial(jax.eval_shape, lambda: finish(start())))  # Traced once, if at all.
 
     @jax.jit
     def spectrum(keys: Array, sample: Array, index: Array, parameters: Any) -> Array:
@@ -103,8 +104,7 @@ def compiled(
 
         if n_samples is None:
             return one(np.uint32(0))
-        layout = jax.eval_shape(lambda: finish(start()))
-        batch = jnp.zeros((n_samples, *layout.shape), layout.dtype)
+        batch = jnp.zeros((n_samples, *layout().shape), layout().dtype)
         return loop(n_samples, lambda sample, all_: _store(all_, one(sample), sample), batch)
 
     whole = jax.jit(lambda key, *given: draw(_traced_loop, _round_keys(key), *given))

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import stats
 
 from gumfield.paper.claims.verdict import Claim, Finding
-from gumfield.paper.tables.cost import VALUE, ratios
+from gumfield.paper.tables.cost import PAPER_RATIOS, VALUE, ratios
 
-PAPER_TIME_RATIO, PAPER_ENERGY_RATIO = 35, 37
 #: Below this side, the fixed cost of a call hides the growth.
 LARGE_SIDE = 256
 LINEAR_SLOPES = (0.75, 1.25)
+_NAMES = {"fourier": "Fourier", "spectral": "spectral"}
 _NO_GPU = Finding("no GPU results")
 
 
@@ -26,14 +26,14 @@ def claims(table: pd.DataFrame) -> Iterator[Claim]:
         "DGUM is at least 35× faster than Gibbs (CPU only)",
         "≥ 35×, with the best of CPU and GPU",
         f"On the CPU, {least} 35",
-        _least_ratio(cpu, "time", PAPER_TIME_RATIO),
+        _least_ratio(cpu, "time", PAPER_RATIOS["time"]),
     )
     yield Claim(
         "time_ratio",
         "DGUM is at least 35× faster than Gibbs (best device)",
         "≥ 35×",
         f"With GPU results, {least} 35",
-        _least_ratio(table, "time", PAPER_TIME_RATIO) if len(gpu) else _NO_GPU,
+        _least_ratio(table, "time", PAPER_RATIOS["time"]) if len(gpu) else _NO_GPU,
     )
     yield Claim(
         "energy_ratio",
@@ -50,7 +50,7 @@ def claims(table: pd.DataFrame) -> Iterator[Claim]:
         _least_ratio(table, "time", 1),
     )
     for device, rows, sampler in [("CPU", cpu, "fourier"), ("GPU", gpu, "spectral")]:
-        name = "Fourier" if sampler == "fourier" else sampler
+        name = _NAMES[sampler]
         yield Claim(
             f"fastest_{device.lower()}",
             f"On a {device}, {name} sampling is the fastest",
@@ -63,14 +63,14 @@ def claims(table: pd.DataFrame) -> Iterator[Claim]:
         rows = cpu[(cpu["sampler"] == sampler) & (cpu["side"] >= LARGE_SIDE)]
         yield Claim(
             f"growth_n_{sampler}",
-            f"The {sampler} sampler's time grows about linearly in n".replace("four", "Four"),
+            f"The {_NAMES[sampler]} sampler's time grows about linearly in n",
             f"O({in_n})",
             f"The log-log slope on the CPU, at sides from {LARGE_SIDE}, {linear}",
             _slope(rows, rows["n_sites"], "K"),
         )
         yield Claim(
             f"growth_k_{sampler}",
-            f"The {sampler} sampler's time grows linearly in K − 1".replace("four", "Four"),
+            f"The {_NAMES[sampler]} sampler's time grows linearly in K − 1",
             "O(K − 1)",
             f"The log-log slope on the CPU, at sides from {LARGE_SIDE}, {linear}",
             _slope(rows, rows["K"] - 1, "side"),
@@ -106,7 +106,7 @@ def _least_ratio(table: pd.DataFrame, quantity: str, bound: float) -> Finding:
 
 
 def _energy_ratio(table: pd.DataFrame, measured: pd.DataFrame) -> Finding:
-    finding = _least_ratio(measured, "energy", PAPER_ENERGY_RATIO)
+    finding = _least_ratio(measured, "energy", PAPER_RATIOS["energy"])
     if finding.holds is not None:
         return finding._replace(ours=f"measured: {finding.ours}")
     estimate = _least_ratio(table[table["energy_source"] == "estimated"], "energy", 0)

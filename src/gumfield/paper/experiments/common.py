@@ -26,8 +26,12 @@ def sampler(job: Settings) -> Callable[[int], tuple[Any, ...]]:
         from gumfield.potts import Potts
 
         potts = Potts(n_classes, job["beta"], job["neighbors"])
-        run = potts.run if name == "gibbs" else partial(_synchronous_run, potts)
-        return partial(run, max_sweeps=job["max_sweeps"], **options)
+        options["max_sweeps"] = job["max_sweeps"]
+        if name == "gibbs":
+            return partial(potts.run, **options)
+        from gumfield.paper.experiments import synchronous
+
+        return partial(synchronous.run, potts, **options)
     from gumfield.covariance import Matern
     from gumfield.dgum import DGUM
 
@@ -35,12 +39,6 @@ def sampler(job: Settings) -> Callable[[int], tuple[Any, ...]]:
     if name == "spectral":
         options["n_bands"] = job["n_bands"]
     return lambda seed: (model.sample(seed, method=name, **options),)
-
-
-def _synchronous_run(*arguments: Any, **options: Any) -> Any:
-    from gumfield.paper.experiments import synchronous
-
-    return synchronous.run(*arguments, **options)
 
 
 @contextmanager

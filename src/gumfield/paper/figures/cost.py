@@ -19,7 +19,6 @@ _METHOD = {
     "time": "Time: median of the repetitions, with the 1st to 9th decile, compilation excluded.",
     "energy": "Energy: mean of the windows, with their range.",
 }
-_PAPER_RATIOS = {"time": 35, "energy": 37}
 _PAPER_TRADEOFF_SIDES = [256, 2048]
 
 
@@ -135,8 +134,8 @@ def improvement(settings: Settings, inputs: list[Path], outputs: list[Path]) -> 
     table, figure = formats.read_csv(inputs[0]), style.new_figure(5.6)
     top, bottom = figure.subplots(2, 2)
     colours = style.ordered_colours(table["K"])
-    ratios = pd.concat(cost.ratios(table, quantity) for quantity in _PAPER_RATIOS)
-    for axes, quantity in zip(top, _PAPER_RATIOS, strict=True):
+    ratios = pd.concat(cost.ratios(table, quantity) for quantity in cost.PAPER_RATIOS)
+    for axes, quantity in zip(top, cost.PAPER_RATIOS, strict=True):
         _ratio_panel(axes, ratios[ratios["quantity"] == quantity], quantity, colours)
 
     sides = sorted(set(table["side"]))
@@ -167,7 +166,7 @@ def _ratio_panel(axes: Axes, ratios: pd.DataFrame, quantity: str, colours: dict[
     _size_axes(axes, ratios["side"], "needs Gibbs and a DGUM sampler")
     if ratios.empty:
         return
-    bound = _PAPER_RATIOS[quantity]
+    bound = cost.PAPER_RATIOS[quantity]
     axes.axhline(bound, color="0.3", linestyle=":", label=f"the paper's least ratio, {bound}")
     low, high = min(1, ratios["ratio"].min() / 1.2), 2 * max(bound, ratios["ratio"].max())
     ticks = [m * 10.0**e for e in range(-3, 5) for m in (1, 2, 5) if low <= m * 10.0**e <= high]

@@ -41,8 +41,6 @@ def new_figure(height: float, width: float = WIDTH) -> Figure:
             **dict.fromkeys(["font.size", "axes.labelsize", "axes.titlesize"], 8),
             **dict.fromkeys(["xtick.labelsize", "ytick.labelsize", "legend.fontsize"], 7),
             **dict.fromkeys(["axes.spines.top", "axes.spines.right", "legend.frameon"], False),
-            "legend.title_fontsize": 7,
-            "figure.titlesize": 9,
             **dict.fromkeys(["xtick.major.size", "ytick.major.size"], 3.5),
             **dict.fromkeys(["xtick.minor.size", "ytick.minor.size"], 2),
             **dict.fromkeys(["axes.linewidth", "xtick.major.width", "ytick.major.width"], 0.7),

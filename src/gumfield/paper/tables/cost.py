@@ -14,6 +14,8 @@ from gumfield.paper.tables import formats
 
 _MODEL_ATTRIBUTES = ("kappa", "nu", "sigma", "n_bands", "beta", "neighbors")
 _RESAMPLES = 500
+#: For reference: the least ratios of Gibbs to DGUM that the paper reports.
+PAPER_RATIOS = {"time": 35, "energy": 37}
 VALUE = {"time": "time_median_s", "energy": "energy_j"}
 ERROR = {"time": "time_median_se_s", "energy": "energy_se_j"}
 _RATIO_COLUMNS = ["quantity", "devices", "source", "K", "side", "n_sites", "ratio", "ratio_se"]

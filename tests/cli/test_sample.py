@@ -128,3 +128,11 @@ def test_help_and_version_start_without_jax():
     ]:
         command = [sys.executable, "-m", "gumfield", option]
         assert expected in subprocess.check_output(command, text=True)
+
+
+def test_a_memory_error_without_a_message_still_names_its_cause(gumfield, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(map_writing, "write", exhausted)
+    assert gumfield(f"{SAMPLE} -o f.npy", fails=True) == "gumfield: error: out of memory"

@@ -56,4 +56,4 @@ def main() -> None:
         try:
             app(prog_name="gumfield")
         except (ValueError, MemoryError, OSError) as error:
-            sys.exit(f"gumfield: error: {error or 'out of memory'}")
+            sys.exit(f"gumfield: error: {str(error) or 'out of memory'}")

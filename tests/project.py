@@ -13,6 +13,7 @@ from snakemake.utils import update_config
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures" / "v1"
+RELEASED = FIXTURES / "released"
 TINY = {
     "devices": ["cpu"],
     "cost": {"classes": [3], "sides": [16], "repetitions": 3, "gibbs_repetitions": 2},

@@ -12,7 +12,7 @@ ifneq ($(and $(PROFILE)$(filter test-cluster,$(MAKECMDGOALS)),$(word 2,$(abspath
 $(error On a cluster the environment's path can have no space. Add VENV=/a/path/without/spaces)
 endif
 
-.PHONY: paper quick test test-cluster test-install lint bench env lock
+.PHONY: paper quick test test-quick test-cluster test-install lint bench env lock
 
 paper: env
 	$(SNAKEMAKE) $(ARGS)
@@ -22,6 +22,10 @@ quick: env
 
 test: $(VENV)/dev.done
 	$(RUN) pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+test-quick: $(VENV)/dev.done
+	$(MAKE) quick ARGS=
+	$(RUN) pytest -m quick tests/released $(ARGS)
 
 test-cluster: $(VENV)/dev.done
 	$(RUN) pytest -m cluster tests/workflow/test_cluster.py $(ARGS)
@@ -33,6 +37,7 @@ lint: $(VENV)/dev.done
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+	"$(VENV)/bin/lint-imports" --no-logo
 	PATH="$$(cd "$(VENV)/bin" && pwd):$$PATH" snakefmt --check Snakefile workflow
 	$(RUN) snakemake --lint
 

@@ -9,7 +9,7 @@ import jax
 
 import gumfield as gf
 from benchmarks import cold, peers, warm
-from gumfield.measure import provenance
+from gumfield.paper.measure import provenance
 
 PER_CLASS_COUNT = [
     warm.fourier,

@@ -76,7 +76,7 @@ def one_node():
     # Slurm listens on the address of the host's name.
     host = socket.gethostname()
     assert ipaddress.ip_address(socket.gethostbyname(host)).is_loopback, (
-        f"{host} must resolve to a loopback address; see docs/clusters.md"
+        f"{host} must resolve to a loopback address; see CONTRIBUTING.md"
     )
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-")))

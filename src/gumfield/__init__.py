@@ -1,6 +1,6 @@
 """Fast sampling of spatially correlated class maps: DGUM, Gaussian and Potts fields.
 
-The names below, and ``gumfield.stats``, are the public API. Everything else may change.
+The names below, ``gumfield.maps`` and ``gumfield.stats`` are the public API. The rest may change.
 """
 
 import importlib
@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 # Loaded on first use, so that the command line and the plots start without JAX.
 _MODULES = {
     "ConvergenceWarning": "potts",
-    "CovarianceWarning": "_plans",
+    "CovarianceWarning": "samplers.gaussian.plans",
     "DGUM": "dgum",
     "GaussianField": "gaussian",
     "Matern": "covariance",
@@ -26,22 +26,23 @@ __all__ = [
     "Matern",
     "Potts",
     "fit_dgum",
+    "maps",
     "stats",
 ]
 
 if TYPE_CHECKING:
-    from gumfield import stats
-    from gumfield._plans import CovarianceWarning
+    from gumfield import maps, stats
     from gumfield.covariance import Matern
     from gumfield.dgum import DGUM
     from gumfield.fitting import fit_dgum
     from gumfield.gaussian import GaussianField
     from gumfield.potts import ConvergenceWarning, Potts
+    from gumfield.samplers.gaussian.plans import CovarianceWarning
 else:
 
     def __getattr__(name: str) -> Any:
-        if name == "stats":
-            return importlib.import_module("gumfield.stats")
+        if name in ("maps", "stats"):
+            return importlib.import_module(f"gumfield.{name}")
         if name not in _MODULES:
             raise AttributeError(f"module 'gumfield' has no attribute {name!r}")
         globals()[name] = getattr(importlib.import_module(f"gumfield.{_MODULES[name]}"), name)

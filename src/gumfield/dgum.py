@@ -10,10 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gumfield import _checks, _plans, simplex
-from gumfield._keys import Key
+from gumfield import simplex
+from gumfield._support import checks
+from gumfield._support.keys import Key
 from gumfield.covariance import Matern
 from gumfield.realization import Realization
+from gumfield.samplers.gaussian import plans
+from gumfield.samplers.gaussian.components import Stack
 
 _SUM_TOLERANCE = 1e-6
 
@@ -41,7 +44,7 @@ class DGUM:
         *,
         proportions: Sequence[float] | np.ndarray | None = None,
     ) -> None:
-        n_classes = _checks.n_classes(n_classes)
+        n_classes = checks.n_classes(n_classes)
         object.__setattr__(self, "n_classes", n_classes)
         object.__setattr__(self, "covariance", _checked_covariance(covariance, n_classes))
         if proportions is not None:
@@ -50,7 +53,7 @@ class DGUM:
             mean = self._mean_for(proportions)
         elif mean is None:
             mean = np.zeros(n_classes - 1)
-        object.__setattr__(self, "mean", _checks.vector("mean", mean, n_classes - 1, "component"))
+        object.__setattr__(self, "mean", checks.vector("mean", mean, n_classes - 1, "component"))
 
     def sample(
         self,
@@ -59,7 +62,7 @@ class DGUM:
         *,
         method: str = "fourier",
         periodic: bool = False,
-        n_bands: int = _plans.DEFAULT_BANDS,
+        n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
     ) -> Array:
         """Draw a uint8 map of classes 0 to K − 1.
@@ -72,8 +75,9 @@ class DGUM:
             n_bands: The number of waves per component. Spectral sampling only.
             n_samples: If given, that many independent maps along a new first axis.
         """
-        return _plans.sample(
-            key, self._covariances, self.mean, "labels", shape, method, periodic, n_bands, n_samples
+        output = simplex.NearestVertex(self.n_classes - 1)
+        return plans.sample(
+            key, self._covariances, self.mean, output, shape, method, periodic, n_bands, n_samples
         )
 
     def sample_latent(
@@ -83,17 +87,23 @@ class DGUM:
         *,
         method: str = "fourier",
         periodic: bool = False,
-        n_bands: int = _plans.DEFAULT_BANDS,
+        n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
     ) -> Array:
         """The float32 field z behind ``sample`` with the same arguments, of shape (K − 1, …)."""
-        return _plans.sample(
-            key, self._covariances, self.mean, "latent", shape, method, periodic, n_bands, n_samples
+        output = Stack(self.n_classes - 1)
+        return plans.sample(
+            key, self._covariances, self.mean, output, shape, method, periodic, n_bands, n_samples
         )
 
-    def realize(self, key: Key, ndim: int = 2, n_bands: int = _plans.DEFAULT_BANDS) -> Realization:
-        """One realisation on all of space, to read at any points or in any window."""
-        return Realization.draw(key, self._covariances, self.mean, ndim, n_bands)
+    def realize(
+        self, key: Key, ndim: int = 2, n_bands: int = plans.DEFAULT_BANDS, *, sample: int = 0
+    ) -> Realization:
+        """One realisation on all of space, to read at any points or in any window.
+
+        It extends map number ``sample`` of a spectral batch with the same key.
+        """
+        return Realization.draw(key, self._covariances, self.mean, ndim, n_bands, sample)
 
     def labels(self, z: ArrayLike) -> Array:
         """The class of the vertex nearest to each latent vector."""
@@ -149,7 +159,7 @@ class DGUM:
     def _mean_for(self, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
         from gumfield import theory
 
-        shares = np.array(_checks.vector("proportions", proportions, self.n_classes, "class"))
+        shares = np.array(checks.vector("proportions", proportions, self.n_classes, "class"))
         if (shares <= 0).any():
             raise ValueError(f"proportions must all be above 0, not {shares.tolist()}")
         if abs(shares.sum() - 1) > _SUM_TOLERANCE:
@@ -185,4 +195,4 @@ def _checked_covariance(
 
 
 def _checked_c(c: ArrayLike) -> ArrayLike:
-    return c if isinstance(c, jax.core.Tracer) else _checks.positive("c", c)
+    return c if isinstance(c, jax.core.Tracer) else checks.positive("c", c)

@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize
 
-from gumfield import _checks, _pairs, theory
-from gumfield.covariance import Matern, correlation
+from gumfield import theory
+from gumfield._support import checks, pairs
+from gumfield.covariance import Matern
 from gumfield.dgum import DGUM
+from gumfield.samplers.gaussian.matern import correlation
 
 KAPPA_BOUNDS = (1e-4, 50.0)
 NU_BOUNDS = (0.05, 20.0)
@@ -41,13 +43,13 @@ def fit_dgum(class_map: ArrayLike, nodata: float | None = None) -> Fit:
         if not isinstance(nodata, int | float | np.number):
             raise TypeError(f"nodata must be a number, not {nodata!r}")
         class_map = np.ma.masked_where(np.ma.getdata(class_map) == nodata, class_map)
-    values, valid = _pairs.split_map(class_map)
-    _checks.shape(values.shape)
+    values, valid = pairs.split_map(class_map)
+    checks.shape(values.shape)
     classes, counts = np.unique(values if valid is None else values[valid], return_counts=True)
     if len(classes) == 1:
         raise ValueError(f"the map has only one class, {int(classes[0])}; a fit needs two or more")
-    if len(classes) > _checks.MAX_CLASSES:
-        raise ValueError(f"the map has {len(classes)} classes; the limit is {_checks.MAX_CLASSES}")
+    if len(classes) > checks.MAX_CLASSES:
+        raise ValueError(f"the map has {len(classes)} classes; the limit is {checks.MAX_CLASSES}")
 
     shares = counts / counts.sum()
     distances, observed = _observed_curve(values, valid, independent=float(shares @ shares))
@@ -87,9 +89,9 @@ def _observed_curve(
     curve = []
     for lag in lags:
         for directions, length in [(list(axes), 1.0), (diagonals, math.sqrt(2))]:
-            counts = [_pairs.count_pairs(values, valid, (lag * d).tolist()) for d in directions]
-            if pairs := sum(count[1] for count in counts):
-                curve.append((lag * length, sum(count[0] for count in counts) / pairs))
+            counts = [pairs.count_pairs(values, valid, (lag * d).tolist()) for d in directions]
+            if total := sum(count[1] for count in counts):
+                curve.append((lag * length, sum(count[0] for count in counts) / total))
         if len(curve) >= 6 and curve[-1][1] < 1 - _DECAY * (1 - independent):
             break
     distances, observed = np.array(sorted(curve)).reshape(-1, 2).T

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 from jax import Array
 
-from gumfield import _plans
-from gumfield._keys import Key
+from gumfield._support.keys import Key
 from gumfield.covariance import Matern
+from gumfield.samplers.gaussian import plans
+from gumfield.samplers.gaussian.components import Stack
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,11 @@ class GaussianField:
         *,
         method: str = "fourier",
         periodic: bool = False,
-        n_bands: int = _plans.DEFAULT_BANDS,
+        n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
     ) -> Array:
         """Draw a float32 field. The arguments are those of ``DGUM.sample``."""
-        return _plans.sample(
-            key, (self.covariance,), (0.0,), "field", shape, method, periodic, n_bands, n_samples
+        output = Stack(1, drop_axis=True)
+        return plans.sample(
+            key, (self.covariance,), (0.0,), output, shape, method, periodic, n_bands, n_samples
         )

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from gumfield import _checks, _keys, _memory
-from gumfield._keys import Key
-from gumfield.samplers import conditional, gibbs, stopping
-from gumfield.samplers.sublattices import Lattice
+from gumfield._support import checks, keys, memory
+from gumfield._support.keys import Key
+from gumfield.samplers.potts import conditional, gibbs, stopping
+from gumfield.samplers.potts.sublattices import Lattice
 
 DEFAULT_MAX_SWEEPS = 1000
 _SWEEPS = {"chromatic": gibbs.chromatic_sweep, "sequential": gibbs.sequential_sweep}
@@ -47,10 +47,10 @@ class Potts:
     neighbors: int = 8
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "n_classes", _checks.n_classes(self.n_classes))
-        object.__setattr__(self, "beta", _checks.number("beta", self.beta))
+        object.__setattr__(self, "n_classes", checks.n_classes(self.n_classes))
+        object.__setattr__(self, "beta", checks.number("beta", self.beta))
         object.__setattr__(
-            self, "neighbors", int(_checks.choice("neighbors", self.neighbors, (4, 8)))
+            self, "neighbors", int(checks.choice("neighbors", self.neighbors, (4, 8)))
         )
         if self.beta < 0:
             raise ValueError(f"beta must be 0 or more, not {self.beta}")
@@ -79,20 +79,20 @@ class Potts:
             max_sweeps: The cap on sweeps under that rule.
             n_samples: If given, that many independent runs along a new first axis.
         """
-        key_array = _keys.as_array(key)
-        sides = _checks.shape(shape, (2,))
-        sweep = _SWEEPS[_checks.choice("method", method, _SWEEPS)]
-        lattice = Lattice(sides, _checks.flag("periodic", periodic), self.neighbors)
-        sweeps = _checks.whole_number("max_sweeps", max_sweeps, 1)
+        key_array = keys.as_array(key)
+        sides = checks.shape(shape, (2,))
+        sweep = _SWEEPS[checks.choice("method", method, _SWEEPS)]
+        lattice = Lattice(sides, checks.flag("periodic", periodic), self.neighbors)
+        sweeps = checks.whole_number("max_sweeps", max_sweeps, 1)
         if n_sweeps is not None:
-            sweeps = _checks.whole_number("n_sweeps", n_sweeps, 0)
-        n_samples = _checks.n_samples(n_samples)
+            sweeps = checks.whole_number("n_sweeps", n_sweeps, 0)
+        n_samples = checks.n_samples(n_samples)
 
         cells = math.prod(lattice.planes_shape)
         per_cell = 8 + (stopping.WINDOW if n_sweeps is None else 0)
         needed = per_cell * cells + math.prod(sides) * (n_samples or 1)
         request = f"shape {sides}" + (f" with n_samples={n_samples}" if n_samples else "")
-        _memory.require(needed, cells, request, "Ask for fewer sites or samples.")
+        memory.require(needed, cells, request, "Ask for fewer sites or samples.")
 
         chain = gibbs.Chain(lattice, self.n_classes)
         draw = gibbs.compiled(chain, sweep, n_sweeps is None, n_samples)

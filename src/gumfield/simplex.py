@@ -5,6 +5,7 @@ norm 1, so the nearest vertex is the one with the largest product ``v · z``.
 """
 
 import math
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +28,12 @@ def vertices(n_classes: int) -> np.ndarray:
     return np.vstack([spike * np.eye(n_classes - 1) - shift, np.full(n_classes - 1, last)])
 
 
+@dataclass(frozen=True)
 class NearestVertex:
     """Labels sites from one component at a time, so that memory does not grow with K."""
 
-    def __init__(self, n_components: int) -> None:
-        self.n_components = n_components
+    n_components: int
+    bytes_per_site = 1
 
     def start(self, shape: tuple[int, ...], dtype: DTypeLike) -> tuple[Array, ...]:
         """The largest component so far, the sum of them all, and the largest one's index."""

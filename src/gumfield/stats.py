@@ -9,15 +9,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gumfield import _checks, _pairs
+from gumfield._support import checks, pairs
 
 __all__ = ["class_proportions", "neighbor_agreement", "pairwise_similarity"]
 
 
 def class_proportions(x: ArrayLike, n_classes: int) -> np.ndarray:
     """The share of the sites in each class from 0 to ``n_classes`` − 1."""
-    n_classes = _checks.whole_number("n_classes", n_classes, 1)
-    values, valid = _pairs.split_map(x)
+    n_classes = checks.whole_number("n_classes", n_classes, 1)
+    values, valid = pairs.split_map(x)
     labels = values.ravel() if valid is None else values[valid]
     if labels.min() < 0 or labels.max() >= n_classes:
         raise ValueError(
@@ -33,12 +33,12 @@ def pairwise_similarity(x: ArrayLike, max_distance: int = 49, *, ndim: int = 2) 
     As in the paper, the pairs are those that do not wrap and whose distance is within 0.1 of d.
     A distance with no pair gives NaN. The grid is the last ``ndim`` axes: pass 3 for a volume.
     """
-    max_distance = _checks.whole_number("max_distance", max_distance, 0, 10**6)
-    values, valid = _pairs.split_map(x)
-    grid = values.shape[-_checks.whole_number("ndim", ndim, 1, 3) :]
+    max_distance = checks.whole_number("max_distance", max_distance, 0, 10**6)
+    values, valid = pairs.split_map(x)
+    grid = values.shape[-checks.whole_number("ndim", ndim, 1, 3) :]
     counts = np.zeros((max_distance + 1, 2))
-    for distance, offset in _pairs.ring_offsets(grid, max_distance):
-        counts[distance] += _pairs.count_pairs(values, valid, offset)
+    for distance, offset in pairs.ring_offsets(grid, max_distance):
+        counts[distance] += pairs.count_pairs(values, valid, offset)
     with np.errstate(invalid="ignore"):
         return counts[:, 0] / counts[:, 1]
 
@@ -47,11 +47,11 @@ def neighbor_agreement(
     x: ArrayLike, offset: Sequence[int] = (1, 1), *, periodic: bool = False
 ) -> float:
     """The share of sites whose class equals that of the site at ``offset``."""
-    values, valid = _pairs.split_map(x)
-    steps = [_checks.whole_number("offset", step, -(2**31)) for step in np.ravel(offset).tolist()]
+    values, valid = pairs.split_map(x)
+    steps = [checks.whole_number("offset", step, -(2**31)) for step in np.ravel(offset).tolist()]
     if not 1 <= len(steps) <= values.ndim:
         raise ValueError(f"offset {offset} does not fit a map of shape {values.shape}")
-    equal, pairs = _pairs.count_pairs(values, valid, steps, _checks.flag("periodic", periodic))
-    if not pairs:
+    equal, total = pairs.count_pairs(values, valid, steps, checks.flag("periodic", periodic))
+    if not total:
         raise ValueError(f"a map of shape {values.shape} has no pair of sites at offset {offset}")
-    return equal / pairs
+    return equal / total

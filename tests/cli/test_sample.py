@@ -10,9 +10,8 @@ import xarray as xr
 from PIL import Image
 
 import gumfield as gf
-from gumfield.cli import drawing
-from gumfield.io import map_writing
-from gumfield.io.map_reading import read_map
+from gumfield.maps import sampling, writing
+from gumfield.maps.reading import read_map
 
 SAMPLE = "sample --classes 4 --shape 30x50 --kappa 0.5 --seed 7"
 MODEL = gf.DGUM(4, gf.Matern(0.5))
@@ -75,8 +74,8 @@ def test_model_options_and_a_recorded_random_seed(gumfield):
 
 
 def test_streamed_tiles_make_the_spectral_field(gumfield, monkeypatch):
-    monkeypatch.setattr(drawing, "STREAMED_SITES", 100)
-    monkeypatch.setitem(drawing._TILE_SIDES, 2, 64)
+    monkeypatch.setattr(sampling, "STREAMED_SITES", 100)
+    monkeypatch.setitem(sampling._TILE_SIDES, 2, 64)
     gumfield("sample --classes 4 --shape 150x100 --kappa 0.5 --seed 7 --n-samples 2 -o f.nc")
     labels, about = opened("f.nc")
     assert about["method"] == "spectral"
@@ -92,7 +91,7 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, mon
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(map_writing, "_write_npy", half_written)
+        patch.setattr(writing, "_write_npy", half_written)
         assert "f.npy: No space left" in gumfield(f"{SAMPLE} -o f.npy --force", fails=True)
     assert [path.read_text() for path in Path().iterdir()] == ["precious"]
     gumfield(f"{SAMPLE} -o f.npy --force")
@@ -134,5 +133,5 @@ def test_a_memory_error_without_a_message_still_names_its_cause(gumfield, monkey
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(map_writing, "write", exhausted)
+    monkeypatch.setattr(writing, "write", exhausted)
     assert gumfield(f"{SAMPLE} -o f.npy", fails=True) == "gumfield: error: out of memory"

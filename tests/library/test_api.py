@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gumfield as gf
-from gumfield.samplers import components
+from gumfield.samplers.gaussian import components
 
 MATERN = gf.Matern(0.9)
 DGUM, POTTS = gf.DGUM(3, MATERN), gf.Potts(3, 1.5)

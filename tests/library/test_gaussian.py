@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import gumfield as gf
-from gumfield import _plans, embedding
-from gumfield.samplers import components, philox, spectral
+from gumfield.samplers import philox
+from gumfield.samplers.gaussian import components, embedding, plans, spectral
 from helpers import assert_mean, variogram
 
 METHODS = ["fourier", "spectral"]
@@ -185,7 +185,7 @@ def test_frequencies_follow_algorithm_4(ndim):
     from scipy import stats
 
     kappa, nu, n = 0.3, 0.7, 50_000
-    spectrum = jax.tree.map(lambda part: part[0], _plans.spectra([gf.Matern(kappa, nu)], ndim))
+    spectrum = jax.tree.map(lambda part: part[0], spectral.spectra([gf.Matern(kappa, nu)], ndim))
     stream = philox.Stream(philox.round_keys(jax.random.key(9)))
     ours = 2 * np.pi * np.asarray(spectral.draw_waves(stream, spectrum, n).coarse)
     rng = np.random.default_rng(0)
@@ -205,6 +205,6 @@ def test_dropping_the_highest_frequencies_is_caught(monkeypatch):
 
     monkeypatch.setattr(spectral, "draw_waves", truncated)
     monkeypatch.setattr(components, "compiled", components.compiled.__wrapped__)
-    monkeypatch.setattr(_plans, "_plan", _plans._plan.__wrapped__)
+    monkeypatch.setattr(plans, "_plan", plans._plan.__wrapped__)
     with pytest.raises(AssertionError, match="standard errors"):
         check_plane("spectral", gf.Matern(0.1, 1))

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import gumfield as gf
-from gumfield.samplers import conditional
+from gumfield.samplers.potts import conditional
 from helpers import assert_mean
 from potts_reference import assert_potts_law, exact_agreement, neighbor_pairs
 

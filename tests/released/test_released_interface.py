@@ -85,5 +85,7 @@ def test_commands_give_the_released_files_and_json(gumfield):
             else:
                 found = json.loads(printed)
             for key, released in INTERFACE["commands"][line].items():
-                if key not in ("gumfield_version", "format_version"):
+                if isinstance(released, str):
+                    assert found[key] == released or key == "gumfield_version", (line, key)
+                elif key != "format_version":
                     assert found[key] == pytest.approx(released, rel=1e-3), (line, key)

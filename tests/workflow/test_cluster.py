@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import slurm
-from gumfield.io import results
+from gumfield.paper import results
 from project import COST_TABLE, Project
 
 pytestmark = pytest.mark.cluster

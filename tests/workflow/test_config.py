@@ -1,7 +1,7 @@
 import pytest
 import yaml
 
-from gumfield.paper import config, fingerprint, plan
+from gumfield.paper import config, plan
 from project import ROOT, merged
 
 SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
@@ -89,23 +89,3 @@ def test_resources_follow_the_job_and_grow_on_a_retry(resource):
     assert asked("gibbs", 2, 64) < asked("gibbs", 2, 4096) < asked("gibbs", 7, 4096)
     assert asked("gibbs", 7, 4096) != asked("spectral", 7, 4096)
     assert asked("gibbs", 2, 64, attempt=2) == 2 * asked("gibbs", 2, 64)
-
-
-@pytest.mark.parametrize(
-    ("module", "users"),
-    [
-        ("samplers.philox", {"fourier", "spectral", "gibbs", "synchronous"}),
-        ("covariance", {"fourier", "spectral"}),
-        ("simplex", {"fourier", "spectral"}),
-        ("samplers.components", {"fourier", "spectral"}),
-        ("embedding", {"fourier"}),
-        ("samplers.spectral", {"spectral"}),
-        ("samplers.stopping", {"gibbs", "synchronous"}),
-        ("paper.experiments.synchronous", {"synchronous"}),
-        ("realization", set()),
-    ],
-)
-def test_which_samplers_depend_on_a_module(module, users):
-    samplers = ("fourier", "spectral", "gibbs", "synchronous")
-    step = "experiments.statistics:run"
-    assert {s for s in samplers if module in fingerprint.modules(step, [s])} == users

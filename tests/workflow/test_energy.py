@@ -11,7 +11,7 @@ import zeus.device.gpu
 from zeus.device.cpu import rapl
 from zeus.device.gpu import nvidia
 
-from gumfield.measure import energy, meters, timing
+from gumfield.paper.measure import energy, meters, timing
 
 RANGE_UJ = 262_143_000_000
 

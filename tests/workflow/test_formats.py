@@ -7,8 +7,8 @@ import netCDF4
 import numpy as np
 import pytest
 
-from gumfield.io import results
-from gumfield.io.map_reading import read_map
+from gumfield.maps.reading import read_map
+from gumfield.paper import results
 from gumfield.paper.figures import model
 from gumfield.paper.tables import balance, cost, curves, formats
 from project import FIXTURES

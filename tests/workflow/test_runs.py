@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import gumfield as gf
-from gumfield.io import results
+from gumfield.paper import results
 from project import COST_TABLE, Project
 
 pytestmark = pytest.mark.xdist_group("runs")
@@ -94,9 +94,9 @@ def test_a_config_change_runs_only_its_jobs(project, changes, expected):
 @pytest.mark.parametrize(
     ("module", "expected"),
     [
-        ("samplers/fourier.py", {cost("fourier")}),
-        ("samplers/nufft.py", {cost("spectral"), "statistics/spectral/K3"}),
-        ("samplers/conditional.py", {cost("gibbs")}),
+        ("samplers/gaussian/fourier.py", {cost("fourier")}),
+        ("samplers/gaussian/nufft.py", {cost("spectral"), "statistics/spectral/K3"}),
+        ("samplers/potts/conditional.py", {cost("gibbs")}),
         ("paper/figures/style.py", set()),
     ],
 )

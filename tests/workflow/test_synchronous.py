@@ -5,7 +5,7 @@ import pytest
 
 import gumfield as gf
 from gumfield import potts
-from gumfield.paper.experiments import synchronous
+from gumfield.paper.samplers import synchronous
 from helpers import N_ERRORS
 from potts_reference import assert_potts_law
 

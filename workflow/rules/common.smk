@@ -37,7 +37,7 @@ RUN = (
 )
 
 
-def step_params(step, job=None, samplers=None):
+def step_params(step, job=None, samplers=()):
     """A rule's params. A job reruns when its settings or the code that it runs have changed.
 
     ``job`` gives the settings from the wildcards. Its sampler, if any, narrows down the code.

@@ -1,8 +1,9 @@
 """Writing a file whole or not at all."""
 
+import errno
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -33,3 +34,14 @@ def atomic_path(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with atomic_path(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
+
+
+def check_outputs(paths: Iterable[Path], overwrite: bool) -> None:
+    """Fail before the work, not after it."""
+    for path in paths:
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder")
+        if path.exists() and not overwrite:
+            raise FileExistsError(errno.EEXIST, "pass overwrite=True to replace it", str(path))
+        if not next(parent for parent in path.parents if parent.exists()).is_dir():
+            raise ValueError(f"{path} lies inside a file, not a folder")

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gumfield import _checks
+from gumfield._support import checks
 
 #: A JAX key, typed or raw, or an integer seed.
 Key = jax.Array | np.ndarray | np.integer | int
@@ -24,5 +24,5 @@ def as_array(key: Any) -> jax.Array | np.ndarray:
             f"key must be one JAX key or an integer seed, not a {key.dtype} array of shape "
             f"{key.shape}; for several keys use jax.vmap, or pass n_samples"
         )
-    seed = _checks.whole_number("key, if it is no JAX key,", key, 0, 2**64 - 1)
+    seed = checks.whole_number("key, if it is no JAX key,", key, 0, 2**64 - 1)
     return np.array(divmod(seed, 2**32), np.uint32)

@@ -11,6 +11,17 @@ _MOST_SITES = 2**31 - 1
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+class TooLarge(MemoryError):
+    """A request cannot fit. A caller that knows a better remedy can raise it with that one."""
+
+    def __init__(self, need: str, remedy: str) -> None:
+        super().__init__(need, remedy)
+        self.need, self.remedy = need, remedy
+
+    def __str__(self) -> str:
+        return f"{self.need}. {self.remedy}"
+
+
 @cache
 def capacity() -> int:
     """Bytes on the default device, or in this machine or container."""
@@ -23,12 +34,10 @@ def capacity() -> int:
 
 
 def require(n_bytes: int, largest_array: int, request: str, remedy: str) -> None:
-    """Raise ``MemoryError`` if ``request`` cannot be met."""
+    """Raise ``TooLarge`` if ``request`` cannot be met."""
     need = f"{request} needs about {n_bytes / 1e9:,.1f} GB of memory"
     if n_bytes > capacity():
-        raise MemoryError(f"{need}, and there is {capacity() / 1e9:,.1f} GB. {remedy}")
+        raise TooLarge(f"{need}, and there is {capacity() / 1e9:,.1f} GB", remedy)
     if largest_array > _MOST_SITES:
-        raise MemoryError(
-            f"{need}, with {largest_array:,} entries in one array; the limit is "
-            f"{_MOST_SITES:,}. {remedy}"
-        )
+        entries = f"{largest_array:,} entries in one array; the limit is {_MOST_SITES:,}"
+        raise TooLarge(f"{need}, with {entries}", remedy)

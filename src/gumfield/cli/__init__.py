@@ -55,5 +55,7 @@ def main() -> None:
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
             app(prog_name="gumfield")
+        except FileExistsError as error:
+            sys.exit(f"gumfield: error: {error.filename} exists; pass --force to overwrite it")
         except (ValueError, MemoryError, OSError) as error:
             sys.exit(f"gumfield: error: {str(error) or 'out of memory'}")

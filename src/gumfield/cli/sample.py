@@ -1,13 +1,15 @@
-"""``gumfield sample``: its options."""
+"""``gumfield sample``."""
 
 import re
+import sys
 from collections.abc import Mapping
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
+import gumfield as gf
 from gumfield.cli.common import Force, NoData, VariableName
 
 
@@ -62,16 +64,15 @@ def sample(
       gumfield sample --model potts --classes 3 --beta 1 -o potts.png
       gumfield sample --like land-cover.tif -o look-alike.tif
     """
-    dgum = {
-        "kappa": _numbers("--kappa", kappa),
+    kappas = _numbers("--kappa", kappa)
+    matern = {
+        "kappa": kappas[0] if kappas and len(kappas) == 1 else kappas,
         "nu": nu,
         "sigma": sigma,
         "angle": angle,
-        "proportions": _numbers("--proportions", proportions),
-        "mean": _numbers("--mean", mean),
-        "n_bands": n_bands,
-        "like": like,
     }
+    shares, means = _numbers("--proportions", proportions), _numbers("--mean", mean)
+    dgum = {**matern, "proportions": shares, "mean": means, "n_bands": n_bands, "like": like}
     potts = {"beta": beta, "neighbors": neighbors, "n_sweeps": n_sweeps, "max_sweeps": max_sweeps}
     _refuse(potts if model == Model.dgum else dgum, f"does not apply to --model {model}")
     if like is None:
@@ -79,21 +80,44 @@ def sample(
     else:
         fitted = {"classes": classes, "proportions": proportions, "mean": mean}
         _refuse(fitted, "cannot go with --like, which takes the classes from the map")
-    given = {
-        **dgum,
-        **potts,
-        "classes": classes,
-        "shape": _sides(shape),
-        "seed": seed,
-        "n_samples": n_samples,
-        "method": method and method.lower(),
-        "nodata": nodata,
-        "variable": variable,
-    }
-    from gumfield.cli import drawing
+    sides = _sides(shape)
+    options = _given(
+        seed=seed,
+        n_samples=n_samples,
+        method=method and method.lower(),
+        periodic=periodic,
+        n_bands=n_bands,
+        n_sweeps=n_sweeps,
+        max_sweeps=max_sweeps,
+        overwrite=force,
+        show_progress=True,
+    )
+    if like is not None:
+        written = gf.maps.sample_like(
+            output,
+            like,
+            sides,
+            covariance=_given(**matern),
+            nodata=nodata,
+            variable=variable,
+            **options,
+        )
+    else:
+        implied = len(shares) if shares else len(means or [0]) + 1
+        n_classes = implied if classes is None else classes
+        chosen = (
+            gf.Potts(n_classes, **_given(beta=beta, neighbors=neighbors))
+            if model == Model.potts
+            else gf.DGUM(n_classes, gf.Matern(**_given(**matern)), means, proportions=shares)
+        )
+        written = gf.maps.sample_to_file(output, chosen, sides or (512, 512), **options)
+    first, last = written.files[0], written.files[-1]
+    names = first if first == last else f"{first} to {last}"
+    print(f"Wrote {names} ({written.method}, seed {written.seed}).", file=sys.stderr)
 
-    options = {name: value for name, value in given.items() if value is not None}
-    drawing.draw_to_file(output, force, {"model": str(model), "periodic": periodic, **options})
+
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _refuse(options: Mapping[str, object], reason: str) -> None:

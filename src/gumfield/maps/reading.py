@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gumfield import _checks, _pairs
-from gumfield.io.class_map import (
+from gumfield._support import checks, pairs
+from gumfield.maps.class_map import (
     MAP_FORMAT_VERSION,
     ClassMap,
     MapError,
@@ -178,7 +178,7 @@ def _checked(found: ClassMap, nodata: float | None) -> ClassMap:
     if not 1 <= codes.ndim - batch <= 3:
         raise MapError(f"its shape is {codes.shape}, and a map has 1 to 3 axes")
     try:
-        values, valid = _pairs.split_map(codes)
+        values, valid = pairs.split_map(codes)
     except (TypeError, ValueError) as error:
         raise MapError(str(error)) from error
     present = np.unique(values if valid is None else values[valid])
@@ -186,10 +186,10 @@ def _checked(found: ClassMap, nodata: float | None) -> ClassMap:
         raise MapError(
             "it has values too large for class codes; if they mean no data, use --nodata"
         )
-    if len(present) > _checks.MAX_CLASSES:
+    if len(present) > checks.MAX_CLASSES:
         raise MapError(
             f"it has {len(present):,} distinct values, like a photograph; a class map has at most "
-            f"{_checks.MAX_CLASSES}"
+            f"{checks.MAX_CLASSES}"
         )
     if len(present) == 1:
         raise MapError(f"it has only one class, {int(present[0])}; two or more are needed")

@@ -1,127 +1,134 @@
-"""``gumfield sample``: from checked options to a file."""
+"""Sampling a model into a file, tile by tile if the map is large."""
 
 import itertools
+import json
 import math
 import secrets
-import sys
-from collections.abc import Iterator
-from dataclasses import asdict, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 import gumfield as gf
-from gumfield import _checks
-from gumfield.cli import analyse, common
-from gumfield.io import map_writing
-from gumfield.io.class_map import MAP_FORMAT_VERSION, ClassMap
-from gumfield.io.map_reading import read_map, smallest_type
-from gumfield.io.map_writing import Layout, Tile
+from gumfield._support import checks, progress
+from gumfield._support.atomic import check_outputs
+from gumfield.maps import writing
+from gumfield.maps.class_map import MAP_FORMAT_VERSION
+from gumfield.maps.writing import Layout, Tile
 
-Options = dict[str, Any]
 #: A DGUM with more sites than this streams to NetCDF, unless Fourier sampling is asked for.
 STREAMED_SITES = 2**26
 _TILE_SIDES = {1: 2**20, 2: 1024, 3: 128}
 
 
-def draw_to_file(output: Path, force: bool, options: Options) -> None:
-    kind = map_writing.format_of(output)
-    options = {"seed": secrets.randbelow(2**32), **options}
-    model, layout = _prepare(options, kind)
-    files = map_writing.targets(output, layout)
-    common.check_outputs(files, force)
+class Written(NamedTuple):
+    """The files that were written, and how to draw their maps again."""
 
-    large = math.prod(layout.grid) > STREAMED_SITES
-    can_stream = kind == "netcdf" and options["model"] == "dgum" and not options["periodic"]
-    stream = large and can_stream and options.get("method", "spectral") == "spectral"
-    how = _sampling_options(options, stream)
-    about = _about(model, layout, options["seed"], how)
-    if stream:
-        assert isinstance(model, gf.DGUM)
-        tiles = _tiles(model, layout, options["seed"], how["n_bands"])
-        map_writing.write_tiles(
-            output, layout, ((p, _coded(t, layout, p)) for p, t in tiles), about
-        )
-    else:
-
-        def draw() -> np.ndarray:
-            labels = model.sample(options["seed"], layout.grid, n_samples=layout.n_samples, **how)
-            return _coded(np.asarray(labels), layout)
-
-        try:
-            codes = common.with_progress("sampling", draw)
-        except MemoryError as error:
-            need = str(error).split(". ")[0]
-            advice = "Only a free-border spectral DGUM streams, to a .nc file."
-            raise MemoryError(f"{need}. {advice}") from error
-        map_writing.write(output, layout, codes, about)
-    names = str(files[0]) if len(files) == 1 else f"{files[0]} to {files[-1]}"
-    print(f"Wrote {names} ({how['method']}, seed {options['seed']}).", file=sys.stderr)
+    files: list[Path]
+    seed: int
+    method: str
 
 
-def _pick(options: Options, *names: str) -> Options:
-    return {name: options[name] for name in names if name in options}
+@dataclass(frozen=True)
+class Options:
+    """The keywords of a model's ``sample``. ``None`` is the default."""
 
+    method: str | None = None
+    periodic: bool = False
+    n_bands: int | None = None
+    n_sweeps: int | None = None
+    max_sweeps: int | None = None
 
-def _prepare(options: Options, kind: str) -> tuple["gf.DGUM | gf.Potts", Layout]:
-    matern = _pick(options, "kappa", "nu", "sigma", "angle")
-    if len(matern.get("kappa", ())) == 1:
-        matern["kappa"] = matern["kappa"][0]
-    if "like" in options:
-        like = read_map(options["like"], options.get("nodata"), options.get("variable"))
-        fit = analyse.fit_map(options["like"], like)
-        covariance = gf.Matern(**{**asdict(analyse.fitted_matern(fit)), **matern})
-        fitted = gf.DGUM(len(fit.classes), covariance, proportions=fit.model.proportions)
-        return fitted, _layout_like(like, fit.classes, options, kind)
-
-    implied = len(options.get("proportions", ())) or len(options.get("mean", [0])) + 1
-    n_classes = options.get("classes", implied)
-    model: gf.DGUM | gf.Potts
-    if options["model"] == "potts":
-        model = gf.Potts(n_classes, **_pick(options, "beta", "neighbors"))
-    else:
-        model = gf.DGUM(n_classes, gf.Matern(**matern), **_pick(options, "mean", "proportions"))
-    grid = _checks.shape(options.get("shape", (512, 512)))
-    return model, Layout(grid, options.get("n_samples"), np.arange(n_classes, dtype=np.uint8))
-
-
-def _layout_like(like: ClassMap, classes: np.ndarray, options: Options, kind: str) -> Layout:
-    grid = _checks.shape(options.get("shape", like.codes.shape))
-    codes, nodata = classes.tolist(), like.nodata
-    if kind == "png" and nodata is not None and not 0 <= nodata <= 255:
-        nodata = None  # A PNG marks holes by transparency, so any free code will do.
-    if grid != like.codes.shape:
-        print("Another shape has no place for the map's mask and georeference.", file=sys.stderr)
-        like, nodata = replace(like, codes=np.ma.asarray(classes), georeference=()), None
-    elif nodata is None and np.ma.is_masked(like.codes):
-        nodata = next(code for code in itertools.count(255) if code not in codes)
-    codes += [] if nodata is None else [nodata]
-    typed = np.array(codes, smallest_type(min(codes), max(codes)))
-    return Layout(grid, options.get("n_samples"), typed, nodata, like)
-
-
-def _sampling_options(options: Options, stream: bool) -> Options:
-    """The keywords of ``sample``, with the defaults spelled out so that the file records them."""
-    if options["model"] == "potts":
+    def spelled_out(self, model: "gf.DGUM | gf.Potts", may_stream: bool) -> "Options":
+        """With the defaults filled in, so that the file records them."""
         from gumfield.potts import DEFAULT_MAX_SWEEPS
+        from gumfield.samplers.gaussian.plans import DEFAULT_BANDS
 
-        defaults = {"method": "chromatic", "max_sweeps": DEFAULT_MAX_SWEEPS}
-    elif options.get("method", "spectral" if stream else "fourier") == "spectral":
-        from gumfield._plans import DEFAULT_BANDS
+        if isinstance(model, gf.Potts):
+            defaults = Options("chromatic", max_sweeps=DEFAULT_MAX_SWEEPS)
+        elif self.method == "spectral" or (may_stream and self.method is None):
+            defaults = Options("spectral", n_bands=DEFAULT_BANDS)
+        elif self.n_bands is not None:
+            raise ValueError("n_bands (--n-bands) needs the spectral method")
+        else:
+            defaults = Options("fourier")
+        return replace(defaults, **self.keywords())
 
-        defaults = {"method": "spectral", "n_bands": DEFAULT_BANDS}
-    elif "n_bands" in options:
-        raise ValueError("--n-bands needs --method spectral")
+    def keywords(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
+
+
+def sample_to_file(
+    path: str | Path,
+    model: "gf.DGUM | gf.Potts",
+    shape: Sequence[int] | int,
+    *,
+    seed: int | None = None,
+    n_samples: int | None = None,
+    overwrite: bool = False,
+    show_progress: bool = False,
+    **options: Any,
+) -> Written:
+    """Write ``model.sample(seed, shape, n_samples=n_samples, **options)`` with its parameters.
+
+    The format follows from the name. Without a seed, one is chosen. A free-border DGUM of over
+    8192² sites streams to NetCDF with the spectral method, in bounded memory.
+    """
+    labels = np.arange(model.n_classes, dtype=np.uint8)
+    layout = Layout(checks.shape(shape), checks.n_samples(n_samples), labels)
+    return write_sample(
+        Path(path), model, layout, seed, Options(**options), overwrite, show_progress
+    )
+
+
+def write_sample(
+    path: Path,
+    model: "gf.DGUM | gf.Potts",
+    layout: Layout,
+    seed: int | None,
+    options: Options,
+    overwrite: bool,
+    show_progress: bool,
+) -> Written:
+    """Draw maps, and write them with the codes and the holes of ``layout``."""
+    from gumfield._support.memory import TooLarge
+
+    seed = secrets.randbelow(2**32) if seed is None else seed
+    seed = checks.whole_number("seed", seed, 0, 2**63 - 1)
+    files = writing.targets(path, layout)
+    check_outputs(files, overwrite)
+    large = math.prod(layout.grid) > STREAMED_SITES
+    may_stream = large and writing.format_of(path) == "netcdf" and not options.periodic
+    options = options.spelled_out(model, may_stream)
+    about = _about(model, layout, seed, options)
+
+    def draw() -> np.ndarray:
+        labels = model.sample(seed, layout.grid, n_samples=layout.n_samples, **options.keywords())
+        return _coded(np.asarray(labels), layout)
+
+    if may_stream and isinstance(model, gf.DGUM) and options.n_bands is not None:
+        tiles = _tiles(model, layout, seed, options.n_bands, show_progress)
+        writing.write_tiles(path, layout, tiles, about)
     else:
-        defaults = {"method": "fourier"}
-    return defaults | _pick(options, "method", "periodic", "n_bands", "n_sweeps", "max_sweeps")
+        try:
+            codes = progress.timed("sampling", draw, show_progress)
+        except TooLarge as error:
+            remedy = "Only a free-border spectral DGUM streams, to a .nc file."
+            raise TooLarge(error.need, remedy) from error
+        writing.write(path, layout, codes, about)
+    return Written(files, seed, about["method"])
 
 
-def _about(model: "gf.DGUM | gf.Potts", layout: Layout, seed: int, how: Options) -> Options:
+def _about(
+    model: "gf.DGUM | gf.Potts", layout: Layout, seed: int, options: Options
+) -> dict[str, Any]:
     parameters = asdict(model)
-    parameters |= parameters.pop("covariance", {})
+    covariance = parameters.pop("covariance", {})
+    # A covariance per component does not fit the flat attributes of a file.
+    shared = isinstance(covariance, dict)
+    parameters |= covariance if shared else {"covariance": json.dumps(covariance)}
     if isinstance(model, gf.DGUM) and any(model.mean):
         parameters["proportions"] = model.proportions.round(10).tolist()
     if layout.like is not None:
@@ -133,7 +140,7 @@ def _about(model: "gf.DGUM | gf.Potts", layout: Layout, seed: int, how: Options)
         "model": type(model).__name__.lower(),
         "seed": seed,
         **parameters,
-        **how,
+        **options.keywords(),
     }
 
 
@@ -148,20 +155,19 @@ def _coded(labels: np.ndarray, layout: Layout, place: tuple[int | slice, ...] = 
     return codes
 
 
-def _tiles(model: "gf.DGUM", layout: Layout, seed: int, n_bands: int) -> Iterator[Tile]:
-    from gumfield.realization import Realization
-
-    ndim = len(layout.grid)
+def _tiles(
+    model: "gf.DGUM", layout: Layout, seed: int, n_bands: int, show_progress: bool
+) -> Iterator[Tile]:
+    ndim, samples = len(layout.grid), range(layout.n_samples or 1)
     # Every window has the same shape and is cut to fit, so that one compilation serves all.
     tile = [min(side, _TILE_SIDES[ndim]) for side in layout.grid]
     starts = [range(0, side, step) for side, step in zip(layout.grid, tile, strict=True)]
-    total = math.prod(map(len, starts)) * (layout.n_samples or 1)
-    with tqdm(total=total, unit="tile", delay=common.QUIET_SECONDS, mininterval=1) as bar:
-        for sample in range(layout.n_samples or 1):
-            field = Realization.draw(seed, model._covariances, model.mean, ndim, n_bands, sample)
-            for origin in itertools.product(*starts):
-                ends = np.minimum(np.add(origin, tile), layout.grid)
-                labels = np.asarray(field.window(origin, tile))[tuple(map(slice, ends - origin))]
-                place = tuple(map(slice, origin, ends))
-                yield (place if layout.n_samples is None else (sample, *place)), labels
-                bar.update()
+    steps, total = itertools.product(samples, *starts), math.prod(map(len, [samples, *starts]))
+    for sample, *origin in progress.counted(steps, total, "tile", show_progress):
+        if not any(origin):
+            field = model.realize(seed, ndim, n_bands, sample=sample)
+        ends = np.minimum(np.add(origin, tile), layout.grid)
+        labels = np.asarray(field.window(origin, tile))[tuple(map(slice, ends - origin))]
+        window = tuple(map(slice, origin, ends))
+        place: tuple[int | slice, ...] = window if layout.n_samples is None else (sample, *window)
+        yield place, _coded(labels, layout, place)

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gumfield._colours import CLASS_COLOURS
-from gumfield.io.atomic import atomic_path
-from gumfield.io.class_map import ClassMap, MapError
-from gumfield.io.map_reading import GDAL_NODATA_TAG
+from gumfield._support.atomic import atomic_path
+from gumfield._support.colours import CLASS_COLOURS
+from gumfield._support.netcdf import storable
+from gumfield.maps.class_map import ClassMap, MapError
+from gumfield.maps.reading import GDAL_NODATA_TAG
 
 FORMATS = {
     ".nc": "netcdf",
@@ -92,8 +93,6 @@ def write_tiles(
 ) -> None:
     """Write a chunked NetCDF file, holding one tile at a time."""
     import netCDF4
-
-    from gumfield.io.results import storable
 
     ndim, batch = len(layout.grid), layout.n_samples is not None
     dimensions = ("sample",) * batch + ("z", "y", "x")[-ndim:]

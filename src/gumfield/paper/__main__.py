@@ -7,7 +7,7 @@ import os
 import sys
 from pathlib import Path
 
-from gumfield.measure import devices
+from gumfield.paper.measure import devices
 
 
 def main() -> None:
@@ -20,7 +20,7 @@ def main() -> None:
     # Files appear by renaming, so they need no locks, and HDF5's fail on some NFS mounts.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     devices.restrict_to(job.settings.get("device", "cpu"))
-    from gumfield.io.results import ResultError
+    from gumfield.paper.results import ResultError
 
     module, function = job.step.split(":")
     step = getattr(importlib.import_module(f"gumfield.paper.{module}"), function)

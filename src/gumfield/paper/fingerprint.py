@@ -1,49 +1,51 @@
-"""A hash of the code that a job runs. Snakemake itself does not see edits to imported modules."""
+"""A hash of the code that a job runs. Snakemake itself does not see edits to imported modules.
+
+A job's code is what its step imports, and what ``paper/samplers/<name>.py`` imports for each of
+its samplers. One thing is left out. Where a folder of ``samplers/`` holds a module per sampler,
+as ``gaussian/`` does, a job does not depend on the other samplers' modules in that folder.
+"""
 
 import ast
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cache
 from pathlib import Path
 
 import gumfield
 
 _ROOT = Path(gumfield.__file__).parent
-# The models import every sampler, so imports alone would tie each job to all of them. These are
-# the modules through which a job would reach code that only the named sampler runs.
-_ENTRIES = {
-    "fourier": {"covariance", "dgum", "gaussian", "embedding", "samplers.fourier"},
-    "spectral": {"covariance", "dgum", "gaussian", "samplers.spectral", "samplers.nufft"},
-    "gibbs": {"potts"},
-    "synchronous": {"potts", "paper.experiments.synchronous"},
-}
-# The DGUM imports these for methods that no job calls.
-_UNUSED_IMPORTS = {"dgum": {"realization", "theory"}}
 
 
-def modules(step: str, samplers: Iterable[str] | None = None) -> set[str]:
-    """The gumfield modules behind ``step``, when it runs only these samplers."""
-    skipped: set[str] = set()
-    if samplers is not None:
-        skipped = set().union(*_ENTRIES.values()).difference(*(_ENTRIES[s] for s in samplers))
-    found, pending = set(), {f"paper.{step.partition(':')[0]}"}
+def modules(step: str, samplers: Iterable[str] = ()) -> set[str]:
+    """The gumfield modules behind ``step``, when it runs these samplers."""
+    used = set(samplers)
+    pending = {f"paper.{step.partition(':')[0]}", *(f"paper.samplers.{name}" for name in used)}
+    found, skipped = set(), _alternatives(used)
     while pending:
         name = pending.pop()
         found.add(name)
-        pending |= _imports(name) - found - skipped - _UNUSED_IMPORTS.get(name, set())
+        pending |= _imports(name) - found - skipped
     return found
 
 
 @cache
-def code_hash(step: str, samplers: tuple[str, ...] | None = None) -> str:
+def code_hash(step: str, samplers: tuple[str, ...] = ()) -> str:
     digest = hashlib.sha256()
     for name in sorted(modules(step, samplers)):
         digest.update(_source(name).encode())
     return digest.hexdigest()[:16]
 
 
+def _alternatives(used: set[str]) -> set[str]:
+    """The modules of other samplers that share a folder with one in use."""
+    others = {path.stem for path in _ROOT.glob("paper/samplers/[!_]*.py")} - used
+    folders = {path.parent.name for name in used for path in _ROOT.glob(f"samplers/*/{name}.py")}
+    return {f"samplers.{folder}.{other}" for folder in folders for other in others}
+
+
 def _path(name: str) -> Path:
-    return _ROOT.joinpath(*name.split(".")).with_suffix(".py")
+    place = _ROOT.joinpath(*name.split("."))
+    return place / "__init__.py" if place.is_dir() else place.with_suffix(".py")
 
 
 def _source(name: str) -> str:
@@ -52,9 +54,23 @@ def _source(name: str) -> str:
 
 @cache
 def _imports(name: str) -> set[str]:
-    names = set()
-    for node in ast.walk(ast.parse(_source(name))):
-        if isinstance(node, ast.ImportFrom) and node.module:
-            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
-    inner = {each.removeprefix("gumfield.") for each in names if each.startswith("gumfield.")}
-    return {each for each in inner if _path(each).is_file()}
+    """The modules that this one needs: what it imports, and its own package."""
+    named = {each.removeprefix("gumfield.") for each in _mentions(ast.parse(_source(name)))}
+    # The top package loads its names on first use, so only those that are used count.
+    named = {gumfield._MODULES.get(each, each) for each in named} | {name.rpartition(".")[0]}
+    return {each for each in named if each and _path(each).is_file()}
+
+
+def _mentions(tree: ast.AST) -> Iterator[str]:
+    """The full names of all that a module takes from gumfield. Ruff bans relative imports."""
+    nodes, top = list(ast.walk(tree)), set()
+    for node in nodes:
+        if isinstance(node, ast.ImportFrom) and str(node.module).split(".")[0] == "gumfield":
+            yield from [str(node.module), *(f"{node.module}.{each.name}" for each in node.names)]
+        for each in node.names if isinstance(node, ast.Import) else ():
+            if each.name.split(".")[0] == "gumfield":
+                top.add(each.asname or "gumfield")
+                yield each.name
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in top:
+            yield f"gumfield.{node.attr}"

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from gumfield.measure import devices
 from gumfield.paper import Settings
+from gumfield.paper.measure import devices
 
 COST_FILE = "cost/{device}/{sampler}/K{K}_side{side}.nc"
 STATISTICS_FILE = "statistics/{sampler}/K{K}.nc"

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 from typing import IO
 
-from gumfield.io.atomic import PARTIAL_PATTERN
+from gumfield._support.atomic import PARTIAL_PATTERN
 
 
 def claim_directory(output_dir: Path) -> IO[str] | None:

@@ -7,7 +7,7 @@ import jinja2
 import pandas as pd
 import yaml
 
-from gumfield.io.atomic import write_text
+from gumfield._support.atomic import write_text
 from gumfield.paper import Settings
 from gumfield.paper.claims.table import READABLE_COLUMNS
 from gumfield.paper.tables import balance, cost, formats

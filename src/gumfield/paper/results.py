@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import netCDF4
 import numpy as np
 
-from gumfield.io.atomic import atomic_path
+from gumfield._support.atomic import atomic_path
+from gumfield._support.netcdf import storable
 
 if TYPE_CHECKING:
     import xarray
@@ -54,15 +55,6 @@ def write(
             described = {"long_name": variable.long_name, "units": variable.units}
             stored.setncatts({**described, **variable.attributes})
             stored[...] = values
-
-
-def storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """NetCDF has no booleans and no ``None``: the first become 0 or 1, the second is left out."""
-    return {
-        name: int(value) if isinstance(value, bool) else value
-        for name, value in attributes.items()
-        if value is not None
-    }
 
 
 def read(path: Path) -> "xarray.Dataset":

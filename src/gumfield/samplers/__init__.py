@@ -1,1 +1,1 @@
-"""Pure array kernels. They know nothing of files, config or plots."""
+"""Array kernels and their set-up. They know nothing of models, files, config or plots."""

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gumfield.io.atomic import write_text
+from gumfield._support.atomic import write_text
 from gumfield.paper import Settings
 from gumfield.paper.claims import cost, laws
 from gumfield.paper.tables import formats

@@ -1,44 +1,16 @@
 """What the sampling jobs share."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gumfield.io import results
-from gumfield.io.results import Variable
-from gumfield.measure import provenance
-from gumfield.paper import Settings
-
-
-def sampler(job: Settings) -> Callable[[int], tuple[Any, ...]]:
-    """The job's public sampler, as a function of the seed.
-
-    It returns (labels,) for a DGUM and (labels, sweeps, converged) for a Potts field.
-    """
-    name, n_classes = job["sampler"], job["n_classes"]
-    options = {"shape": (job["side"], job["side"]), "periodic": job["periodic"]}
-    if name in ("gibbs", "synchronous"):
-        from gumfield.potts import Potts
-
-        potts = Potts(n_classes, job["beta"], job["neighbors"])
-        options["max_sweeps"] = job["max_sweeps"]
-        if name == "gibbs":
-            return partial(potts.run, **options)
-        from gumfield.paper.experiments import synchronous
-
-        return partial(synchronous.run, potts, **options)
-    from gumfield.covariance import Matern
-    from gumfield.dgum import DGUM
-
-    model = DGUM(n_classes, Matern(job["kappa"], job["nu"], job["sigma"]))
-    if name == "spectral":
-        options["n_bands"] = job["n_bands"]
-    return lambda seed: (model.sample(seed, method=name, **options),)
+from gumfield.paper import Settings, results
+from gumfield.paper.measure import provenance
+from gumfield.paper.results import Variable
 
 
 @contextmanager

@@ -3,16 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-from gumfield.io.results import Variable
-from gumfield.measure import devices, energy, provenance, timing
-from gumfield.measure.meters import Meters
-from gumfield.paper import Settings
+from gumfield.paper import Settings, samplers
 from gumfield.paper.experiments import common
+from gumfield.paper.measure import devices, energy, provenance, timing
+from gumfield.paper.measure.meters import Meters
+from gumfield.paper.results import Variable
 
 
 def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     gpu_name = devices.confirm(job["device"])
-    draw = common.sampler(job)
+    draw = samplers.load(job)
     fields, logs = [], []
 
     def keep(repetition: int, result: tuple[Any, ...]) -> None:

@@ -9,9 +9,9 @@ from gumfield import simplex
 from gumfield.covariance import Matern
 from gumfield.dgum import DGUM
 from gumfield.gaussian import GaussianField
-from gumfield.io.results import Variable
 from gumfield.paper import Settings
 from gumfield.paper.experiments import common
+from gumfield.paper.results import Variable
 from gumfield.potts import Potts
 
 C_VALUES = [1.0, 0.5, 0.25]

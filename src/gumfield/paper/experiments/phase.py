@@ -5,12 +5,13 @@ from pathlib import Path
 import numpy as np
 from jax import Array
 
-from gumfield import embedding, stats
+from gumfield import stats
 from gumfield.covariance import Matern
 from gumfield.dgum import DGUM
-from gumfield.io.results import Variable
 from gumfield.paper import Settings
 from gumfield.paper.experiments import common
+from gumfield.paper.results import Variable
+from gumfield.samplers.gaussian import embedding
 
 OFFSET = (1, 1)
 C_RANGE, C_EXAMPLES = (0.1, 4.0), (0.1, 2.0, 4.0)

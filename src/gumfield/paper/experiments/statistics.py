@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from gumfield import stats
-from gumfield.io.results import Variable
-from gumfield.paper import Settings
+from gumfield.paper import Settings, samplers
 from gumfield.paper.experiments import common
+from gumfield.paper.results import Variable
 
 
 def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
-    draw, start = common.sampler(job), time.perf_counter()
+    draw, start = samplers.load(job), time.perf_counter()
     with common.recorded_warnings() as warned:
         drawn = [draw(job["seed"] + index) for index in range(job["n_fields"])]
     fields = [np.asarray(result[0]) for result in drawn]

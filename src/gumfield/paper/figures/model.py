@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.figure import Figure
 
-from gumfield.io import results
-from gumfield.paper import Settings
+from gumfield.paper import Settings, results
 from gumfield.paper.figures import style
 
 _HEXAGONS = 24

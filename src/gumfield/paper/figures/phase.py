@@ -7,8 +7,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from gumfield.io import results
-from gumfield.paper import Settings
+from gumfield.paper import Settings, results
 from gumfield.paper.figures import style
 from gumfield.paper.tables import formats
 

@@ -14,8 +14,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from gumfield._colours import CLASS_COLOURS
-from gumfield.io.atomic import atomic_path
+from gumfield._support.atomic import atomic_path
+from gumfield._support.colours import CLASS_COLOURS
 from gumfield.paper.tables import formats
 
 #: A journal's full text width, in inches.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gumfield.io.results import Variable
+from gumfield.paper.results import Variable
 
 MEASURED, ESTIMATED, UNAVAILABLE = "measured", "estimated", "unavailable"
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from gumfield.measure.energy import Window
-from gumfield.measure.meters import Meters
+from gumfield.paper.measure.energy import Window
+from gumfield.paper.measure.meters import Meters
 
 #: Takes an integer seed to one field, or to a tuple of arrays.
 Draw = Callable[[int], Any]

@@ -9,10 +9,13 @@ from functools import partial
 import numpy as np
 from jax import Array, lax
 
-from gumfield import _keys
+from gumfield._support import keys
+from gumfield.paper import Settings
+from gumfield.paper.samplers import Sampler, grid
 from gumfield.potts import Potts, PottsRun
-from gumfield.samplers import conditional, gibbs, philox
-from gumfield.samplers.sublattices import Colour, Lattice
+from gumfield.samplers import philox
+from gumfield.samplers.potts import conditional, gibbs
+from gumfield.samplers.potts.sublattices import Colour, Lattice
 
 
 def sweep(chain: gibbs.Chain, old: Array, stream: philox.Stream, table: Array) -> Array:
@@ -33,4 +36,9 @@ def run(
     chain = gibbs.Chain(Lattice(shape, periodic, model.neighbors), model.n_classes)
     draw = gibbs.compiled(chain, sweep, True, None)
     table = conditional.weight_table(model.beta)
-    return PottsRun(*draw(_keys.as_array(seed), table, np.int32(max_sweeps)))
+    return PottsRun(*draw(keys.as_array(seed), table, np.int32(max_sweeps)))
+
+
+def sampler(job: Settings) -> Sampler:
+    model = Potts(job["n_classes"], job["beta"], job["neighbors"])
+    return partial(run, model, max_sweeps=job["max_sweeps"], **grid(job))

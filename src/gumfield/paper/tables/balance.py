@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gumfield import theory
+from gumfield._support.atomic import write_text
 from gumfield.covariance import Matern
-from gumfield.io import results
-from gumfield.io.atomic import write_text
-from gumfield.paper import Settings
+from gumfield.paper import Settings, results
 from gumfield.paper.tables import formats
 
 # Reference values as printed in the paper, for K = 2 to 7.

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gumfield.io import results
-from gumfield.paper import Settings
+from gumfield.paper import Settings, results
 from gumfield.paper.tables import formats
 
 _MODEL_ATTRIBUTES = ("kappa", "nu", "sigma", "n_bands", "beta", "neighbors")

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gumfield import theory
-from gumfield.covariance import correlation
-from gumfield.io import results
-from gumfield.paper import Settings
+from gumfield.paper import Settings, results
 from gumfield.paper.tables import formats
+from gumfield.samplers.gaussian.matern import correlation
 
 
 def similarity(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from gumfield.io.atomic import write_text
+from gumfield._support.atomic import write_text
 
 SAMPLER_NAMES = {
     "fourier": "DGUM, Fourier",

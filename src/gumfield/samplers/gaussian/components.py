@@ -4,9 +4,10 @@ Both loops go one step at a time, so working memory grows neither with K nor wit
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import cache, lru_cache, partial
-from typing import Any, Literal, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from gumfield._support import memory
 from gumfield.samplers import philox
-from gumfield.simplex import NearestVertex
 
-Output = Literal["field", "latent", "labels"]
 #: From this many cells on, a threaded FFT saves more than separate calls cost.
 STAGED_CELLS = 2**18
 
@@ -25,7 +25,7 @@ _round_keys = jax.jit(philox.round_keys)
 _store = jax.jit(lambda all_, one, index: all_.at[index].set(one), donate_argnums=0)
 
 
-class FieldSampler(Protocol):
+class FieldSampler(Hashable, Protocol):
     """Makes a centred field of ``shape`` from a half spectrum on ``torus``."""
 
     @property
@@ -36,11 +36,28 @@ class FieldSampler(Protocol):
     def field(self, spectrum: Array) -> Array: ...
 
 
-class _Stack:
-    """Keeps every component, where ``NearestVertex`` keeps only the label."""
+class Output(Hashable, Protocol):
+    """Builds a sample from its components, given one at a time."""
 
-    def __init__(self, n_components: int, drop_axis: bool) -> None:
-        self.n_components, self.drop_axis = n_components, drop_axis
+    @property
+    def n_components(self) -> int: ...
+    @property
+    def bytes_per_site(self) -> int: ...
+    def start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Any: ...
+    def add(self, state: Any, z: Array, index: Array) -> Any: ...
+    def finish(self, state: Any) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The output that keeps every component."""
+
+    n_components: int
+    drop_axis: bool = False
+
+    @property
+    def bytes_per_site(self) -> int:
+        return 4 * self.n_components
 
     def start(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         return jnp.zeros((self.n_components, *shape), dtype)
@@ -50,6 +67,40 @@ class _Stack:
 
     def finish(self, state: Any) -> Array:
         return state[0] if self.drop_axis else state
+
+
+class Request(NamedTuple):
+    """What is to be drawn."""
+
+    shape: tuple[int, ...]
+    periodic: bool
+    n_samples: int | None
+    output: Output
+
+    def require_memory(self, working_bytes: int, largest_array: int, detail: str = "") -> None:
+        """Refuse the request if it cannot fit beside the sampler's own arrays."""
+        per_site = 9 + (self.n_samples or 1) * self.output.bytes_per_site
+        batch = f" with n_samples={self.n_samples}" if self.n_samples else ""
+        memory.require(
+            working_bytes + per_site * math.prod(self.shape),
+            largest_array,
+            f"shape {self.shape}{batch}{detail}",
+            "Ask for fewer sites or samples, or read a large field in windows with DGUM.realize.",
+        )
+
+
+class SetUp(NamedTuple):
+    """A sampler, its parameters, and what the user should know of its accuracy."""
+
+    sampler: FieldSampler
+    parameters: Any
+    warning: str | None = None
+
+
+def on_device(array: np.ndarray) -> Array:
+    # A plan outlives the trace that it may have been made in, so it must hold no tracer.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
 
 
 def _traced_loop(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
@@ -65,7 +116,7 @@ def _staged_loop(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any
 
 @lru_cache(maxsize=128)
 def compiled(
-    sampler: FieldSampler, output: Output, n_components: int, n_samples: int | None
+    sampler: FieldSampler, result: Output, n_samples: int | None
 ) -> Callable[[Any, Any, Any], Array]:
     """The function of (key, parameters, mean).
 
@@ -74,8 +125,7 @@ def compiled(
     XLA's CPU runtime threads an FFT only when it is the first operation of a call. So on a large
     grid, outside any trace, the stages run as separate calls. Otherwise they form one program.
     """
-    labelled = output == "labels"
-    result = NearestVertex(n_components) if labelled else _Stack(n_components, output == "field")
+    n_components = result.n_components
     start = jax.jit(partial(result.start, sampler.shape, jnp.float32))
     finish = jax.jit(result.finish)
     layout = cache(partial(jax.eval_shape, lambda: finish(start())))  # Traced once, if at all.

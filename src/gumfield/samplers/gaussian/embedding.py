@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gumfield.covariance import Matern, correlation, metric, reach
-from gumfield.samplers.sizes import fast_length
+from gumfield.samplers.gaussian.matern import Covariance, correlation, metric, reach
+from gumfield.samplers.gaussian.sizes import fast_length
 
 #: The correlation that may remain across the padding.
 PADDING_LEVEL = 2.5e-4
@@ -41,7 +41,7 @@ class Embedding(NamedTuple):
     variogram_error: float
 
 
-def padded_torus(covariances: Sequence[Matern], shape: tuple[int, ...]) -> tuple[int, ...]:
+def padded_torus(covariances: Sequence[Covariance], shape: tuple[int, ...]) -> tuple[int, ...]:
     """A torus on which ``shape`` has free borders for all these covariances."""
     padding = np.max([_extent(each, shape, PADDING_LEVEL) for each in covariances], axis=0)
     budget = max(PADDING_BUDGET, 8 * math.prod(shape))
@@ -55,7 +55,7 @@ def padded_torus(covariances: Sequence[Matern], shape: tuple[int, ...]) -> tuple
 
 
 def embed(
-    covariance: Matern, shape: tuple[int, ...], torus: tuple[int, ...], periodic: bool
+    covariance: Covariance, shape: tuple[int, ...], torus: tuple[int, ...], periodic: bool
 ) -> Embedding:
     """The circulant covariance on ``torus`` that serves a grid of this shape."""
     # A field that is not turned is even along each axis, so one orthant of offsets says it all.
@@ -94,7 +94,7 @@ def embed(
     return Embedding(eigenvalues, covariance_error, float(error.max()))
 
 
-def _extent(covariance: Matern, shape: Sequence[int], level: float) -> np.ndarray:
+def _extent(covariance: Covariance, shape: Sequence[int], level: float) -> np.ndarray:
     """How far a correlation above ``level`` reaches along each axis, in sites."""
     rows = np.linalg.norm(np.linalg.inv(metric(covariance, len(shape))), axis=1)
     return np.where(np.array(shape) > 1, rows * reach(covariance.nu, level), 0)
@@ -108,7 +108,7 @@ def _fold(offsets: np.ndarray, size: int) -> np.ndarray:
     return np.minimum(offsets, size - offsets)
 
 
-def _add_correlation(table: np.ndarray, covariance: Matern, offsets: list[np.ndarray]) -> None:
+def _add_correlation(table: np.ndarray, covariance: Covariance, offsets: list[np.ndarray]) -> None:
     """Add the correlation at a grid of offsets, wherever it is not negligible."""
     scales = metric(covariance, table.ndim)
     limit = reach(covariance.nu, _NEGLIGIBLE)

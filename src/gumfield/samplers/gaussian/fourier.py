@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +10,14 @@ from jax import Array, lax
 
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
+from gumfield.samplers.gaussian import embedding
+from gumfield.samplers.gaussian.components import Request, SetUp, on_device
+from gumfield.samplers.gaussian.matern import Covariance
+
+_WARNING_LEVEL = 0.01
+# Under a very long correlation the covariance is near σ² everywhere, so its error is small even
+# where the field is far too rough. The variogram's error shows that.
+_TORUS_LEVEL = 0.5
 
 
 def amplitude(eigenvalues: np.ndarray, torus: tuple[int, ...]) -> np.ndarray:
@@ -46,3 +55,41 @@ class FourierSampler:
 
     def field(self, spectrum: Array) -> Array:
         return lax.fft(spectrum, lax.FftType.IRFFT, self.torus)[tuple(map(slice, self.shape))]
+
+
+def set_up(covariances: tuple[Covariance, ...], request: Request) -> SetUp:
+    """Choose the torus, and find each covariance's amplitudes on it."""
+    shape, periodic = request.shape, request.periodic
+    torus = shape if periodic else embedding.padded_torus(covariances, shape)
+    cells = math.prod(torus)
+    request.require_memory((12 + 2 * len(covariances)) * cells, cells)
+    return SetUp(FourierSampler(shape, torus), *_amplitudes(covariances, shape, torus, periodic))
+
+
+@lru_cache(maxsize=4)
+def _amplitudes(
+    covariances: tuple[Covariance, ...],
+    shape: tuple[int, ...],
+    torus: tuple[int, ...],
+    periodic: bool,
+) -> tuple[Array, str | None]:
+    amplitudes, error, variogram_error = {}, 0.0, 0.0
+    for covariance in set(covariances):
+        embedded = embedding.embed(covariance, shape, torus, periodic)
+        amplitudes[covariance] = amplitude(embedded.eigenvalues, torus)
+        error = max(error, embedded.covariance_error)
+        variogram_error = max(variogram_error, embedded.variogram_error)
+    warning = None
+    if error > _WARNING_LEVEL or variogram_error > (_TORUS_LEVEL if periodic else _WARNING_LEVEL):
+        size = (
+            f"The covariance is off by up to {error:.1%} of sigma², and the variogram by up to "
+            f"{variogram_error:.0%} of its value."
+        )
+        warning = (
+            f"The correlation is too long for a torus of shape {shape}, so negative eigenvalues "
+            f"were removed. {size} Use periodic=False, a larger grid or a larger kappa."
+            if periodic
+            else f"The correlation is too long to pad shape {shape} for; padding stopped at "
+            f"{torus}. {size} Use method='spectral', which needs no padding."
+        )
+    return on_device(np.stack([amplitudes[each] for each in covariances])), warning

@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array, lax
 
 from gumfield.samplers.fusion import isolated
+from gumfield.samplers.gaussian.sizes import fast_length
 from gumfield.samplers.philox import Stream
-from gumfield.samplers.sizes import fast_length
 
 #: The cells per axis that a wave is spread over. It must be even.
 WIDTH = 8

@@ -1,17 +1,21 @@
 """Spectral sampling of a Matérn field (the paper's Algorithm 4)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
-from gumfield.samplers.nufft import GridWaves, WaveSum
+from gumfield.samplers.gaussian.components import Request, SetUp, compiled, on_device
+from gumfield.samplers.gaussian.matern import Covariance, metric
+from gumfield.samplers.gaussian.nufft import WIDTH, GridWaves, WaveSum
 
 # A tiny ν gives frequencies that overflow. Past 1e9 κ they are white noise at any resolution, so
 # they are kept at that size rather than dropped.
@@ -85,7 +89,39 @@ class SpectralSampler(WaveSum):
         return super().spectrum(stream, on_grid(waves))
 
 
-def sampler(shape: tuple[int, ...], n_bands: int) -> SpectralSampler:
+def spectra(covariances: Sequence[Covariance], ndim: int) -> Spectrum:
+    """The covariances, stacked for the spectral sampler."""
+    columns = zip(*[(metric(each, ndim), each.nu, each.sigma) for each in covariances], strict=True)
+    return Spectrum(*(np.array(column, np.float32) for column in columns))
+
+
+def _require_memory(wave_sum: WaveSum, n_bands: int, request: Request) -> None:
+    cells, taps = math.prod(wave_sum.torus), n_bands * WIDTH ** len(wave_sum.shape)
+    request.require_memory(12 * (cells + taps), max(cells, taps), f" with n_bands={n_bands}")
+
+
+def set_up(covariances: Sequence[Covariance], request: Request, n_bands: int) -> SetUp:
     """The sampler with the least oversampling that keeps the sum right to 1e-3 σ."""
+    if request.periodic:
+        raise ValueError("method='spectral' has no torus: use periodic=False, or method='fourier'")
+    ndim = len(request.shape)
     # The correction magnifies rounding errors at the corners, once per axis.
-    return SpectralSampler(shape, 1.3 if len(shape) < 3 else 1.5, n_bands)
+    sampler = SpectralSampler(request.shape, 1.3 if ndim < 3 else 1.5, n_bands)
+    _require_memory(sampler, n_bands, request)
+    return SetUp(sampler, jax.tree.map(on_device, spectra(covariances, ndim)))
+
+
+def sum_waves(
+    cycles: np.ndarray, phases: np.ndarray, amplitudes: np.ndarray, mean: Any, request: Request
+) -> Array:
+    """The output for given waves, in cycles per step of the grid and at its first site."""
+    # More oversampling than for a single sample, so that overlapping windows agree more closely.
+    wave_sum = WaveSum(request.shape, 1.5)
+    _require_memory(wave_sum, phases.shape[1], request)
+    waves = GridWaves(_fixed_point(cycles), _fixed_point(phases), amplitudes)
+    unused_key = np.zeros(2, np.uint32)
+    return compiled(wave_sum, request.output, None)(unused_key, waves, mean)
+
+
+def _fixed_point(cycles: np.ndarray) -> np.ndarray:
+    return np.rint(cycles % 1 * 2**32).astype(np.uint64).astype(np.uint32)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gumfield.samplers.sublattices import OUTSIDE
+from gumfield.samplers.potts.sublattices import OUTSIDE
 
 # At this β a class with one neighbour fewer has a weight of 2e-9, below the resolution of the
 # uniform draw. A larger β gives the same draws, and would overflow.

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gumfield.samplers import philox, stopping
-from gumfield.samplers.conditional import draw_labels
+from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
-from gumfield.samplers.sublattices import OUTSIDE, Colour, Lattice, neighbor_offsets
+from gumfield.samplers.potts import stopping
+from gumfield.samplers.potts.conditional import draw_labels
+from gumfield.samplers.potts.sublattices import OUTSIDE, Colour, Lattice, neighbor_offsets
 
 
 @dataclass(frozen=True)

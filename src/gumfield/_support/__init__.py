@@ -1,0 +1,1 @@
+"""What every layer uses: argument checks, keys, memory limits, atomic files and progress."""

@@ -1,0 +1,40 @@
+"""Progress of long work, on standard error."""
+
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, wait
+from typing import TypeVar
+
+from tqdm import tqdm
+
+Result = TypeVar("Result")
+#: Work that ends sooner than this shows no progress.
+_QUIET_SECONDS = 2.0
+
+
+def counted(steps: Iterable[Result], total: int, unit: str, shown: bool) -> Iterable[Result]:
+    """Show how many of the steps are done."""
+    return tqdm(
+        steps, total=total, unit=unit, delay=_QUIET_SECONDS, mininterval=1, disable=not shown
+    )
+
+
+def timed(what: str, work: Callable[[], Result], shown: bool) -> Result:
+    """Show the time spent on one long call. A thread does the work, so that Ctrl-C is heard."""
+    if not shown:
+        return work()
+    future: Future[Result] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:
+            future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    with tqdm(
+        desc=what, bar_format="{desc}: {elapsed}", delay=2 * _QUIET_SECONDS, leave=False
+    ) as bar:
+        while wait([future], timeout=1).not_done:
+            bar.update()
+    return future.result()

@@ -1,0 +1,1 @@
+"""Gaussian fields, by Fourier and by spectral sampling."""

@@ -1,0 +1,1 @@
+"""Potts fields, by Gibbs sampling."""

@@ -27,9 +27,7 @@ def test_wheel_and_git_url(tmp_path):
 
     for origin in (*tmp_path.glob("*.whl"), f"git+{source.as_uri()}"):
         run(scripts / "pip", "install", "-q", "-c", ROOT / "envs/cpu.txt", origin)
-        assert not {"snakemake", "xarray", "zeus", "pandas"} & set(
-            run(scripts / "pip", "list").split()
-        )
+        assert not {"snakemake", "zeus", "seaborn"} & set(run(scripts / "pip", "list").split())
         location = run(
             scripts / "python", "-c", "import gumfield as gf; print(gf.DGUM and gf.__file__)"
         )

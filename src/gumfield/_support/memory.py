@@ -1,14 +1,17 @@
 """Refusal of requests that cannot fit, before anything is allocated."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import jax
 import psutil
 
 # Kernels index their arrays with 32-bit integers.
 _MOST_SITES = 2**31 - 1
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 class TooLarge(MemoryError):
@@ -24,13 +27,28 @@ class TooLarge(MemoryError):
 
 @cache
 def capacity() -> int:
-    """Bytes on the default device, or in this machine or container."""
+    """Bytes on the default device: a GPU's own, or what the system lets this process have."""
     device_limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    limits = [device_limit or psutil.virtual_memory().total]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    return device_limit or min([psutil.virtual_memory().total, *_cgroup_limits()])
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Slurm and systemd limit the process's own group or one above it, and containers the root."""
+    try:
+        groups = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, group in groups:
+        if not controllers:  # Version 2.
+            root, name = _CGROUP_ROOT, "memory.max"
+        elif "memory" in controllers.split(","):
+            root, name = _CGROUP_ROOT / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        own = PurePosixPath(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # No such file, or "max".
+                yield int((root / folder / name).read_text())
 
 
 def require(n_bytes: int, largest_array: int, request: str, remedy: str) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pynvml
@@ -10,6 +11,7 @@ import zeus.device.cpu
 import zeus.device.gpu
 from zeus.device.cpu import rapl
 from zeus.device.gpu import nvidia
+from zeus.utils.zeusd import CpuEnergyResult
 
 from gumfield.paper.measure import energy, meters, timing
 
@@ -48,7 +50,7 @@ class Machine:
         self.n_drawn = 0
         seconds, windows = timing.repeat(self.draw, 0, 5, lambda *_: None, opened, 2, 0.1)
         assert len(seconds) == 5
-        assert min(window.seconds for window in windows) >= 0.1
+        assert min(window.seconds for window in windows) >= (0.1 if opened.parts else 0)
         assert sum(window.n_fields for window in windows) == self.n_drawn
         return energy.summarise(windows, device, watts_per_core=7)
 
@@ -63,7 +65,7 @@ def machine(tmp_path, monkeypatch):
         cached.cache_clear()
     yield Machine(tmp_path / "rapl")
     for zone in getattr(zeus.device.cpu._cpus, "cpus", ()):
-        if zone.rapl_file._wraparound_tracker:
+        if hasattr(zone, "rapl_file") and zone.rapl_file._wraparound_tracker:
             zone.rapl_file._wraparound_tracker._stop()
 
 
@@ -93,6 +95,23 @@ def test_packages_are_summed_and_psys_is_not(machine, monkeypatch):
     assert about["energy_source"] == variables["energy"].attributes["energy_source"] == "measured"
     np.testing.assert_allclose(variables["energy"].values, [0.04, 0.04])
     assert "gpu_energy" not in variables
+
+
+def test_psys_is_left_out_through_zeusd_too(machine, monkeypatch):
+    machine.add_zones("psys", "package-0")
+
+    class Client:
+        cpu_ids, dram_available, auth_error, can_read_cpu = (0, 1), (False, False), None, True
+
+        def get_cpu_energy(self, indices, **options):
+            return {i: CpuEnergyResult(int(machine.zones[i].read_text()), None) for i in indices}
+
+    monkeypatch.setattr(rapl, "ZeusdConfig", SimpleNamespace(from_env=lambda: "stand-in"))
+    monkeypatch.setattr(rapl, "ZeusdClient", lambda config: Client())
+    variables, about = machine.measure("cpu", monkeypatch)
+    assert isinstance(zeus.device.cpu._cpus.cpus[0], rapl.ZeusdRAPLCPU)
+    assert about["energy_source"] == "measured"
+    np.testing.assert_allclose(variables["energy"].values, 0.02)
 
 
 def test_a_wrap_around_is_never_stored(machine, monkeypatch):
@@ -144,8 +163,15 @@ def test_cpu_and_gpu_are_recorded_apart(machine, nvml, monkeypatch):
         np.testing.assert_allclose(variables[name].values, joules)
 
 
-def test_a_gpu_without_a_counter_stores_no_energy(machine, nvml, monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "MIG-cccc")
+@pytest.mark.parametrize("card", ["a MIG slice", "virtual", "lost in the job"])
+def test_a_gpu_without_a_counter_keeps_its_times_only(machine, nvml, monkeypatch, card):
+    def read(handle):
+        if card == "virtual" or machine.n_drawn > 2:
+            raise pynvml.NVMLError(pynvml.NVML_ERROR_NOT_SUPPORTED)
+        return machine.gpu_mj[handle]
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "MIG-cccc" if card == "a MIG slice" else "0")
+    monkeypatch.setattr(pynvml, "nvmlDeviceGetTotalEnergyConsumption", read)
     variables, about = machine.measure("gpu", monkeypatch)
     assert about["energy_source"] == "unavailable"
     assert not {"energy", "gpu_energy"} & set(variables)

@@ -2,13 +2,19 @@
 
 import logging
 import os
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from time import sleep
 from typing import Any
 
 # Zeus notices a RAPL wrap-around late. The window before then reads far below zero and the one
 # after far too high, so a reading past this power per chip is a fault too.
 _MOST_WATTS = 2000.0
+# Where Zeus looks, on a host and in a container.
+_RAPL_FOLDERS = ("/sys/class/powercap/intel-rapl", "/zeus_sys/class/powercap/intel-rapl")
 _WINDOW = "gumfield"
 _PROBE_SECONDS = 0.3
 # Zeus starts one polling process per RAPL zone, and each burns CPU while it imports.
@@ -19,7 +25,9 @@ class Meters:
     """The counters that work here. ``parts`` holds "cpu", "gpu", both or neither."""
 
     def __init__(self, device: str) -> None:
-        self._monitor = _open_monitor(device)
+        self._monitor = None
+        with _tolerated_fault():
+            self._monitor = _open_monitor(device)
         self.parts: set[str] = set()
         if self._monitor is not None:
             # Some virtual machines have counters that never move.
@@ -30,18 +38,21 @@ class Meters:
 
     def begin(self) -> None:
         if self._monitor is not None:
-            self._monitor.begin_window(_WINDOW, sync_execution=False)
+            with _tolerated_fault():
+                self._monitor.begin_window(_WINDOW, sync_execution=False, restart=True)
 
     def end(self) -> dict[str, float]:
         """Joules per part since ``begin``, without any part whose reading is not credible.
 
         The caller must have waited for JAX: Zeus does not do so on a CPU.
         """
-        if self._monitor is None:
+        reading = None
+        if self._monitor is not None:
+            with _tolerated_fault(), warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # Zeus's advice to approximate a zero reading.
+                reading = self._monitor.end_window(_WINDOW, sync_execution=False)
+        if reading is None:
             return {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Zeus's advice to approximate a zero reading.
-            reading = self._monitor.end_window(_WINDOW, sync_execution=False)
         return {
             part: sum(chips.values())
             for part, chips in [("cpu", reading.cpu_energy), ("gpu", reading.gpu_energy)]
@@ -49,11 +60,20 @@ class Meters:
         }
 
 
-def _open_monitor(device: str) -> Any:
-    from zeus.device.cpu import rapl
+@contextmanager
+def _tolerated_fault() -> Iterator[None]:
+    """A counter that fails costs its reading, and never the job's timings."""
+    try:
+        yield
+    except Exception as error:  # Zeus lets through those of NVML, of files and of zeusd's client.
+        print(f"gumfield: an energy counter could not be read ({error!r})", file=sys.stderr)
 
-    if device == "cpu" and not rapl.rapl_is_available():
-        return None  # Spares the slow imports below.
+
+def _open_monitor(device: str) -> Any:
+    # Zeus is slow to import. If that has been done, it may have been told to look elsewhere.
+    has_rapl = "zeus.device" in sys.modules or any(Path(each).exists() for each in _RAPL_FOLDERS)
+    if device == "cpu" and not has_rapl:
+        return None
     from zeus.monitor import ZeusMonitor
 
     logging.getLogger("zeus").setLevel(logging.WARNING)
@@ -67,11 +87,12 @@ def _cpu_packages() -> list[int]:
     from zeus.exception import ZeusBaseError
 
     try:
-        zones = get_cpus().cpus
+        zones: Any = get_cpus()
+        # zeusd does not pass a zone's name on, but any user may read it.
+        files = [Path(zones.rapl_dir, f"intel-rapl:{z.cpu_index}", "name") for z in zones.cpus]
+        return [index for index, file in enumerate(files) if file.read_text().startswith("package")]
     except (ZeusBaseError, OSError):
         return []
-    names = [zone.rapl_file.name if hasattr(zone, "rapl_file") else "" for zone in zones]
-    return [index for index, name in enumerate(names) if name != "psys"]
 
 
 def _job_gpu() -> list[int]:
@@ -89,6 +110,8 @@ def _job_gpu() -> list[int]:
             pynvml.nvmlInit()
             first = str(pynvml.nvmlDeviceGetIndex(pynvml.nvmlDeviceGetHandleByUUID(first)))
         os.environ["CUDA_VISIBLE_DEVICES"] = first  # Zeus takes indices only, and reads them once.
+        # Zeus goes by the architecture, but many virtual GPUs have no counter: only a read tells.
+        get_gpus().get_total_energy_consumption(0)
         return [0] if get_gpus().supports_get_total_energy_consumption(0) else []
     except (ZeusBaseError, pynvml.NVMLError):
         return []

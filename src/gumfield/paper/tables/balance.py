@@ -30,7 +30,9 @@ def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     table = pd.DataFrame(map(_row, inputs))
     csv, tex, markdown = outputs
     formats.write_csv(csv, table)
-    write_text(tex, f"% {caption(table)}\n{formats.latex(readable(table))}")
+    # "bias, paper" stands beside "bias", so its last word is enough, and fits a page.
+    narrow = readable(table).rename(columns=lambda name: name.rpartition(", ")[2])
+    write_text(tex, f"% {caption(table)}\n{formats.latex(narrow)}")
     write_text(markdown, f"{caption(table)}\n\n{formats.markdown(readable(table))}")
 
 

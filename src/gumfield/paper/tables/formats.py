@@ -1,6 +1,7 @@
 """CSV, Markdown and LaTeX in which text stays text."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +50,17 @@ def markdown(table: pd.DataFrame) -> str:
 
 
 def latex(table: pd.DataFrame) -> str:
-    """A ``tabular`` for the booktabs package."""
+    """A ``tabular`` for the booktabs package. To save width, the first column heads its rows."""
 
     def escape(cell: Any) -> str:
         return "".join(_LATEX.get(character, character) for character in str(cell))
 
-    return table.map(escape).rename(columns=escape).to_latex(index=False, escape=False)
+    def line(cells: Iterable[Any]) -> str:
+        return " & ".join(map(escape, cells)) + r" \\"
+
+    heading, *columns = table.columns
+    lines = [rf"\begin{{tabular}}{{@{{}}{'r' * len(columns)}@{{}}}}", r"\toprule", line(columns)]
+    for name, rows in table.groupby(heading, sort=False):
+        title = rf"\multicolumn{{{len(columns)}}}{{@{{}}l}}{{\emph{{{escape(name)}}}}} \\"
+        lines += [r"\midrule", title, *map(line, rows.iloc[:, 1:].itertuples(index=False))]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])

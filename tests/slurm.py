@@ -44,6 +44,9 @@ PartitionName=graphics Nodes=node
 """
 # Any character device will do for a GPU that is only scheduled.
 GRES = "Name=gpu File=/dev/null\nName=gpu File=/dev/zero\n"
+# No job is confined here. Left to itself on cgroup v2, slurmd would still ask systemd for a scope,
+# which only root is given. The v1 plugin touches nothing until it is used.
+CGROUP = "CgroupPlugin=cgroup/v1\n"
 
 
 def _free_ports():
@@ -84,6 +87,7 @@ def one_node():
         settings = {"host": host.split(".")[0], "user": getpass.getuser(), "ports": _free_ports()}
         (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, **settings))
         (folder / "gres.conf").write_text(GRES)
+        (folder / "cgroup.conf").write_text(CGROUP)
         (folder / "munge.key").touch(0o600)
         (folder / "munge.key").write_bytes(os.urandom(128))
         environment = {k: v for k, v in os.environ.items() if not k.startswith("SLURM")}

@@ -1,10 +1,12 @@
-# Settings: PYTHON, CUDA=1 for the GPU pins, PROFILE=slurm or generic, ARGS for Snakemake.
+# Settings: PYTHON, CUDA=1 for the GPU pins, PROFILE=slurm or generic, CONFIG=site.yaml, and ARGS
+# for Snakemake.
 PYTHON ?= python3
-PINS := $(if $(filter-out 0,$(CUDA)),cuda,cpu)
+PINS := $(if $(filter-out 0,$(CUDA))$(filter test-gpu,$(MAKECMDGOALS)),cuda,cpu)
 VENV ?= .venv$(if $(filter cuda,$(PINS)),-cuda)
 RUN := "$(VENV)/bin/python" -m
 WHERE := $(if $(PROFILE),--profile workflow/profiles/$(PROFILE),--cores all --resources gpu=1)
-SNAKEMAKE := $(RUN) snakemake $(WHERE) --rerun-incomplete
+# The greedy scheduler keeps to the order of the timing jobs, and starts each sooner.
+SNAKEMAKE := $(RUN) snakemake $(WHERE) --scheduler greedy --rerun-incomplete
 LOCK := uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --no-header --no-annotate
 
 # Snakemake does not quote the path of its own Python in a cluster's job scripts.
@@ -12,26 +14,35 @@ ifneq ($(and $(PROFILE)$(filter test-cluster,$(MAKECMDGOALS)),$(word 2,$(abspath
 $(error On a cluster the environment's path can have no space. Add VENV=/a/path/without/spaces)
 endif
 
-.PHONY: paper quick test test-quick test-cluster test-install lint bench env lock
+.PHONY: paper quick compare test test-quick test-cluster test-install test-gpu lint bench env lock
 
-paper: env
+# These go through the environment, where no option in ARGS can replace them or be swallowed by
+# them. A CONFIG in the caller's environment belongs to some other program.
+paper quick: export GUMFIELD_CONFIG := $(if $(filter command,$(origin CONFIG)),$(value CONFIG))
+paper: export GUMFIELD_QUICK :=
+quick: export GUMFIELD_QUICK := 1
+
+paper quick: env
 	$(SNAKEMAKE) $(ARGS)
 
-quick: env
-	$(SNAKEMAKE) --configfile config/quick.yaml $(ARGS)
+compare: env
+	$(RUN) gumfield.paper.compare $(ARGS)
 
 test: $(VENV)/dev.done
 	$(RUN) pytest --numprocesses 2 --dist loadgroup $(ARGS)
 
 test-quick: $(VENV)/dev.done
-	$(MAKE) quick ARGS=
-	$(RUN) pytest -m quick tests/released $(ARGS)
+	$(MAKE) quick ARGS= CONFIG=
+	$(RUN) pytest -m quick $(ARGS)
 
 test-cluster: $(VENV)/dev.done
 	$(RUN) pytest -m cluster tests/workflow/test_cluster.py $(ARGS)
 
 test-install: $(VENV)/dev.done
 	$(RUN) pytest -m install tests/test_install.py $(ARGS)
+
+test-gpu: $(VENV)/dev.done
+	$(RUN) pytest -m gpu $(ARGS)
 
 lint: $(VENV)/dev.done
 	$(RUN) ruff check .

@@ -22,6 +22,11 @@ cost:
   repetitions: 100
   gibbs_repetitions: 10
 
+paired:
+  processes: 4
+  rounds: 4
+  turn_seconds: 0.03
+
 energy:
   windows: 2
   min_seconds: 1.0

@@ -1,6 +1,4 @@
 # A small version of everything. Keys that are not here come from config.yaml.
-seed: 0
-devices: auto
 output_dir: results/quick
 
 cost:
@@ -8,6 +6,9 @@ cost:
   sides: [64, 256]
   repetitions: 10
   gibbs_repetitions: 4
+
+paired:
+  processes: 3
 
 energy:
   min_seconds: 0.25

@@ -11,18 +11,27 @@ from pathlib import Path
 import yaml
 from snakemake.utils import update_config
 
+from gumfield.paper import config, plan
+
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures" / "v1"
 RELEASED = FIXTURES / "released"
+SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
+DEFAULT = config.read(ROOT / "config/config.yaml")
 TINY = {
     "devices": ["cpu"],
     "cost": {"classes": [3], "sides": [16], "repetitions": 3, "gibbs_repetitions": 2},
     "covariance": {"kappa": 0.8},
+    "paired": {"processes": 2, "rounds": 2, "turn_seconds": 0.005},
     "energy": {"windows": 1, "min_seconds": 0.01},
     "statistics": {"classes": [3], "side": 24, "n_fields": 3, "max_distance": 5},
     "cluster": {"timing_cores": 2},
 }
 COST_TABLE = "results/tables/cost.csv"
+
+
+def default_plan():
+    return plan.Plan(config.load([DEFAULT, {"devices": "cpu"}], SCHEMA))
 
 
 def merged(base, changes):
@@ -33,7 +42,7 @@ def merged(base, changes):
 
 class Project:
     def __init__(self, folder, source=ROOT):
-        self.folder = folder
+        self.folder = self.workdir = folder
         if source == ROOT:
             for name in ("src", "workflow", "config", "envs"):
                 shutil.copytree(ROOT / name, folder / name)
@@ -41,7 +50,7 @@ class Project:
                 shutil.copy(ROOT / name, folder)
         else:
             shutil.copytree(source, folder)
-        self.environment = os.environ | {"PYTHONPATH": str(folder / "src")}
+        self.environment = os.environ | {"PYTHONPATH": str(folder / "src"), "MAKEFLAGS": ""}
         self.configure()
 
     def configure(self, **changes):
@@ -51,8 +60,15 @@ class Project:
         command = [*launcher, sys.executable, "-m", "snakemake", *map(str, arguments)]
         if "--profile" not in command and "--cores" not in command:
             command += ["--cores", "2"]
+        return self.run([*command, "--configfile", self.folder / "tiny.yaml"], check)
+
+    def make(self, target, *settings):
+        """The command for a make target, in the tests' own environment."""
+        return ["make", "--assume-old=env", target, f'RUN="{sys.executable}" -m', *settings]
+
+    def run(self, command, check=True):
         done = subprocess.run(
-            [*command, "--configfile", self.folder / "tiny.yaml"],
+            command,
             cwd=self.folder,
             env=self.environment,
             stdout=subprocess.PIPE,

@@ -48,7 +48,7 @@ def submit(project, environment, profile, *arguments, check=True):
         launcher=["timeout", "-k", "5", "300"],
     )
     listing = subprocess.check_output(["scontrol", "-o", "show", "job"], env=environment, text=True)
-    own = [line for line in listing.splitlines() if f"WorkDir={project.folder} " in line]
+    own = [line for line in listing.splitlines() if f"WorkDir={project.workdir} " in line]
     return output, [dict(re.findall(r"(\S+?)=(\S*)", line)) for line in own]
 
 
@@ -56,15 +56,16 @@ def submit(project, environment, profile, *arguments, check=True):
 def test_fields_equal_a_local_runs(profile, environment, local_results, tmp_path):
     project = Project(tmp_path / "déjà vu")
     project.configure(**CHANGES)
-    _, jobs = submit(project, environment, profile, *TARGETS)
+    project.workdir = tmp_path / "ailleurs là"
+    _, jobs = submit(project, environment, profile, *TARGETS, "--directory", project.workdir)
 
-    assert [(job["Partition"], job["Account"]) for job in jobs] == [("plain", "science")] * 3
-    assert sorted(job["OverSubscribe"] for job in jobs) == ["NO", "NO", "OK"]
+    assert [(job["Partition"], job["Account"]) for job in jobs] == [("plain", "science")] * 5
+    assert sorted(job["OverSubscribe"] for job in jobs) == ["NO"] * 4 + ["OK"]
     assert not any("gpu" in job.get("TresPerJob", "") for job in jobs)
-    files = list(local_results.rglob("*.nc"))
+    files = [path for path in local_results.rglob("*.nc") if "paired" not in path.parts]
     assert len(files) == 3
     for path in files:
-        remote = results.read(project.folder / "results" / path.relative_to(local_results))
+        remote = results.read(project.workdir / "results" / path.relative_to(local_results))
         np.testing.assert_array_equal(remote["labels"], results.read(path)["labels"])
 
 

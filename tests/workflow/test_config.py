@@ -2,14 +2,12 @@ import pytest
 import yaml
 
 from gumfield.paper import config, plan
-from project import ROOT, merged
-
-SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
-DEFAULT = yaml.safe_load((ROOT / "config/config.yaml").read_text())
+from gumfield.paper.running import forecast, resources
+from project import DEFAULT, ROOT, SCHEMA, default_plan
 
 
 def load(text):
-    return config.load(merged(DEFAULT, yaml.safe_load(text)), SCHEMA)
+    return config.load([DEFAULT, yaml.safe_load(text)], SCHEMA)
 
 
 @pytest.mark.parametrize(
@@ -58,11 +56,37 @@ def test_mistakes_name_the_key_and_the_cause(text, message):
         load(text)
 
 
-def test_a_key_given_twice(tmp_path):
-    path = tmp_path / "twice.yaml"
-    path.write_text("cost:\n  sides: [8]\n  sides: [16]\n")
-    with pytest.raises(config.ConfigError, match=r"cost\.sides: given twice .*line 3"):
-        config.load(DEFAULT, SCHEMA, [path])
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        *[
+            ("# été\r\ncost:\r\n  sides: [8]\r\n", code)
+            for code in ("utf-16", "utf-8-sig", "cp1252")
+        ],
+        ("cost:\n\N{NO-BREAK SPACE} sides:\N{NO-BREAK SPACE}[8]", "utf-8"),
+        ('{\n\t"cost": {"sides": [8]}\n}', "utf-16-le"),
+    ],
+)
+def test_a_file_as_editors_save_it(tmp_path, text, encoding):
+    (tmp_path / "site.yaml").write_bytes(text.encode(encoding))
+    assert config.read(tmp_path / "site.yaml") == {"cost": {"sides": [8]}}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("cost:\n  sides: [8]\n  sides: [16]\n", r"cost\.sides: given twice .*line 3"),
+        ("cases:\n- {beta: 1, beta: 2}", r"cases\.beta: given twice"),
+        ("cost:\n\tsides: 8", r"site\.yaml, line 2: .*Use spaces"),
+        ("seed = 1", "needs lines of the form key: value"),
+        (None, r"site\.yaml: No such file"),
+    ],
+)
+def test_a_faulty_file_is_named(tmp_path, text, message):
+    if text:
+        (tmp_path / "site.yaml").write_text(text)
+    with pytest.raises(config.ConfigError, match=message):
+        config.read(tmp_path / "site.yaml")
 
 
 def test_every_key_is_documented():
@@ -80,12 +104,22 @@ def test_the_default_grid_is_the_papers_and_every_job_has_its_own_seed():
     assert len(seeds) == len(cells)
 
 
-@pytest.mark.parametrize("resource", [plan.memory_mb, plan.runtime_minutes])
+@pytest.mark.parametrize("resource", [resources.memory_mb, resources.runtime_minutes])
 def test_resources_follow_the_job_and_grow_on_a_retry(resource):
     def asked(sampler, n_classes, side, attempt=1):
         wildcards = {"sampler": sampler, "K": n_classes, "side": side}
-        return resource(plan.Plan(load("devices: cpu")).cost_job("cpu", wildcards), attempt)
+        return resource(default_plan().cost_job("cpu", wildcards), attempt)
 
     assert asked("gibbs", 2, 64) < asked("gibbs", 2, 4096) < asked("gibbs", 7, 4096)
     assert asked("gibbs", 7, 4096) != asked("spectral", 7, 4096)
     assert asked("gibbs", 2, 64, attempt=2) == 2 * asked("gibbs", 2, 64)
+
+    together = default_plan().paired_job("cpu", {"side": 4096, "process": 0})
+    assert resource(together, 1) > asked("fourier", 2, 4096)
+
+
+def test_the_time_left_follows_the_work_left_and_the_pace_so_far():
+    countdown = forecast.Countdown({1: 10, 2: 100, 3: 5}, iter([0, 40, 400]).__next__)
+    assert countdown.finish(1) == "About 7 min left."
+    assert countdown.finish(2) == "Under a minute left."
+    assert countdown.finish(3) is None

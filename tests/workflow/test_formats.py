@@ -14,10 +14,12 @@ from gumfield.paper.tables import balance, cost, curves, formats
 from project import FIXTURES
 
 COST = FIXTURES / "cost/cpu/gibbs/K3_side8.nc"
+# This kind is younger than the others.
+PAIRED = sorted(FIXTURES.parent.glob("paired/cpu/*.nc"))
 
 
 def test_there_is_a_fixture_of_every_kind():
-    files = [path for path in FIXTURES.rglob("*.nc") if path.stem != "map"]
+    files = [path for path in FIXTURES.rglob("*.nc") if path.stem != "map"] + PAIRED
     assert {results.read(path).kind for path in files} == set(results.KINDS)
 
 
@@ -25,6 +27,7 @@ def test_there_is_a_fixture_of_every_kind():
     ("step", "files", "n_rows"),
     [
         (cost.build, [COST], 1),
+        (cost.build, [COST, *PAIRED], 1),
         (balance.build, [FIXTURES / "statistics.nc"], 1),
         (curves.similarity, [FIXTURES / "statistics.nc"], 4),
         (curves.phase, [FIXTURES / "softness.nc", FIXTURES / "phase.nc"], 4),

@@ -1,39 +1,25 @@
 """Claims, figures and the page, from made-up tables whose right answers are known."""
 
-import itertools
+from pathlib import Path
 
+import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 
 from gumfield.paper import report
 from gumfield.paper.claims import cost as cost_claims
 from gumfield.paper.claims import laws
 from gumfield.paper.figures import cost as cost_figures
+from gumfield.paper.figures import ratios as ratio_figures
 from gumfield.paper.figures import style
-from gumfield.paper.tables import balance, cost, formats
+from gumfield.paper.tables import balance, formats, ratios
+from made_up import costs
 from project import FIXTURES, ROOT
 
 HOSTILE = '=1+1 <script>alert("x")</script> $\\frac & 50% | é_'
-
-
-def costs(gibbs=40, source="measured", devices=("cpu", "gpu"), power=1):
-    """Time grows as n (K − 1). A GPU is ten times faster, and favours the spectral sampler."""
-    template, rows = cost._row(FIXTURES / "cost/cpu/gibbs/K3_side8.nc"), []
-    for device, sampler, k, side in itertools.product(
-        devices, ("fourier", "spectral", "gibbs"), (2, 4, 7), (256, 512, 2048)
-    ):
-        best = "fourier" if device == "cpu" else "spectral"
-        factor = {best: 1, "gibbs": gibbs}.get(sampler, 2) * (1 if device == "cpu" else 0.1)
-        seconds = 1e-8 * factor * (side**2 * (k - 1)) ** power
-        values = dict.fromkeys(["time_median_s", "energy_j"], seconds)
-        values |= dict.fromkeys(["time_q10_s", "energy_min_j"], 0.9 * seconds)
-        values |= dict.fromkeys(["time_q90_s", "energy_max_j"], 1.1 * seconds)
-        values |= dict.fromkeys(["time_median_se_s", "energy_se_j"], 0.01 * seconds)
-        place = {"device": device, "sampler": sampler, "K": k, "side": side, "n_sites": side**2}
-        about = {"energy_source": source, "energy_method": "made up", "hardware": f"test {device}"}
-        rows.append(template | values | place | about)
-    return pd.DataFrame(rows)
 
 
 def verdicts(claims):
@@ -45,14 +31,14 @@ def with_verdict(claims, verdict):
 
 
 def test_cost_verdicts_follow_the_data():
-    assert set(verdicts(cost_claims.claims(costs())).values()) == {"reproduced"}
-    assert with_verdict(cost_claims.claims(costs(gibbs=36)), "differs") == {"energy_ratio"}
-    slow = with_verdict(cost_claims.claims(costs(gibbs=0.5, power=2)), "reproduced")
+    assert set(verdicts(cost_claims.claims(*costs())).values()) == {"reproduced"}
+    assert with_verdict(cost_claims.claims(*costs(gibbs=36)), "differs") == {"energy_ratio"}
+    slow = with_verdict(cost_claims.claims(*costs(gibbs=0.5, power=2)), "reproduced")
     assert slow == {"energy_growth", "gpu_energy"}
 
 
 def test_estimates_and_absent_devices_decide_nothing():
-    claims = cost_claims.claims(costs(source="estimated", devices=["cpu"]))
+    claims = cost_claims.claims(*costs(source="estimated", devices=["cpu"]))
     assert with_verdict(claims, "not measured here") == {
         "time_ratio",
         "energy_ratio",
@@ -63,10 +49,20 @@ def test_estimates_and_absent_devices_decide_nothing():
 
 
 def test_a_ratio_never_mixes_sources():
-    table = costs()
+    table, time_ratios = costs()
+    np.testing.assert_allclose(ratios.best_in_energy(table, time_ratios)["ratio"], 40)
     table.loc[table["sampler"] == "gibbs", "energy_source"] = "estimated"
-    assert cost.ratios(table, "energy").empty
-    np.testing.assert_allclose(cost.ratios(table, "time")["ratio"], 40)
+    assert ratios.best_in_energy(table, time_ratios).empty
+    estimated = ratios.best_in_energy(*costs(source="estimated", devices=["cpu"]))
+    np.testing.assert_allclose(estimated["ratio"], 80)  # Gibbs keeps two cores busy.
+
+
+def test_the_claims_on_time_go_by_the_paired_jobs():
+    table, time_ratios = costs(devices=["cpu"])
+    table["time_median_s"] = 1.0
+    assert with_verdict(cost_claims.claims(table, time_ratios), "differs") == set()
+    halved = cost_claims.claims(table, time_ratios.assign(ratio=20))
+    assert with_verdict(halved, "differs") == {"time_ratio_cpu"}
 
 
 @pytest.mark.parametrize("faithful", [True, False])
@@ -97,27 +93,32 @@ def test_the_markov_counterexample():
     assert laws.next_sign_probability(0.9, -1) == pytest.approx(0.69469, abs=5e-6)
 
 
-def drawn(step, table, tmp_path, monkeypatch):
+def drawn(step, table, time_ratios, tmp_path, monkeypatch):
     figures, save = [], style.save
     monkeypatch.setattr(style, "save", lambda f, *rest: (figures.append(f), save(f, *rest)))
     formats.write_csv(tmp_path / "cost.csv", table)
-    step({}, [tmp_path / "cost.csv"], [tmp_path / "figure.png", tmp_path / "figure.csv"])
+    formats.write_csv(tmp_path / "ratios.csv", time_ratios)
+    step(
+        {},
+        [tmp_path / "cost.csv", tmp_path / "ratios.csv"],
+        [tmp_path / "figure.png", tmp_path / "figure.csv"],
+    )
     return figures[0]
 
 
 FIGURES = [
     cost_figures.time,
     cost_figures.energy,
-    cost_figures.improvement,
+    ratio_figures.improvement,
     cost_figures.other_classes,
 ]
 
 
 @pytest.mark.parametrize("step", FIGURES)
 def test_figures_show_both_devices_and_warn_of_mixed_machines(step, tmp_path, monkeypatch):
-    table = costs()
+    table, time_ratios = costs()
     table.loc[(table["device"] == "gpu") & (table["side"] == 512), "hardware"] = HOSTILE
-    figure = drawn(step, table, tmp_path, monkeypatch)
+    figure = drawn(step, table, time_ratios, tmp_path, monkeypatch)
     legend = [text.get_text() for text in figure.legends[0].texts]
     assert sum("(CPU)" in text for text in legend) == sum("(GPU)" in text for text in legend) == 3
     assert figure.legends[0].get_window_extent().width <= figure.bbox.width
@@ -126,11 +127,32 @@ def test_figures_show_both_devices_and_warn_of_mixed_machines(step, tmp_path, mo
     assert "the CPU curves mix" not in note
 
 
-@pytest.mark.parametrize("step", FIGURES[1:3])
+def test_the_factors_figure_shows_what_the_papers_ratio_would_need(tmp_path, monkeypatch):
+    figure = drawn(ratio_figures.factors, *costs(), tmp_path, monkeypatch)
+    np.testing.assert_allclose(figure.axes[1].lines[-1].get_ydata(), 35 / 25)
+    assert "25 to 25 sweeps per latent component" in figure.texts[-1].get_text()
+
+
+@pytest.mark.parametrize("step", [*FIGURES[1:3], ratio_figures.factors])
 def test_figures_survive_one_job_without_energy(step, tmp_path, monkeypatch):
-    table = costs(source="unavailable", devices=["gpu"]).iloc[:1].assign(energy_j=np.nan)
-    figure = drawn(step, table, tmp_path, monkeypatch)
-    assert "no energy results" in [text.get_text() for axes in figure.axes for text in axes.texts]
+    table, time_ratios = costs(source="unavailable", devices=["gpu"])
+    table = table.iloc[:1].assign(energy_j=np.nan)
+    figure = drawn(step, table, time_ratios.iloc[:0], tmp_path, monkeypatch)
+    texts = {text.get_text() for axes in figure.axes for text in axes.texts}
+    assert texts & {"no energy results", "needs Gibbs and a DGUM sampler"}
+
+
+def test_table_1_fits_the_text_width_of_an_article(tmp_path):
+    """Matplotlib ships TeX's font. There are 330 pt after an indent, and 12 between columns."""
+    font = FontProperties(fname=Path(mpl.get_data_path(), "fonts/ttf/cmr10.ttf"), size=10)
+    balance.build({}, [FIXTURES / "statistics.nc"], [tmp_path / name for name in "abc"])
+    lines = (tmp_path / "b").read_text().replace(r"$\pm$", "+").splitlines()
+    rows = [line.removesuffix(r" \\").split(" & ") for line in lines if " & " in line]
+    widths = [
+        max(text_to_path.get_text_width_height_descent(cell, font, False)[0] for cell in column)
+        for column in zip(*rows, strict=True)
+    ]
+    assert 250 < sum(widths) + 12 * (len(widths) - 1) < 330
 
 
 def test_text_stays_text_in_tables(tmp_path):
@@ -143,10 +165,11 @@ def test_text_stays_text_in_tables(tmp_path):
 
 
 def test_text_stays_text_in_the_page(tmp_path):
-    table = costs().assign(hardware=HOSTILE)
-    names = ["cost.csv", "claims.csv", "table1_class_balance.csv"]
-    formats.write_csv(tmp_path / names[0], table)
-    formats.write_csv(tmp_path / names[1], pd.DataFrame(c.row() for c in cost_claims.claims(table)))
+    table, time_ratios = costs()
+    names = ["cost.csv", "claims.csv", "table1_class_balance.csv", "ratios.csv"]
+    claims = pd.DataFrame(claim.row() for claim in cost_claims.claims(table, time_ratios))
+    for index, content in [(0, table.assign(hardware=HOSTILE)), (1, claims), (3, time_ratios)]:
+        formats.write_csv(tmp_path / names[index], content)
     balance.build({}, [FIXTURES / "statistics.nc"], [tmp_path / n for n in (names[2], "a", "b")])
     inputs = [*(tmp_path / name for name in names), ROOT / "workflow/report/page.html.jinja"]
     report.build({"output_dir": "</pre><script>"}, inputs, [tmp_path / "report.html"])

@@ -14,6 +14,7 @@ import pytest
 
 import gumfield as gf
 from gumfield.paper import results
+from gumfield.paper.running import recovery
 from project import COST_TABLE, Project
 
 pytestmark = pytest.mark.xdist_group("runs")
@@ -21,6 +22,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="needs util-linu
 STATISTICS = "results/statistics/spectral/K3.nc"
 FIGURE = "results/figures/fig06_time.png"
 TARGETS = [FIGURE, STATISTICS]
+PAIRED = {f"paired/cpu/side16_process{process}" for process in range(2)}
 
 
 def cost(sampler, side=16, device="cpu"):
@@ -34,7 +36,7 @@ def read(project, name):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     project = Project(tmp_path_factory.mktemp("runs") / "été d'essai")
-    project.snakemake(*TARGETS)
+    project.output = project.snakemake(*TARGETS)
     return project
 
 
@@ -47,7 +49,7 @@ def test_a_cost_file_holds_its_fields_logs_and_origin(finished):
     data = read(finished, cost("gibbs"))
     assert data["time"].dims == data["n_sweeps"].dims == ("repetition",)
     assert data["labels"].sizes == {"sample": 2, "y": 16, "x": 16}
-    assert data["time"].max() > 0 and data["compile_time"] > 0 and data["setup_time"] > 0
+    assert data["time"].max() > 0 and data["compile_time"] > 0 and data["setup_time"] >= 0
     assert data["energy"].energy_source == data.energy_source
     assert all({"units", "long_name"} <= set(variable.attrs) for variable in data.values())
     assert {"hardware", "git_commit", "jax_version", "beta", "neighbors"} <= set(data.attrs)
@@ -55,6 +57,17 @@ def test_a_cost_file_holds_its_fields_logs_and_origin(finished):
         again = gf.Potts(3, data.beta).run(int(data.seed) + repetition, (16, 16), periodic=True)
         np.testing.assert_array_equal(data["labels"][repetition], again.labels)
         assert data["n_sweeps"][repetition] == int(again.n_sweeps)
+
+
+def test_each_process_times_every_sampler(finished):
+    first, second = (read(finished, name) for name in sorted(PAIRED))
+    turns = set(zip(first["sampler"].values, first["round"].values, strict=True))
+    assert {(s, 0) for s in ("fourier", "spectral", "gibbs")} <= turns
+    assert set(first["units"].values[first["sampler"] != "gibbs"]) == {2}
+    assert first["units"].values[first["sampler"] == "gibbs"].min() >= 10
+    assert (first.process, second.process) == (0, 1)
+    assert set(pd.read_csv(finished.folder / COST_TABLE)["se_covers"]) == {"between processes"}
+    assert " left." in finished.output
 
 
 def test_a_moved_folder_runs_nothing_again(project):
@@ -79,11 +92,24 @@ def test_one_core_and_another_directory_give_the_same_results(finished, project,
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        ({"cost": {"sides": [8, 16]}}, {cost(s, 8) for s in ("fourier", "spectral", "gibbs")}),
-        ({"cost": {"classes": [3, 4], "samplers": ["gibbs"]}}, {"cost/cpu/gibbs/K4_side16"}),
-        ({"potts": {"beta": 0.9}}, {cost("gibbs")}),
-        ({"cost": {"n_bands": 99}}, {cost("spectral")}),
-        ({"covariance": {"nu": 2}}, {cost("fourier"), cost("spectral"), "statistics/spectral/K3"}),
+        (
+            {"cost": {"sides": [8, 16]}},
+            {cost(s, 8) for s in ("fourier", "spectral", "gibbs")}
+            | {name.replace("16", "8") for name in PAIRED},
+        ),
+        (
+            {"cost": {"classes": [3, 4], "samplers": ["gibbs"]}},
+            {"cost/cpu/gibbs/K4_side16", *PAIRED},
+        ),
+        (
+            {"potts": {"beta": 0.9}, "cost": {"n_bands": 9}},
+            {cost("gibbs"), cost("spectral"), *PAIRED},
+        ),
+        ({"paired": {"processes": 3}}, {"paired/cpu/side16_process2"}),
+        (
+            {"covariance": {"nu": 2}},
+            {cost("fourier"), cost("spectral"), "statistics/spectral/K3", *PAIRED},
+        ),
     ],
 )
 def test_a_config_change_runs_only_its_jobs(project, changes, expected):
@@ -94,9 +120,9 @@ def test_a_config_change_runs_only_its_jobs(project, changes, expected):
 @pytest.mark.parametrize(
     ("module", "expected"),
     [
-        ("samplers/gaussian/fourier.py", {cost("fourier")}),
-        ("samplers/gaussian/nufft.py", {cost("spectral"), "statistics/spectral/K3"}),
-        ("samplers/potts/conditional.py", {cost("gibbs")}),
+        ("samplers/gaussian/fourier.py", {cost("fourier"), *PAIRED}),
+        ("samplers/gaussian/nufft.py", {cost("spectral"), *PAIRED, "statistics/spectral/K3"}),
+        ("samplers/potts/conditional.py", {cost("gibbs"), *PAIRED}),
         ("paper/figures/style.py", set()),
     ],
 )
@@ -109,9 +135,9 @@ def test_a_code_change_runs_only_its_jobs(project, module, expected):
 
 def test_a_killed_run_goes_on_with_the_same_command(project):
     shutil.rmtree(project.folder / "results")
-    arguments = f"ARGS={COST_TABLE} --configfile tiny.yaml"
-    command = ["make", "--assume-old=env", "paper", f'RUN="{sys.executable}" -m', arguments]
-    options = {"cwd": project.folder, "env": project.environment | {"MAKEFLAGS": ""}}
+    targets = [f"results/{cost(name)}.nc" for name in ("fourier", "spectral")]
+    command = project.make("paper", f"ARGS={' '.join(targets)}", "CONFIG=tiny.yaml")
+    options = {"cwd": project.folder, "env": project.environment}
     run = subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL, **options)
     try:
         deadline = time.monotonic() + 120
@@ -125,13 +151,18 @@ def test_a_killed_run_goes_on_with_the_same_command(project):
         os.killpg(run.pid, signal.SIGKILL)
         run.wait()
     (done,) = project.folder.glob("results/cost/cpu/*/*.nc")
-    written, leftover = done.stat().st_mtime_ns, done.with_name(".gumfield-0.partial")
-    leftover.write_bytes(done.read_bytes()[:999])
+    written, locks = done.stat().st_mtime_ns, set(project.folder.glob(".snakemake/locks/*"))
+    machine = recovery.signature().partition("-")[0]
+    own, foreign = (done.with_name(f".gumfield-{m}-{run.pid}-0.partial") for m in (machine, "far"))
+    own.touch()
+    foreign.touch()
 
-    subprocess.run(command, check=True, **options)
+    project.pending(*targets, "--ri")
+    assert locks and all(path.exists() for path in [own, *locks])
+    project.run(command)
     assert done.stat().st_mtime_ns == written
-    assert not leftover.exists()
-    assert len(pd.read_csv(project.folder / COST_TABLE)) == 3
+    assert foreign.exists() and not own.exists()
+    assert all((project.folder / target).exists() for target in targets)
 
 
 @linux_only
@@ -163,8 +194,9 @@ def test_gpu_jobs_are_planned_without_a_gpu_and_fail_clearly(project):
     project.configure(devices=["cpu", "gpu"])
     project.environment["CUDA_VISIBLE_DEVICES"] = ""
     sampled, plan = project.pending(COST_TABLE)
-    assert sampled == {cost(s, device="gpu") for s in ("fourier", "spectral", "gibbs")}
-    assert plan.count("gpu=1") == plan.count("threads: 2") == 3
+    lone = {cost(s, device="gpu") for s in ("fourier", "spectral", "gibbs")}
+    assert sampled == lone | {name.replace("cpu", "gpu") for name in PAIRED}
+    assert plan.count("gpu=1") == plan.count("threads: 2") == 5
     target = f"results/{cost('fourier', device='gpu')}.nc"
     assert "needs a GPU and found none" in project.snakemake(target, check=False)
     assert not (project.folder / target).exists()
@@ -183,6 +215,8 @@ def test_copied_gpu_results_are_drawn_and_not_sampled(project):
     assert "rule cost_cpu" not in output and "rule cost_gpu" not in output
     drawn = pd.read_csv(project.folder / FIGURE.replace(".png", ".csv"))
     assert drawn["device"].value_counts().to_dict() == {"cpu": 3, "gpu": 3}
+    assert "3 GPU jobs have no paired files" in output
+    assert set(drawn.loc[drawn["device"] == "gpu", "se_covers"]) == {"within one process only"}
 
 
 def test_a_config_as_people_write_it_gives_the_same_jobs(project):
@@ -190,6 +224,7 @@ def test_a_config_as_people_write_it_gives_the_same_jobs(project):
 devices: CPU
 cost: {classes: 3, sides: [16, "16"], repetitions: 3.0, samplers: [Gibbs, FOURIER, spectral]}
 covariance: {kappa: "0.8"}
+paired: {processes: 2, rounds: 2, turn_seconds: 5e-3}
 energy: {windows: 1, min_seconds: 1e-2}
 """
     (project.folder / "tiny.yaml").write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))

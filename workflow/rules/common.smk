@@ -1,36 +1,17 @@
-# The checked config, and what the rules share.
+# The plan, and what the rules share.
 
-import json
-import os
-import sys
-from pathlib import Path
-
-from snakemake.logging import logger
-
-from gumfield.paper import config as config_reader
 from gumfield.paper import plan as jobs
-from gumfield.paper import recovery
 from gumfield.paper.fingerprint import code_hash
+from gumfield.paper.running import resources as needs
+from gumfield.paper.running.session import Session
 
-ROOT = Path(workflow.basedir)
-CONDA = str(ROOT / "envs" / "conda.yaml")
-CAPTIONS = ROOT / "workflow" / "report"
-
-try:
-    schema = ROOT / "workflow" / "schemas" / "config.schema.yaml"
-    settings = config_reader.load(config, schema, map(Path, workflow.configfiles))
-except config_reader.ConfigError as error:
-    sys.exit(f"Error in the config. {error}")
-
-plan = jobs.Plan(settings)
+# A module's prefix moves its files.
+plan = jobs.Plan(settings, workflow.modifier.path_modifier.replace_prefix)
+session = Session(workflow, plan.on_disk(plan.path("report.html")).parent, INSTALLED)
 if workflow.is_main_process:
-    alive = recovery.claim_directory(plan.output_dir)
     for note in plan.notes():
         logger.warning(note)
 
-# Jobs run in Snakemake's own Python. Its path is kept out of the command, or moving the folder
-# would count as a change of code and run everything again.
-os.environ.update(GUMFIELD_PYTHON=sys.executable)
 RUN = (
     '"$GUMFIELD_PYTHON" -m gumfield.paper {params.step} {params.settings:q}'
     " --inputs {input:q} --outputs {output:q} 2>&1 | tee {log:q}"
@@ -46,16 +27,16 @@ def step_params(step, job=None, samplers=()):
 
     def code(wildcards):
         sampler = job(wildcards).get("sampler")
-        return code_hash(step, (sampler,) if sampler else samplers)
+        return code_hash(step, (sampler,) if sampler else tuple(samplers))
 
     return {"step": step, "settings": lambda wildcards: json.dumps(job(wildcards)), "code": code}
 
 
 def job_resources(job, device="cpu"):
     return {
-        "mem_mb": lambda wildcards, attempt: jobs.memory_mb(job(wildcards), attempt),
-        "runtime": lambda wildcards, attempt: jobs.runtime_minutes(job(wildcards), attempt),
-        **plan.cluster_resources(device),
+        "mem_mb": lambda wildcards, attempt: needs.memory_mb(job(wildcards), attempt),
+        "runtime": lambda wildcards, attempt: needs.runtime_minutes(job(wildcards), attempt),
+        **needs.placement(settings["cluster"], device),
     }
 
 
@@ -66,6 +47,9 @@ def timing_threads(wildcards):
     return settings["cluster"]["timing_cores"]
 
 
+def caption_file(path):
+    return f"../report/{Path(path).stem}.rst"
+
+
 def reported(path, category):
-    caption = CAPTIONS / f"{Path(path).stem}.rst"
-    return report(plan.path(path), caption=str(caption), category=category)
+    return report(plan.path(path), caption=caption_file(path), category=category)

@@ -4,6 +4,7 @@
 MODULES = {
     "model": ([plan.path(jobs.ILLUSTRATION_FILE)], None),
     "cost": ([plan.path("tables/cost.csv")], None),
+    "ratios": ([plan.path("tables/cost.csv"), plan.path("tables/ratios.csv")], None),
     "similarity": ([plan.path("tables/similarity.csv")], plan.similarity_settings),
     "phase": ([plan.path("tables/phase.csv"), *plan.phase_files()], None),
 }
@@ -16,11 +17,12 @@ FIGURES = {
     "fig05_unbalanced_anisotropic": ("model:unbalanced_anisotropic", ["pdf", "csv"]),
     "fig06_time": ("cost:time", ["pdf", "csv"]),
     "fig07_energy": ("cost:energy", ["pdf", "csv"]),
-    "fig08_improvement": ("cost:improvement", ["pdf", "csv"]),
+    "fig08_improvement": ("ratios:improvement", ["pdf", "csv"]),
     "fig09_pairwise_similarity": ("similarity:pairwise", ["pdf", "csv"]),
     "fig10_cost_other_classes": ("cost:other_classes", ["pdf", "csv"]),
     "fig11_phase_transition": ("phase:transition", ["pdf", "csv"]),
     "fig12_potts_match": ("similarity:potts_match", ["pdf", "csv"]),
+    "fig13_ratio_factors": ("ratios:factors", ["pdf", "csv"]),
 }
 
 for name, (step, kinds) in FIGURES.items():
@@ -48,10 +50,11 @@ for name, (step, kinds) in FIGURES.items():
 
 rule page:
     input:
-        [plan.path(f"tables/{name}.csv") for name in ("claims", "cost", "table1_class_balance")],
+        [plan.path(f"tables/{name}.csv") for name in ("claims", "cost", "ratios")],
+        plan.path("tables/table1_class_balance.csv"),
         [plan.path(f"figures/{name}.png") for name in FIGURES],
-        [CAPTIONS / f"{name}.rst" for name in FIGURES],
-        CAPTIONS / "page.html.jinja",
+        [workflow.source_path(caption_file(name)) for name in FIGURES],
+        workflow.source_path("../report/page.html.jinja"),
     output:
         plan.path("report.html"),
     log:

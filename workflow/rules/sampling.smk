@@ -1,36 +1,46 @@
 # The jobs that sample. Each writes one NetCDF file.
 
 from functools import partial
+from itertools import product
 
 
 wildcard_constraints:
     K=r"\d+",
     side=r"\d+",
+    process=r"\d+",
 
 
 # A device that is not in the plan has no rule, so its copied files are taken as they are.
-for device in plan.devices if workflow.is_main_process else ["cpu", "gpu"]:
-    cost_job = partial(plan.cost_job, device)
-    cost_file = jobs.COST_FILE.replace("{device}", device)
+for device, (kind, step, job, file) in product(
+    plan.devices if workflow.is_main_process else ["cpu", "gpu"],
+    [
+        ("cost", "cost:run", plan.cost_job, jobs.COST_FILE),
+        ("paired", "paired:run", plan.paired_job, jobs.PAIRED_FILE),
+    ],
+):
+    job, file = partial(job, device), file.replace("{device}", device)
 
     rule:
         name:
-            f"cost_{device}"
+            f"{kind}_{device}"
+        input:
+            session.begin,
         output:
-            plan.path(cost_file),
+            plan.path(file),
         log:
-            plan.log(cost_file),
+            plan.log(file),
         wildcard_constraints:
             sampler="fourier|spectral|gibbs",
+        priority: plan.priority
         conda:
             CONDA
         threads: timing_threads
         resources:
-            **job_resources(cost_job, device),
+            **job_resources(job, device),
             **({"gpu": 1} if device == "gpu" else {}),
             slurm_extra="--exclusive",
         params:
-            **step_params("experiments.cost:run", cost_job),
+            **step_params(f"experiments.{step}", job, samplers=settings["cost"]["samplers"]),
         shell:
             RUN
 
@@ -46,10 +56,13 @@ for name, step, job, file in [
     rule:
         name:
             name
+        input:
+            session.begin,
         output:
             plan.path(file),
         log:
             plan.log(file),
+        priority: plan.priority
         conda:
             CONDA
         resources:

@@ -1,7 +1,8 @@
 # From NetCDF files to tidy tables and verdicts. These light jobs stay on the submitting machine.
 
 for name, step, files in [
-    ("cost", "tables.cost:build", plan.cost_files()),
+    ("cost", "tables.cost:build", plan.cost_files() + plan.paired_files()),
+    ("ratios", "tables.ratios:build", [plan.path("tables/cost.csv"), *plan.paired_files()]),
     ("similarity", "tables.curves:similarity", plan.similarity_files()),
     ("phase", "tables.curves:phase", plan.phase_files()),
 ]:
@@ -44,7 +45,7 @@ rule claims:
     input:
         [
             plan.path(f"tables/{name}.csv")
-            for name in ("cost", "table1_class_balance", "similarity", "phase")
+            for name in ("cost", "ratios", "table1_class_balance", "similarity", "phase")
         ],
     output:
         [reported(f"tables/claims.{kind}", "Verdicts") for kind in ("csv", "md")],

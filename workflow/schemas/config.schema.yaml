@@ -42,6 +42,13 @@ properties:
       n_bands: *n_bands
       repetitions: *count
       gibbs_repetitions: *count
+  paired:
+    type: object
+    additionalProperties: false
+    properties:
+      processes: {type: integer, minimum: 2, maximum: 100}
+      rounds: {type: integer, minimum: 1, maximum: 1000}
+      turn_seconds: {type: number, minimum: 0, maximum: 3600}
   energy:
     type: object
     additionalProperties: false

@@ -9,13 +9,16 @@ from pathlib import Path
 
 #: Matches what a killed writer leaves behind.
 PARTIAL_PATTERN = ".gumfield-*.partial"
+#: If this environment variable is set, its value starts the * above, to say whose file it is.
+WRITER_VARIABLE = "GUMFIELD_WRITER"
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """A temporary path beside ``path``, which takes its place if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(PARTIAL_PATTERN.replace("*", uuid.uuid4().hex[:12]))
+    name = f"{os.environ.get(WRITER_VARIABLE, '')}{uuid.uuid4().hex[:12]}"
+    partial = path.with_name(PARTIAL_PATTERN.replace("*", name))
     try:
         yield partial
         with partial.open("rb+") as written:

@@ -1,6 +1,7 @@
 """Runs one job of the workflow: ``python -m gumfield.paper MODULE:FUNCTION SETTINGS ...``."""
 
 import argparse
+import gc
 import importlib
 import json
 import os
@@ -8,6 +9,7 @@ import sys
 from pathlib import Path
 
 from gumfield.paper.measure import devices
+from gumfield.paper.running import recovery
 
 
 def main() -> None:
@@ -19,15 +21,21 @@ def main() -> None:
     job = parser.parse_args()
     # Files appear by renaming, so they need no locks, and HDF5's fail on some NFS mounts.
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    recovery.sign_partial_files()
     devices.restrict_to(job.settings.get("device", "cpu"))
+    # Imports leave no garbage, and searching them for it is a tenth of a short job.
+    gc.disable()
     from gumfield.paper.results import ResultError
 
     module, function = job.step.split(":")
     step = getattr(importlib.import_module(f"gumfield.paper.{module}"), function)
+    gc.freeze()
+    gc.enable()
     try:
         step(job.settings, job.inputs, job.outputs)
     except (OSError, MemoryError, ResultError) as error:
         sys.exit(f"gumfield: {error}")
+    gc.freeze()  # Nor need the exit search.
 
 
 # Zeus's polling processes import this module again.

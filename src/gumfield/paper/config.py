@@ -4,12 +4,15 @@ import difflib
 import json
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jsonschema
 import yaml
+from snakemake.utils import update_config
+
+from gumfield._support.text import read_text
 
 _KINDS = {"integer": "a whole number", "number": "a number", "string": "text"}
 
@@ -18,10 +21,33 @@ class ConfigError(ValueError):
     """The message names the key and the cause."""
 
 
-def load(raw: Mapping[str, Any], schema_path: Path, files: Iterable[Path] = ()) -> dict[str, Any]:
-    """The config in its one clean form. ``files`` are searched for keys given twice."""
-    for path in files:
-        _refuse_repeated_keys(yaml.compose(path.read_text(encoding="utf-8-sig")), "", path)
+def read(path: Path) -> dict[str, Any]:
+    """The keys of one YAML or JSON file, in any encoding that an editor gives it."""
+    try:
+        text = read_text(path)
+    except (OSError, ValueError) as error:
+        raise ConfigError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
+    # Text pasted from a page is indented with no-break spaces, and JSON often with tabs.
+    text = text.replace("\N{NO-BREAK SPACE}", " ")
+    text = text.replace("\t", " ") if text.lstrip().startswith("{") else text
+    try:
+        tree, keys = yaml.compose(text), yaml.safe_load(text)
+    except (yaml.YAMLError, ValueError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
+        where = f", line {mark.line + 1}" if mark else ""
+        advice = " Use spaces, not tabs." * ("\\t" in str(problem))
+        raise ConfigError(f"{path}{where}: {' '.join(str(problem).split())}.{advice}") from error
+    if not isinstance(keys, dict | None):
+        raise ConfigError(f"{path}: needs lines of the form key: value")
+    _refuse_repeated_keys(tree, "", path)
+    return keys or {}
+
+
+def load(layers: Iterable[Mapping[str, Any]], schema_path: Path) -> dict[str, Any]:
+    """The config in its one clean form. Each layer changes the keys that it names."""
+    raw: dict[str, Any] = {}
+    for layer in layers:
+        update_config(raw, layer)
     schema = yaml.safe_load(schema_path.read_text(encoding="utf-8"))
     config = _clean(raw, schema, "")
     for error in jsonschema.Draft202012Validator(schema).iter_errors(config):
@@ -33,6 +59,15 @@ def load(raw: Mapping[str, Any], schema_path: Path, files: Iterable[Path] = ()) 
     if statistics["max_distance"] >= statistics["side"]:
         raise ConfigError("statistics.max_distance: must be less than statistics.side")
     return config
+
+
+def overridden(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> Iterator[str]:
+    """The keys to which two layers give different values."""
+    for name in (name for name in lower if name in upper):
+        if isinstance(lower[name], Mapping) and isinstance(upper[name], Mapping):
+            yield from (f"{name}.{key}" for key in overridden(lower[name], upper[name]))
+        elif lower[name] != upper[name]:
+            yield name
 
 
 def _clean(value: Any, schema: Mapping[str, Any], key: str) -> Any:
@@ -110,9 +145,11 @@ def _clean_number(value: Any, schema: Mapping[str, Any], key: str) -> int | floa
 def _refuse_repeated_keys(node: yaml.Node | None, prefix: str, path: Path) -> None:
     """YAML readers keep the last of two equal keys, and say nothing."""
     seen = set()
+    for entry in node.value if isinstance(node, yaml.SequenceNode) else ():
+        _refuse_repeated_keys(entry, prefix, path)
     for name, child in node.value if isinstance(node, yaml.MappingNode) else ():
-        if name.value in seen:
+        if str(name.value) in seen:
             line = name.start_mark.line + 1
             raise ConfigError(f"{prefix}{name.value}: given twice in {path} (line {line})")
-        seen.add(name.value)
+        seen.add(str(name.value))
         _refuse_repeated_keys(child, f"{prefix}{name.value}.", path)

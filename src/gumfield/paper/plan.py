@@ -1,27 +1,22 @@
-"""From the config to jobs: their files, their settings and their resources."""
+"""From the config to jobs: their files, their settings and their order."""
 
+import bisect
 import hashlib
 import itertools
 import json
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
 
 from gumfield.paper import Settings
 from gumfield.paper.measure import devices
 
 COST_FILE = "cost/{device}/{sampler}/K{K}_side{side}.nc"
+PAIRED_FILE = "paired/{device}/side{side}_process{process}.nc"
 STATISTICS_FILE = "statistics/{sampler}/K{K}.nc"
 POTTS_STATISTICS_FILE = "statistics/{sampler}/K{K}_beta{beta}.nc"
 SOFTNESS_FILE = "phase/softness_kappa{kappa}.nc"
 PHASE_FILE = "phase/dgum_K{K}.nc"
 ILLUSTRATION_FILE = "illustration/fields.nc"
-
-# Bytes per site, and seconds per site and class for one field. They are several times what two
-# cores need, because a scheduler kills a job that exceeds them.
-_BYTES_PER_SITE = {"fourier": 60, "spectral": 70, "gibbs": 40, "synchronous": 40}
-_SECONDS_PER_SITE = {"fourier": 5e-8, "spectral": 8e-8, "gibbs": 4e-7, "synchronous": 4e-7}
 
 
 def job_seed(master_seed: int, *identity: object) -> int:
@@ -31,10 +26,10 @@ def job_seed(master_seed: int, *identity: object) -> int:
 
 
 class Plan:
-    """The jobs of a checked config."""
+    """The jobs of a checked config. ``relocate`` is what Snakemake will do to their paths."""
 
-    def __init__(self, config: Settings) -> None:
-        self.config = config
+    def __init__(self, config: Settings, relocate: Callable[[str], str] = str) -> None:
+        self.config, self._relocate = config, relocate
         self.output_dir = Path(config["output_dir"])
         self.devices = config["devices"]
         if self.devices == ["auto"]:
@@ -42,6 +37,9 @@ class Plan:
 
     def path(self, relative: str) -> str:
         return (self.output_dir / relative).as_posix()
+
+    def on_disk(self, path: str) -> Path:
+        return Path(self._relocate(path))
 
     def log(self, relative: str) -> str:
         """The log of the job that writes this file."""
@@ -52,17 +50,31 @@ class Plan:
         notes = []
         if self.config["devices"] == ["auto"] and "gpu" not in self.devices:
             notes.append("devices is auto and no usable GPU was found: running the CPU half only.")
-        if copied := self._copied_cost_files():
+        if copied := self._copied(self._cost_grid):
             notes.append(f"Using {len(copied)} cost files of another device as they are.")
+            if not self._copied(self._paired_grid):
+                notes.append("Copy paired/ too, or their errors will miss how processes vary.")
         return notes
 
     def cost_files(self) -> list[str]:
-        planned = [path for device in self.devices for path in self._cost_grid(device)]
-        return planned + self._copied_cost_files()
+        return self._planned(self._cost_grid) + self._copied(self._cost_grid)
 
-    def _copied_cost_files(self) -> list[str]:
+    def paired_files(self) -> list[str]:
+        return self._planned(self._paired_grid) + self._copied(self._paired_grid)
+
+    def _planned(self, grid: Callable[[str], list[str]]) -> list[str]:
+        return [path for device in self.devices for path in grid(device)]
+
+    def _copied(self, grid: Callable[[str], list[str]]) -> list[str]:
         others = [device for device in ("cpu", "gpu") if device not in self.devices]
-        return [path for other in others for path in self._cost_grid(other) if Path(path).exists()]
+        return [path for other in others for path in grid(other) if self.on_disk(path).exists()]
+
+    def _paired_grid(self, device: str) -> list[str]:
+        return [
+            self.path(PAIRED_FILE.format(device=device, side=side, process=process))
+            for side in self.config["cost"]["sides"]
+            for process in range(self.config["paired"]["processes"])
+        ]
 
     def _cost_grid(self, device: str) -> list[str]:
         cost = self.config["cost"]
@@ -111,6 +123,42 @@ class Plan:
             "kept_fields": self.config["kept_fields"],
             **{f"energy_{name}": value for name, value in self.config["energy"].items()},
         }
+
+    def paired_job(self, device: str, wildcards: Mapping[str, str]) -> Settings:
+        """One process, in which every sampler and K takes its turns at one side."""
+        cost, side, process = self.config["cost"], int(wildcards["side"]), int(wildcards["process"])
+        cells = [
+            {
+                **self._model(sampler, n_classes, cost["n_bands"], self.config["potts"]["beta"]),
+                "side": side,
+                "seed": job_seed(self.config["seed"], "paired", sampler, n_classes, side, process),
+            }
+            for n_classes in cost["classes"]
+            for sampler in cost["samplers"]
+        ]
+        return {
+            "master_seed": self.config["seed"],
+            "device": device,
+            "side": side,
+            "process": process,
+            **{name: self.config["paired"][name] for name in ("rounds", "turn_seconds")},
+            "cells": cells,
+        }
+
+    def priority(self, wildcards: Mapping[str, str]) -> int:
+        """The higher, the sooner.
+
+        The sides go up. A side's paired jobs follow its lone ones, whose compiled code they use,
+        and are spread over the rest of the run, so that their errors see the machine drift.
+        """
+        sides, place = self.config["cost"]["sides"], dict(wildcards.items())
+        slot: float = len(sides)  # Of the jobs that are not timed.
+        if "side" in place:
+            slot = bisect.bisect_left(sides, int(place["side"]))
+        if "process" in place:
+            progress = min(1, int(place["process"]) / (self.config["paired"]["processes"] - 1))
+            slot += 0.5 + progress * (len(sides) - slot)
+        return round(100 * (len(sides) + 1 - slot))
 
     def statistics_job(self, wildcards: Mapping[str, str]) -> Settings:
         statistics, sampler, n_classes = (
@@ -175,29 +223,3 @@ class Plan:
             "periodic": sampler != "spectral",
             **own,
         }
-
-    def cluster_resources(self, device: str) -> dict[str, Any]:
-        """The partition and the account, where they are set."""
-        cluster = self.config["cluster"]
-        named = {
-            "slurm_partition": cluster[f"{device}_partition"],
-            "slurm_account": cluster["account"],
-        }
-        return {name: value for name, value in named.items() if value}
-
-
-def memory_mb(job: Settings, attempt: int) -> int:
-    """The memory to ask a scheduler for. It doubles at each retry."""
-    held = job.get("kept_fields", 0) if "device" in job else 16 * job.get("n_fields", 8)
-    per_site = _BYTES_PER_SITE[job.get("sampler", "fourier")] + job.get("n_classes", 3) + 2 * held
-    libraries = 3000 if job.get("device") == "gpu" else 900
-    return math.ceil(libraries + per_site * job["side"] ** 2 / 1e6) * 2 ** (attempt - 1)
-
-
-def runtime_minutes(job: Settings, attempt: int) -> int:
-    """The run time to ask a scheduler for. It doubles at each retry."""
-    n_fields = job.get("n_fields", 8) * job.get("n_points", 1)
-    per_site = _SECONDS_PER_SITE[job.get("sampler", "gibbs")] * job.get("n_classes", 3)
-    windows = job.get("energy_windows", 0) * job.get("energy_min_seconds", 0)
-    seconds = 240 + 2 * windows + n_fields * per_site * job["side"] ** 2
-    return math.ceil(seconds / 60) * 2 ** (attempt - 1)

@@ -10,14 +10,14 @@ import yaml
 from gumfield._support.atomic import write_text
 from gumfield.paper import Settings
 from gumfield.paper.claims.table import READABLE_COLUMNS
-from gumfield.paper.tables import balance, cost, formats
+from gumfield.paper.tables import balance, cost, formats, ratios
 
 
 def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     files = {path.name: path for path in inputs}
-    claims, costs, table1 = (
+    claims, costs, time_ratios, table1 = (
         formats.read_csv(files[f"{name}.csv"])
-        for name in ("claims", "cost", "table1_class_balance")
+        for name in ("claims", "cost", "ratios", "table1_class_balance")
     )
     figures = [
         {
@@ -36,6 +36,8 @@ def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
         figures=figures,
         table1=balance.readable(table1),
         table1_caption=balance.caption(table1),
+        explanations=ratios.explanations(time_ratios) + cost.paired_against_lone(costs),
+        ratios=_readable_ratios(time_ratios),
         costs=_readable_costs(costs),
         machines=costs[machines].drop_duplicates().rename(columns=lambda c: c.replace("_", " ")),
         warnings=cost.mixture_warnings(costs),
@@ -46,6 +48,19 @@ def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     write_text(outputs[0], page)
 
 
+def _readable_ratios(table: pd.DataFrame) -> pd.DataFrame:
+    return table[["device", "K", "side"]].assign(
+        **{
+            "ratio": [f"{row.ratio:.2f} ± {row.ratio_se:.2f}" for row in table.itertuples()],
+            "best DGUM": table["dgum"],
+            "sweeps per component": table["sweeps_per_component"].map("{:.1f}".format),
+            "sweep / component": table["sweep_over_component"].map("{:.3f}".format),
+            "ratio of the lone jobs": table["lone_ratio"].map("{:.2f}".format),
+            "the error covers": table["se_covers"],
+        }
+    )
+
+
 def _readable_costs(costs: pd.DataFrame) -> pd.DataFrame:
     def digits(values: pd.Series) -> pd.Series:
         return values.map(lambda value: "" if pd.isna(value) else f"{value:.4g}")
@@ -53,6 +68,7 @@ def _readable_costs(costs: pd.DataFrame) -> pd.DataFrame:
     return costs[["device", "sampler", "K", "side"]].assign(
         **{
             "median time (ms)": digits(1000 * costs["time_median_s"]),
+            "paired time (ms)": digits(1000 * costs["paired_time_s"]),
             "compilation (s)": digits(costs["compile_time_s"]),
             "sweeps": digits(costs["sweeps_mean"]),
             "energy (J)": digits(costs["energy_j"]),

@@ -1,5 +1,6 @@
 """The workflow's NetCDF files. ``docs/formats.md`` describes them."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,11 +18,13 @@ FORMAT_VERSION = 1
 #: The variables that each kind of file always has.
 KINDS = {
     "cost": ("labels", "time", "compile_time", "setup_time"),
+    "paired": ("unit_time", "units", "turn_fields", "model"),
     "statistics": ("labels", "frequency", "similarity"),
     "illustration": ("latent", "probability", "soft_labels", "labels", "gaussian", "potts"),
     "softness": ("labels", "agreement"),
     "phase": ("labels", "agreement", "covariance_error", "torus_correlation"),
 }
+_MODEL = ("kappa", "nu", "sigma", "n_bands", "beta", "neighbors")
 
 
 class ResultError(ValueError):
@@ -55,6 +58,11 @@ def write(
             described = {"long_name": variable.long_name, "units": variable.units}
             stored.setncatts({**described, **variable.attributes})
             stored[...] = values
+
+
+def model_text(settings: Mapping[str, Any]) -> str:
+    """The parameters that a sampler's cost depends on, in a form to compare."""
+    return json.dumps({name: float(settings[name]) for name in _MODEL if name in settings})
 
 
 def read(path: Path) -> "xarray.Dataset":

@@ -1,4 +1,3 @@
-#!/usr/bin/env python3
 """Submit one job script and print its id. To use another scheduler, change ``command``."""
 
 import json

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import stats
 
 from gumfield.paper.claims.verdict import Claim, Finding
-from gumfield.paper.tables.cost import PAPER_RATIOS, VALUE, ratios
+from gumfield.paper.tables import cost, paired
+from gumfield.paper.tables.ratios import PAPER_RATIOS, best_in_energy, best_in_time
 
 #: Below this side, the fixed cost of a call hides the growth.
 LARGE_SIDE = 256
@@ -17,7 +18,8 @@ _NAMES = {"fourier": "Fourier", "spectral": "spectral"}
 _NO_GPU = Finding("no GPU results")
 
 
-def claims(table: pd.DataFrame) -> Iterator[Claim]:
+def claims(costs: pd.DataFrame, ratios: pd.DataFrame) -> Iterator[Claim]:
+    table, overall = cost.best_times(costs), best_in_time(ratios)
     cpu, gpu = (table[table["device"] == device] for device in ("cpu", "gpu"))
     measured = table[table["energy_source"] == "measured"]
     least = "the least ratio of best Gibbs to best DGUM, over all K and n, is at least"
@@ -26,28 +28,28 @@ def claims(table: pd.DataFrame) -> Iterator[Claim]:
         "DGUM is at least 35× faster than Gibbs (CPU only)",
         "≥ 35×, with the best of CPU and GPU",
         f"On the CPU, {least} 35",
-        _least_ratio(cpu, "time", PAPER_RATIOS["time"]),
+        _least_ratio(best_in_time(ratios[ratios["device"] == "cpu"]), PAPER_RATIOS["time"]),
     )
     yield Claim(
         "time_ratio",
         "DGUM is at least 35× faster than Gibbs (best device)",
         "≥ 35×",
         f"With GPU results, {least} 35",
-        _least_ratio(table, "time", PAPER_RATIOS["time"]) if len(gpu) else _NO_GPU,
+        _least_ratio(overall, PAPER_RATIOS["time"]) if len(gpu) else _NO_GPU,
     )
     yield Claim(
         "energy_ratio",
         "DGUM takes at least 37× less energy than Gibbs",
         "≥ 37×",
         f"In measured energy, {least} 37",
-        _energy_ratio(table, measured),
+        _energy_ratio(best_in_energy(table, ratios)),
     )
     yield Claim(
         "dgum_faster",
         "The best DGUM sampler is faster than Gibbs at every K and n",
         "by far",
         f"In time, {least} 1",
-        _least_ratio(table, "time", 1),
+        _least_ratio(overall, 1),
     )
     for device, rows, sampler in [("CPU", cpu, "fourier"), ("GPU", gpu, "spectral")]:
         name = _NAMES[sampler]
@@ -55,7 +57,7 @@ def claims(table: pd.DataFrame) -> Iterator[Claim]:
             f"fastest_{device.lower()}",
             f"On a {device}, {name} sampling is the fastest",
             name,
-            "It has the least median time in more than half of the (K, n) cells",
+            "It has the least time in more than half of the (K, n) cells",
             _fastest(rows, sampler) if len(rows) else Finding(f"no {device} results"),
         )
     linear = f"lies in {LINEAR_SLOPES[0]} to {LINEAR_SLOPES[1]}"
@@ -92,29 +94,34 @@ def claims(table: pd.DataFrame) -> Iterator[Claim]:
     )
 
 
-def _least_ratio(table: pd.DataFrame, quantity: str, bound: float) -> Finding:
-    found = ratios(table, quantity)
+def _caveat(rows: pd.DataFrame) -> str:
+    lone = (rows["se_covers"] == paired.WITHIN).any()
+    return "; the error cannot include the variation between processes" * bool(lone)
+
+
+def _least_ratio(found: pd.DataFrame, bound: float) -> Finding:
     if found.empty:
         return Finding("no cell has both Gibbs and a DGUM sampler")
     worst = found.loc[found["ratio"].idxmin()]
-    error = "" if math.isnan(worst["ratio_se"]) else f" ± {worst['ratio_se']:.1f}"
+    digits = 2 if worst["ratio_se"] < 0.1 else 1
+    error = "" if math.isnan(worst["ratio_se"]) else f" ± {worst['ratio_se']:.{digits}f}"
     text = (
-        f"least {worst['ratio']:.1f}{error}× (K = {worst['K']}, {worst['side']}²); median "
-        f"{found['ratio'].median():.1f}×, greatest {found['ratio'].max():.1f}×"
+        f"least {worst['ratio']:.{digits}f}{error}× (K = {worst['K']}, {worst['side']}²); median "
+        f"{found['ratio'].median():.1f}×, greatest {found['ratio'].max():.1f}×{_caveat(found)}"
     )
     return Finding(text, bool(worst["ratio"] >= bound), worst["ratio"], worst["ratio_se"])
 
 
-def _energy_ratio(table: pd.DataFrame, measured: pd.DataFrame) -> Finding:
-    finding = _least_ratio(measured, "energy", PAPER_RATIOS["energy"])
+def _energy_ratio(found: pd.DataFrame) -> Finding:
+    finding = _least_ratio(found[found["source"] == "measured"], PAPER_RATIOS["energy"])
     if finding.holds is not None:
         return finding._replace(ours=f"measured: {finding.ours}")
-    estimate = _least_ratio(table[table["energy_source"] == "estimated"], "energy", 0)
+    estimate = _least_ratio(found[found["source"] == "estimated"], 0)
     return Finding(f"no measured ratio; estimated from CPU time: {estimate.ours}")
 
 
 def _fastest(table: pd.DataFrame, sampler: str) -> Finding:
-    times = table.pivot(index=["K", "side"], columns="sampler", values=VALUE["time"]).dropna()
+    times = table.pivot(index=["K", "side"], columns="sampler", values="time").dropna()
     if times.empty or not {"fourier", "spectral"} <= set(times.columns):
         return Finding("needs both DGUM samplers")
     wins = times.idxmin(axis=1) == sampler
@@ -125,15 +132,18 @@ def _fastest(table: pd.DataFrame, sampler: str) -> Finding:
 
 def _slope(rows: pd.DataFrame, size: pd.Series, within: str) -> Finding:
     """One slope for all groups, each with its own intercept."""
-    logs = pd.DataFrame({"x": np.log(size), "y": np.log(rows[VALUE["time"]])})
+    logs = pd.DataFrame({"x": np.log(size), "y": np.log(rows["time"])})
     centred = logs - logs.groupby(rows[within]).transform("mean")
     freedom = len(rows) - rows[within].nunique() - 1
     if freedom < 1:
         return Finding(f"too few results at sides from {LARGE_SIDE}")
     fit = stats.linregress(centred["x"], centred["y"])
-    error = fit.stderr * math.sqrt((len(rows) - 2) / freedom)
+    # The same processes time every K of a side, so their errors do not average out over K.
+    moves = centred["x"] / np.sum(centred["x"] ** 2) * rows["time_se"] / rows["time"]
+    shared = np.linalg.norm(moves.groupby(rows["side"]).sum())
+    error = math.hypot(fit.stderr * math.sqrt((len(rows) - 2) / freedom), shared)
     holds = bool(LINEAR_SLOPES[0] <= fit.slope <= LINEAR_SLOPES[1])
-    return Finding(f"slope {fit.slope:.2f} ± {error:.2f}", holds, fit.slope, error)
+    return Finding(f"slope {fit.slope:.2f} ± {error:.2f}{_caveat(rows)}", holds, fit.slope, error)
 
 
 def _energy_growth(measured: pd.DataFrame) -> Finding:

@@ -13,8 +13,11 @@ READABLE_COLUMNS = ["claim", "verdict", "paper", "ours", "criterion"]
 
 
 def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
-    costs, balance, similarity, phase = map(formats.read_csv, inputs)
-    found = [*cost.claims(costs), *laws.claims(balance, similarity, phase, settings["cases"])]
+    costs, ratios, balance, similarity, phase = map(formats.read_csv, inputs)
+    found = [
+        *cost.claims(costs, ratios),
+        *laws.claims(balance, similarity, phase, settings["cases"]),
+    ]
     table = pd.DataFrame(claim.row() for claim in found)
     formats.write_csv(outputs[0], table)
     heading = "# The paper's claims\n\nEach ± is one standard error.\n\n"

@@ -5,14 +5,15 @@ from typing import Any
 
 from gumfield.paper import Settings, samplers
 from gumfield.paper.experiments import common
-from gumfield.paper.measure import devices, energy, provenance, timing
+from gumfield.paper.measure import agreement, compiled, devices, energy, provenance, steady, timing
 from gumfield.paper.measure.meters import Meters
 from gumfield.paper.results import Variable
 
 
 def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
-    gpu_name = devices.confirm(job["device"])
-    draw = samplers.load(job)
+    steady.settle(job["device"])
+    hardware = provenance.hardware(devices.confirm(job["device"]))
+    draw, brief = samplers.load(job), samplers.load_brief(job)
     fields, logs = [], []
 
     def keep(repetition: int, result: tuple[Any, ...]) -> None:
@@ -21,8 +22,12 @@ def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
             fields.append(result[0])
 
     meters = Meters(job["device"])
-    with common.recorded_warnings() as warned:
-        start = timing.warm_up(draw, job["seed"] - 1)
+    shared = compiled.store(outputs[0].parents[3], hardware)
+    with common.recorded_warnings() as warned, compiled.contribute(shared):
+        start = timing.warm_up(brief, job["seed"] - 1)
+        if job["device"] == "gpu":
+            agreement.check([job], [draw])
+        timing.keep_busy(brief, job["seed"] - 1)
         seconds, windows = timing.repeat(
             draw,
             job["seed"],
@@ -41,5 +46,4 @@ def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
         **common.sweep_variables(logs, "repetition"),
         **joules,
     }
-    hardware = provenance.hardware(gpu_name)
     common.save(outputs[0], "cost", job, variables, hardware=hardware, **source, **warned)

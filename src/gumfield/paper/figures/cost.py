@@ -1,4 +1,4 @@
-"""Figs. 6, 7, 8 and 10: time and energy."""
+"""Figs. 6, 7 and 10: time and energy."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,9 +6,8 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import NullFormatter, NullLocator
+from matplotlib.ticker import NullLocator
 
 from gumfield.paper import Settings
 from gumfield.paper.figures import style
@@ -16,10 +15,10 @@ from gumfield.paper.tables import cost, formats
 
 _SPREAD = {"time": ("time_q10_s", "time_q90_s"), "energy": ("energy_min_j", "energy_max_j")}
 _METHOD = {
-    "time": "Time: median of the repetitions, with the 1st to 9th decile, compilation excluded.",
-    "energy": "Energy: mean of the windows, with their range.",
+    "time": "Time: median of a lone job, compilation excluded; bands are its 1st to 9th decile.",
+    "energy": "Energy: mean of a lone job; bands are the range of its windows.",
 }
-_PAPER_TRADEOFF_SIDES = [256, 2048]
+_BARS = "Bands show one process. Bars are standard errors, with the variation between processes."
 
 
 def time(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
@@ -48,10 +47,11 @@ def _cost_figure(
         for axes, n_classes in zip(row, classes, strict=True):
             _curves(axes, table[table["K"] == n_classes], quantity)
             axes.set_title(f"K = {n_classes}")
-        row[0].set_ylabel(_axis_label(table, quantity))
-    figure.legend(handles=_sampler_handles(table), loc="outside upper center", ncols=3)
-    style.footnote(figure, _notes(table, quantities))
-    kept = [c for c in table if c.startswith((*quantities, "repetitions", "hardware"))]
+        row[0].set_ylabel(axis_label(table, quantity))
+    figure.legend(handles=sampler_handles(table), loc="outside upper center", ncols=3)
+    method = " ".join([*(_METHOD[quantity] for quantity in quantities), _BARS])
+    style.footnote(figure, [method, *footnotes(table, quantities)])
+    kept = [c for c in table if c.startswith((*quantities, "repetitions", "hardware", "se_covers"))]
     style.save(figure, outputs, table[["device", "sampler", "K", "side", "n_sites", *kept]])
 
 
@@ -64,10 +64,14 @@ def _curves(axes: Axes, table: pd.DataFrame, quantity: str) -> None:
         if source == ["estimated"]:
             look["markerfacecolor"] = "white"
         axes.plot(curve["n_sites"], curve[value], **look)
+        error = curve[cost.ERROR[quantity]]
+        axes.errorbar(
+            curve["n_sites"], curve[value], error, fmt="none", color=look["color"], lw=0.8
+        )
         axes.fill_between(
             curve["n_sites"], curve[low], curve[high], color=look["color"], **style.BAND
         )
-    _size_axes(axes, table["side"], "no energy results")
+    size_axes(axes, table["side"], "no energy results")
 
 
 def _look(sampler: str, device: str) -> dict[str, Any]:
@@ -78,7 +82,7 @@ def _look(sampler: str, device: str) -> dict[str, Any]:
     }
 
 
-def _sampler_handles(table: pd.DataFrame) -> list[Line2D]:
+def sampler_handles(table: pd.DataFrame) -> list[Line2D]:
     present = set(zip(table["sampler"], table["device"], strict=True))
     return [
         Line2D([], [], label=f"{name} ({device.upper()})", **_look(sampler, device))
@@ -88,8 +92,8 @@ def _sampler_handles(table: pd.DataFrame) -> list[Line2D]:
     ]
 
 
-def _size_axes(axes: Axes, sides: pd.Series, if_empty: str) -> None:
-    if _mark_if_empty(axes, if_empty):
+def size_axes(axes: Axes, sides: pd.Series, if_empty: str) -> None:
+    if mark_if_empty(axes, if_empty):
         return
     axes.set(xscale="log", yscale="log", xlabel="sites n")
     shown = sorted(set(sides))
@@ -100,7 +104,7 @@ def _size_axes(axes: Axes, sides: pd.Series, if_empty: str) -> None:
     axes.grid(True)
 
 
-def _mark_if_empty(axes: Axes, message: str) -> bool:
+def mark_if_empty(axes: Axes, message: str) -> bool:
     if not axes.lines:
         axes.text(0.5, 0.5, message, ha="center", transform=axes.transAxes)
         axes.set_axis_off()
@@ -111,14 +115,15 @@ def _sources(table: pd.DataFrame) -> str:
     return " and ".join(sorted(set(table["energy_source"]) - {"unavailable"})) or "unavailable"
 
 
-def _axis_label(table: pd.DataFrame, quantity: str) -> str:
+def axis_label(table: pd.DataFrame, quantity: str) -> str:
     return (
         "time per field (s)" if quantity == "time" else f"energy per field (J),\n{_sources(table)}"
     )
 
 
-def _notes(table: pd.DataFrame, quantities: Sequence[str]) -> list[str]:
-    notes = [" ".join(_METHOD[quantity] for quantity in quantities)]
+def footnotes(table: pd.DataFrame, quantities: Sequence[str]) -> list[str]:
+    """The hardware, the source of any energy, and the warnings."""
+    notes = []
     for device, rows in table.groupby("device"):
         note = f"{device.upper()}: {'; '.join(rows['hardware'].unique())}."
         if "energy" in quantities:
@@ -128,83 +133,3 @@ def _notes(table: pd.DataFrame, quantities: Sequence[str]) -> list[str]:
     if "gpu" not in set(table["device"]):
         notes[-1] += " No GPU results."
     return notes + cost.mixture_warnings(table)
-
-
-def improvement(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
-    table, figure = formats.read_csv(inputs[0]), style.new_figure(5.6)
-    top, bottom = figure.subplots(2, 2)
-    colours = style.ordered_colours(table["K"])
-    ratios = pd.concat(cost.ratios(table, quantity) for quantity in cost.PAPER_RATIOS)
-    for axes, quantity in zip(top, cost.PAPER_RATIOS, strict=True):
-        _ratio_panel(axes, ratios[ratios["quantity"] == quantity], quantity, colours)
-
-    sides = sorted(set(table["side"]))
-    if not set(_PAPER_TRADEOFF_SIDES) <= set(sides):
-        chosen = [sides[(len(sides) - 1) // 2], sides[-1]]
-    else:
-        chosen = _PAPER_TRADEOFF_SIDES
-    for axes, side in zip(bottom, chosen, strict=True):
-        _tradeoff_panel(axes, table[table["side"] == side], colours)
-    _improvement_legend(figure, table, colours)
-    bars = "Bars in (a) are standard errors; in (b) they show the deciles and the range."
-    style.footnote(figure, [bars, *_notes(table, ["time", "energy"])])
-    columns = ["device", "sampler", "K", "side", "time_median_s", "energy_j", "energy_source"]
-    points = table.loc[table["side"].isin(chosen), columns]
-    style.save(figure, outputs, pd.concat([ratios.assign(panel="a"), points.assign(panel="b")]))
-
-
-def _ratio_panel(axes: Axes, ratios: pd.DataFrame, quantity: str, colours: dict[Any, Any]) -> None:
-    for (source, n_classes), curve in ratios.groupby(["source", "K"]):
-        face = "white" if source == "estimated" else colours[n_classes]
-        look = {
-            "color": colours[n_classes],
-            "marker": "D",
-            "markerfacecolor": face,
-            "markersize": 3,
-        }
-        axes.errorbar(curve["n_sites"], curve["ratio"], curve["ratio_se"], **look)
-    _size_axes(axes, ratios["side"], "needs Gibbs and a DGUM sampler")
-    if ratios.empty:
-        return
-    bound = cost.PAPER_RATIOS[quantity]
-    axes.axhline(bound, color="0.3", linestyle=":", label=f"the paper's least ratio, {bound}")
-    low, high = min(1, ratios["ratio"].min() / 1.2), 2 * max(bound, ratios["ratio"].max())
-    ticks = [m * 10.0**e for e in range(-3, 5) for m in (1, 2, 5) if low <= m * 10.0**e <= high]
-    axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-    axes.yaxis.set_minor_formatter(NullFormatter())
-    name = "Time" if quantity == "time" else f"Energy, {' and '.join(ratios['source'].unique())}"
-    axes.set(title=f"(a) {name}", ylabel="best Gibbs / best DGUM", ylim=(low, high))
-    axes.legend(loc="lower right")
-
-
-def _tradeoff_panel(axes: Axes, table: pd.DataFrame, colours: dict[Any, Any]) -> None:
-    for point in table.dropna(subset="energy_j").itertuples():
-        colour = colours[point.K]
-        axes.plot([point.time_q10_s, point.time_q90_s], [point.energy_j] * 2, color=colour, lw=0.6)
-        axes.plot(
-            [point.time_median_s] * 2,
-            [point.energy_min_j, point.energy_max_j],
-            color=colour,
-            lw=0.6,
-        )
-        axes.plot(
-            point.time_median_s,
-            point.energy_j,
-            marker=style.SAMPLER_MARKERS[point.sampler],
-            color=colour,
-            markerfacecolor="white" if point.energy_source == "estimated" else colour,
-            markersize=4 if point.device == "cpu" else 7,
-        )
-    if not _mark_if_empty(axes, "no energy results"):
-        axes.set(xscale="log", yscale="log", title=f"(b) n = {table['side'].iloc[0]}²")
-        axes.set(xlabel=_axis_label(table, "time"), ylabel=_axis_label(table, "energy"))
-        axes.grid(True)
-
-
-def _improvement_legend(figure: Figure, table: pd.DataFrame, colours: dict[Any, Any]) -> None:
-    handles = [Line2D([], [], color=colour, label=f"K = {k}") for k, colour in colours.items()]
-    for handle in _sampler_handles(table):
-        on_gpu = handle.get_linestyle() == style.DEVICE_LINES["gpu"]
-        handle.set(color="0.3", linestyle="none", markersize=7 if on_gpu else 4)
-        handles.append(handle)
-    figure.legend(handles=handles, loc="outside upper center", ncols=4)

@@ -28,7 +28,7 @@ SAMPLER_COLOURS = {
     "synchronous": "#CC79A7",
 }
 SAMPLER_MARKERS = {"fourier": "o", "spectral": "s", "gibbs": "^", "synchronous": "v"}
-DEVICE_LINES = {"cpu": "-", "gpu": "--"}
+DEVICE_LINES: dict[str, Any] = {"cpu": "-", "gpu": "--"}
 BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
 
 

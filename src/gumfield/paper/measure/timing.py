@@ -13,11 +13,22 @@ from gumfield.paper.measure.meters import Meters
 #: Takes an integer seed to one field, or to a tuple of arrays.
 Draw = Callable[[int], Any]
 _SPARE_WINDOWS = 2
+#: Only a meter needs long windows. Without one, this is enough to read the CPU time.
+_UNMETERED_SECONDS = 0.02
+#: Caches and idle cores take a few calls to come up to speed. Those are not timed.
+_WARMING_SECONDS, _WARMING_SHARE = 0.02, 0.25
 
 
 class Start(NamedTuple):
     setup_time: float
     compile_time: float
+
+
+class Turn(NamedTuple):
+    seconds: list[float]
+    #: What each call returned beside its field.
+    logs: list[tuple[Any, ...]]
+    busy_cores: float
 
 
 @contextmanager
@@ -45,13 +56,35 @@ def _covered(spans: list[tuple[float, float]]) -> float:
 
 
 def warm_up(draw: Draw, seed: int) -> Start:
-    """Do all that is done only once, and time it."""
+    """Do all that is done only once, and time it: what the first call takes beyond the second."""
     with _compiler_spans() as spans:
-        start = time.time()  # The clock of JAX's spans.
-        jax.eval_shape(lambda: draw(seed))  # Makes the sampler's tables, and draws nothing.
-        setup_time = time.time() - start - _covered(spans)
-        jax.block_until_ready(draw(seed))
-    return Start(setup_time, _covered(spans))
+        first, _ = _timed(draw, seed)
+    compile_time = _covered(spans)
+    return Start(max(0.0, first - compile_time - _timed(draw, seed)[0]), compile_time)
+
+
+def _timed(draw: Draw, seed: int) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(draw(seed))
+    return time.perf_counter() - start, result
+
+
+def keep_busy(draw: Draw, seed: int, seconds: float = _WARMING_SECONDS) -> None:
+    """Draw at least once, and for this long."""
+    while (seconds := seconds - _timed(draw, seed)[0]) > 0:
+        pass
+
+
+def turn(draw: Draw, warm: Draw, seeds: Iterator[int], seconds: float) -> Turn:
+    """Warm up again after the other samplers, then time fields until the turn is over."""
+    keep_busy(warm, next(seeds), _WARMING_SHARE * seconds)
+    times: list[float] = []
+    logs, opened, cpu_opened = [], time.perf_counter(), time.process_time()
+    while not times or sum(times) < (1 - _WARMING_SHARE) * seconds:
+        elapsed, result = _timed(draw, next(seeds))
+        times.append(elapsed)
+        logs.append(result[1:])
+    return Turn(times, logs, (time.process_time() - cpu_opened) / (time.perf_counter() - opened))
 
 
 def repeat(
@@ -71,6 +104,7 @@ def repeat(
     seconds: list[float] = []
     windows: list[Window] = []
     spare_seed = seed + repetitions
+    min_seconds = min_seconds if meters.parts else min(min_seconds, _UNMETERED_SECONDS)
     for number in range(1, n_windows + _SPARE_WINDOWS + 1):
         if sum(meters.parts <= set(window.joules) for window in windows) == n_windows:
             break
@@ -78,9 +112,8 @@ def repeat(
         meters.begin()
         opened, cpu_opened = time.perf_counter(), time.process_time()
         while len(seconds) < share:
-            start = time.perf_counter()
-            result = jax.block_until_ready(draw(seed + len(seconds)))
-            seconds.append(time.perf_counter() - start)
+            elapsed, result = _timed(draw, seed + len(seconds))
+            seconds.append(elapsed)
             keep(len(seconds) - 1, result)
             n_fields += 1
         while not n_fields or time.perf_counter() - opened < min_seconds:

@@ -15,6 +15,11 @@ def load(job: Settings) -> Sampler:
     return importlib.import_module(f"{__name__}.{job['sampler']}").sampler(job)
 
 
+def load_brief(job: Settings) -> Sampler:
+    """The same compiled code, to warm up with: a Potts run stops after a few sweeps."""
+    return load({**job, "max_sweeps": 3})
+
+
 def grid(job: Settings) -> dict[str, Any]:
     """The keywords that every sampler takes."""
     return {"shape": (job["side"], job["side"]), "periodic": job["periodic"]}

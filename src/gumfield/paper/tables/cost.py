@@ -1,39 +1,88 @@
-"""``tables/cost.csv``: one row per cost job, and the ratios drawn from it."""
+"""``tables/cost.csv``: one row per cost job, beside what the paired jobs found for it."""
 
-import json
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from gumfield.paper import Settings, results
-from gumfield.paper.tables import formats
+from gumfield.paper.tables import formats, paired
+from gumfield.paper.tables.paired import JOB
 
-_MODEL_ATTRIBUTES = ("kappa", "nu", "sigma", "n_bands", "beta", "neighbors")
+if TYPE_CHECKING:
+    import xarray
+
 _RESAMPLES = 500
-#: For reference: the least ratios of Gibbs to DGUM that the paper reports.
-PAPER_RATIOS = {"time": 35, "energy": 37}
 VALUE = {"time": "time_median_s", "energy": "energy_j"}
 ERROR = {"time": "time_median_se_s", "energy": "energy_se_j"}
-_RATIO_COLUMNS = ["quantity", "devices", "source", "K", "side", "n_sites", "ratio", "ratio_se"]
+#: Past this factor between paired and lone times, one of the two ways of timing is at fault.
+MOST_DISAGREEMENT = 1.5
 
 
 def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
-    table = pd.DataFrame(map(_row, inputs)).sort_values(["device", "sampler", "K", "side"])
-    for warning in mixture_warnings(table):
+    costs = table(inputs)
+    for warning in mixture_warnings(costs):
         print(f"gumfield: {warning}", file=sys.stderr)
-    formats.write_csv(outputs[0], table)
+    formats.write_csv(outputs[0], costs)
 
 
-def _row(path: Path) -> dict[str, Any]:
-    data = results.read(path)
+def table(paths: list[Path]) -> pd.DataFrame:
+    """From cost files and paired files, in any order."""
+    rows, files = [], []
+    for path in paths:
+        data = results.read(path)
+        is_paired = data.attrs["kind"] == "paired"
+        if data.attrs["device"] != path.parents[0 if is_paired else 1].name:
+            raise results.ResultError(
+                f"{path} holds a {data.attrs['device']} run: it is in the wrong folder"
+            )
+        if is_paired:
+            files.append(data)
+        else:
+            rows.append(_row(data))
+    return with_turns(pd.DataFrame(rows).sort_values(JOB), paired.turns(files))
+
+
+def with_turns(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:
+    """Add the paired times, and widen the lone jobs' errors by what they cannot see themselves."""
+    costs = costs.set_index(JOB)
+    found = pd.DataFrame(np.nan, costs.index, ["value", "se", "scatter"]).assign(hardware="")
+    known = turns.join(costs["model"].rename("lone_model"), on=JOB, how="inner")
+    if len(known):
+        if (odd := known[known["model"] != known["lone_model"]]).size:
+            device, sampler, _, side = odd.iloc[0][JOB]
+            raise results.ResultError(
+                f"the files of paired/{device} at side {side} have other {sampler} parameters than "
+                f"those of cost/{device}. Copy both folders from one run."
+            )
+        hardware = known.groupby(JOB)["hardware"].agg(lambda names: "; ".join(names.unique()))
+        times = paired.pooled(paired.per_process(known)["time"])
+        found = times.assign(scatter=paired.scatter(known), hardware=hardware).reindex(costs.index)
+    # Energy is power times time, so it varies between processes as the time does.
+    for quantity, error in ERROR.items():
+        widened = np.hypot(costs[error].fillna(0), found["scatter"] * costs[VALUE[quantity]])
+        costs[error] = widened.fillna(costs[error])
+    return costs.assign(
+        se_covers=np.where(found["value"].notna(), paired.BETWEEN, paired.WITHIN),
+        paired_time_s=found["value"],
+        paired_time_se_s=found["se"],
+        paired_over_lone=found["value"] / costs["time_median_s"],
+        paired_hardware=found["hardware"],
+    ).reset_index()
+
+
+def best_times(costs: pd.DataFrame) -> pd.DataFrame:
+    """With ``time`` and ``time_se``: the paired jobs', or the lone job's where there are none."""
+    return costs.assign(
+        time=costs["paired_time_s"].fillna(costs["time_median_s"]),
+        time_se=costs["paired_time_se_s"].fillna(costs["time_median_se_s"]),
+    )
+
+
+def _row(data: "xarray.Dataset") -> dict[str, Any]:
     about, seconds = data.attrs, data["time"].to_numpy()
-    if about["device"] != path.parents[1].name:
-        raise results.ResultError(
-            f"{path} holds a {about['device']} run: it is in the wrong folder"
-        )
     medians = np.median(
         np.random.default_rng(0).choice(seconds, (_RESAMPLES, len(seconds))), axis=1
     )
@@ -41,7 +90,6 @@ def _row(path: Path) -> dict[str, Any]:
     def series(name: str) -> pd.Series:
         return pd.Series(data[name].to_numpy() if name in data else [], dtype=float)
 
-    model = {name: float(about[name]) for name in _MODEL_ATTRIBUTES if name in about}
     return {
         "device": about["device"],
         "sampler": about["sampler"],
@@ -67,7 +115,7 @@ def _row(path: Path) -> dict[str, Any]:
         "gpu_energy_j": series("gpu_energy").mean(),
         "sweeps_mean": series("n_sweeps").mean(),
         "converged_share": series("converged").mean(),
-        "model": json.dumps(model),
+        "model": results.model_text(about),
         "hardware": about["hardware"],
         "jax_version": about["jax_version"],
         "git_commit": about["git_commit"],
@@ -75,37 +123,42 @@ def _row(path: Path) -> dict[str, Any]:
     }
 
 
-def mixture_warnings(table: pd.DataFrame) -> list[str]:
-    """What makes these rows unfit to compare."""
+def mixture_warnings(costs: pd.DataFrame) -> list[str]:
+    """What makes these rows unfit to compare, or their errors too small."""
     warnings = []
-    for device, rows in table.groupby("device"):
-        if rows["hardware"].nunique() > 1:
-            machines = "; ".join(rows["hardware"].unique())
-            warnings.append(f"Warning: the {device.upper()} curves mix machines ({machines}).")
-    for sampler, rows in table.groupby("sampler"):
+    for device, rows in costs.groupby("device"):
+        machines = pd.concat([rows["hardware"], rows["paired_hardware"]]).dropna().unique()
+        if len(machines := [name for name in machines if name]) > 1:
+            names = "; ".join(machines)
+            warnings.append(f"Warning: the {device.upper()} curves mix machines ({names}).")
+        if lone := (rows["se_covers"] == paired.WITHIN).sum():
+            warnings.append(
+                f"Warning: {lone} {device.upper()} jobs have no paired files, so their errors "
+                "cannot include the variation between processes."
+            )
+    for sampler, rows in costs.groupby("sampler"):
         if rows["model"].nunique() > 1:
             warnings.append(f"Warning: the {sampler} files differ in their model parameters.")
-    if capped := (table["converged_share"] < 1).sum():
+    if capped := (costs["converged_share"] < 1).sum():
         warnings.append(f"Warning: in {capped} Gibbs jobs some runs ended at the cap on sweeps.")
-    return warnings
+    return warnings + _disagreements(costs)
 
 
-def ratios(table: pd.DataFrame, quantity: str) -> pd.DataFrame:
-    """Best Gibbs over best DGUM for each K and side, over all the devices in ``table``.
+def _disagreements(costs: pd.DataFrame) -> list[str]:
+    """One lone job may be far off by chance. Most of those of a sampler and side may not."""
+    groups = costs.groupby(["device", "sampler", "side"])["paired_over_lone"]
+    typical = groups.median()[groups.count() >= 3]
+    far = typical[abs(np.log(typical)) > np.log(MOST_DISAGREEMENT)]
+    cases = [f"{s} at {n}² on the {d.upper()} ({x:.2f}×)" for (d, s, n), x in far.items()]
+    remedy = "Run again on a quiet machine, or raise paired.turn_seconds."
+    return [f"Warning: paired and lone times disagree for {', '.join(cases)}. {remedy}"] * any(
+        cases
+    )
 
-    Measured and estimated energies never meet in one ratio.
-    """
-    value, error = VALUE[quantity], ERROR[quantity]
-    known = table.dropna(subset=value)
-    known = known.assign(source=known["energy_source"] if quantity == "energy" else "measured")
-    rows = []
-    for (source, n_classes, side), cell in known.groupby(["source", "K", "side"]):
-        ranked = cell.sort_values(value)
-        slow, fast = ranked[ranked["sampler"] == "gibbs"], ranked[ranked["sampler"] != "gibbs"]
-        if len(slow) and len(fast):
-            gibbs, dgum = slow.iloc[0], fast.iloc[0]
-            ratio = gibbs[value] / dgum[value]
-            spread = ratio * np.hypot(gibbs[error] / gibbs[value], dgum[error] / dgum[value])
-            devices = " and ".join(sorted(set(cell["device"])))
-            rows.append((quantity, devices, source, n_classes, side, side**2, ratio, spread))
-    return pd.DataFrame(rows, columns=_RATIO_COLUMNS)
+
+def paired_against_lone(costs: pd.DataFrame) -> list[str]:
+    """A sentence on how the two ways of timing agree, if both were used."""
+    known = costs.dropna(subset="paired_over_lone")
+    medians = known.groupby("sampler")["paired_over_lone"].median()
+    each = ", ".join(f"{value:.2f} for {sampler}" for sampler, value in medians.items())
+    return [f"Paired over lone time, at the median: {each}."] * bool(each)

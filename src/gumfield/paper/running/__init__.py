@@ -1,0 +1,1 @@
+"""What surrounds the jobs of a run: resources, order, progress and recovery."""

@@ -1,0 +1,50 @@
+"""How long jobs take, and how much of a run is left."""
+
+import time
+from collections.abc import Callable, Mapping
+
+from gumfield.paper import Settings
+
+# Rough figures from two cores. A countdown needs only their proportions.
+_START_SECONDS, _COMPILE_SECONDS, _DRAWING_SECONDS = 1.3, 1.0, 4.0
+#: Per site and latent component, for one field.
+_SECONDS_PER_SITE = {"fourier": 6e-9, "spectral": 1e-8, "gibbs": 8e-8, "synchronous": 8e-8}
+
+
+def duration(job: Settings) -> float:
+    """The seconds that a job with these settings should take."""
+    if "cells" in job:
+        turns = [max(1.3 * job["turn_seconds"], 1.5 * _field(cell)) for cell in job["cells"]]
+        return _START_SECONDS + sum(_COMPILE_SECONDS / 3 + job["rounds"] * turn for turn in turns)
+    if "side" not in job:
+        return _DRAWING_SECONDS  # A table, a figure or the page.
+    n_fields = job.get("n_fields", 8) * job.get("n_points", 1)
+    return _START_SECONDS + _COMPILE_SECONDS + n_fields * _field(job)
+
+
+def _field(job: Settings) -> float:
+    per_site = _SECONDS_PER_SITE[job.get("sampler", "gibbs")] * (job.get("n_classes", 3) - 1)
+    return per_site * job["side"] ** 2
+
+
+def seconds(job: Settings, cores: int) -> float:
+    """A job's share of the run. One that is timed has the machine alone, and the others do not."""
+    return duration(job) if "device" in job else 2 * duration(job) / cores
+
+
+class Countdown:
+    """Scales the expected time of the jobs that are left by the pace of those that are done."""
+
+    def __init__(
+        self, expected: Mapping[int, float], clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        self._left, self._done = dict(expected), 0.0
+        self._clock, self._start = clock, clock()
+
+    def finish(self, job: int) -> str | None:
+        """Note that a job has ended. Returns what to tell the user, if more are to come."""
+        self._done += self._left.pop(job, 0.0)
+        if not self._left or not self._done:
+            return None
+        minutes = sum(self._left.values()) * (self._clock() - self._start) / self._done / 60
+        return f"About {minutes:.0f} min left." if minutes >= 1 else "Under a minute left."

@@ -7,7 +7,10 @@ from gumfield import cli
 
 @pytest.fixture
 def gumfield(tmp_path, monkeypatch, capsys):
-    """Runs the command in an empty folder. Returns its output, or its one-line error."""
+    """Runs the command in an empty folder. Returns its output, or its one-line error.
+
+    ``gumfield.stderr`` then holds its warnings.
+    """
     monkeypatch.chdir(tmp_path)
 
     def run(line, fails=False):
@@ -15,6 +18,7 @@ def gumfield(tmp_path, monkeypatch, capsys):
         with pytest.raises(SystemExit) as ended:
             cli.main()
         output = capsys.readouterr()
+        run.stderr = output.err
         assert bool(ended.value.code) == fails, (ended.value.code, output.err)
         if fails:
             assert len(ended.value.code.splitlines()) == 1

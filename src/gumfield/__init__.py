@@ -10,6 +10,7 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that the command line and the plots start without JAX.
 _MODULES = {
+    "ClassMap": "maps",
     "ConvergenceWarning": "potts",
     "CovarianceWarning": "samplers.gaussian.plans",
     "DGUM": "dgum",
@@ -17,9 +18,12 @@ _MODULES = {
     "Matern": "covariance",
     "Potts": "potts",
     "fit_dgum": "fitting",
+    "read_map": "maps",
+    "write_map": "maps",
 }
 __all__ = [
     "DGUM",
+    "ClassMap",
     "ConvergenceWarning",
     "CovarianceWarning",
     "GaussianField",
@@ -27,7 +31,9 @@ __all__ = [
     "Potts",
     "fit_dgum",
     "maps",
+    "read_map",
     "stats",
+    "write_map",
 ]
 
 if TYPE_CHECKING:
@@ -36,6 +42,7 @@ if TYPE_CHECKING:
     from gumfield.dgum import DGUM
     from gumfield.fitting import fit_dgum
     from gumfield.gaussian import GaussianField
+    from gumfield.maps import ClassMap, read_map, write_map
     from gumfield.potts import ConvergenceWarning, Potts
     from gumfield.samplers.gaussian.plans import CovarianceWarning
 else:

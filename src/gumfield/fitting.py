@@ -1,14 +1,17 @@
 """Fitting a DGUM to a class map."""
 
 import math
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from gumfield import theory
-from gumfield._support import checks, pairs
+from gumfield._support import arrays, checks, pairs
 from gumfield.covariance import Matern
 from gumfield.dgum import DGUM
 from gumfield.samplers.gaussian.matern import correlation
@@ -18,6 +21,7 @@ NU_BOUNDS = (0.05, 20.0)
 _N_LAGS = 16
 # Lags stop once the similarity has fallen this share of the way to that of independent sites.
 _DECAY = 0.9
+_GAP_LAGS = (2, 4, 8, 16, 32, 64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,26 +37,28 @@ class Fit:
     observed: np.ndarray
 
 
-def fit_dgum(class_map: ArrayLike, nodata: float | None = None) -> Fit:
+def fit_dgum(
+    class_map: Any, nodata: float | Sequence[float] | None = None, *, ndim: int | None = None
+) -> Fit:
     """Fit proportions, κ and ν to a 1D, 2D or 3D map of whole-number codes.
 
     The proportions are the map's. κ and ν bring the exact similarity curve closest to the map's,
     measured along the axes and diagonals. Sites that are masked, NaN or ``nodata`` are left out.
+    The grid is the last ``ndim`` axes, and the maps along the others are pooled. By default it is
+    all axes of a plain array, and the axes in space of a ``ClassMap`` or an xarray array.
     """
-    if nodata is not None:
-        if not isinstance(nodata, int | float | np.number):
-            raise TypeError(f"nodata must be a number, not {nodata!r}")
-        class_map = np.ma.masked_where(np.ma.getdata(class_map) == nodata, class_map)
-    values, valid = pairs.split_map(class_map)
-    checks.shape(values.shape)
-    classes, counts = np.unique(values if valid is None else values[valid], return_counts=True)
+    values, valid, own = arrays.sites_of(class_map, nodata)
+    ndim = _grid_axes(class_map, values.ndim, own if ndim is None else ndim)
+    classes, counts = arrays.count_classes(values, valid)
     if len(classes) == 1:
         raise ValueError(f"the map has only one class, {int(classes[0])}; a fit needs two or more")
     if len(classes) > checks.MAX_CLASSES:
         raise ValueError(f"the map has {len(classes)} classes; the limit is {checks.MAX_CLASSES}")
 
     shares = counts / counts.sum()
-    distances, observed = _observed_curve(values, valid, independent=float(shares @ shares))
+    if valid is not None:
+        values, valid = _with_borders(values, valid, ndim)
+    distances, observed = _observed_curve(values, valid, ndim, float(shares @ shares))
     if len(distances) < 3:
         raise ValueError(f"a map of shape {values.shape} has too few pairs of sites for a fit")
     # Relative misfit: the short lags, where few pairs differ, are the best measured.
@@ -79,19 +85,69 @@ def fit_matern(
     return Matern(*np.exp(optimize.least_squares(misfit, start, bounds=bounds).x))
 
 
+def _grid_axes(class_map: Any, n_axes: int, ndim: int | None) -> int:
+    if ndim is not None:
+        return checks.whole_number("ndim", ndim, 1, min(n_axes, 3))
+    named = arrays.is_xarray(class_map) and {"x", "y"} <= set(arrays.xarray_roles(class_map))
+    if n_axes > 3 or named:
+        raise ValueError(
+            f"which of the map's {n_axes} axes lie in space? "
+            "Pass ndim=2 for separate maps, or ndim=3 for volumes"
+        )
+    return n_axes
+
+
+def _with_borders(values: np.ndarray, valid: np.ndarray, ndim: int) -> tuple[np.ndarray, ...]:
+    """The map, with its narrow gaps closed if they hide the borders between its classes."""
+    if not _hides_borders(values, valid, ndim):
+        return values, valid
+    apart = [1e9] * (values.ndim - ndim) + [1.0] * ndim
+    gaps, nearest = ndimage.distance_transform_edt(~valid, apart, return_indices=True)
+    values = values[tuple(nearest)]
+    for reach in _GAP_LAGS:
+        if not _hides_borders(values, gaps <= reach, ndim):
+            break
+    warnings.warn(
+        "no-data hides the borders between the classes, so for the fit each site within "
+        f"{reach} of a class took that class; the smoothness nu is a guess",
+        stacklevel=3,
+    )
+    return values, gaps <= reach
+
+
+def _hides_borders(values: np.ndarray, valid: np.ndarray, ndim: int) -> bool:
+    """Sites d apart differ at most d times as often as neighbours, unless borders go unseen."""
+
+    def differing(lag: int) -> tuple[int, int]:
+        equal, total = _pooled_pairs(values, valid, lag * np.eye(ndim, dtype=int))
+        return total - equal, total
+
+    near, n_near = differing(1)
+    # One more pair than was seen, so that a small or sparse map proves nothing.
+    bound = 3 * (near + 1) / max(n_near, 1)
+    # No share is above 1, so most maps need no further count.
+    counts = ((lag, *differing(lag)) for lag in _GAP_LAGS if lag * bound < 1)
+    return any(far > lag * bound * n_far for lag, far, n_far in counts)
+
+
+def _pooled_pairs(values: np.ndarray, valid: np.ndarray | None, offsets: np.ndarray) -> list[int]:
+    counts = [pairs.count_pairs(values, valid, offset) for offset in offsets.tolist()]
+    return [sum(count[0] for count in counts), sum(count[1] for count in counts)]
+
+
 def _observed_curve(
-    values: np.ndarray, valid: np.ndarray | None, independent: float
+    values: np.ndarray, valid: np.ndarray | None, ndim: int, independent: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The similarity at log-spaced lags, up to a third of the map or until it has decayed."""
-    axes = np.eye(values.ndim, dtype=int)
+    axes, longest = np.eye(ndim, dtype=int), max(values.shape[-ndim:])
     diagonals = [a + sign * b for i, a in enumerate(axes) for b in axes[:i] for sign in (1, -1)]
-    lags = np.unique(np.rint(np.geomspace(1, max(3, max(values.shape) // 3), _N_LAGS)).astype(int))
+    lags = np.unique(np.rint(np.geomspace(1, max(3, longest // 3), _N_LAGS)).astype(int))
     curve = []
     for lag in lags:
         for directions, length in [(list(axes), 1.0), (diagonals, math.sqrt(2))]:
-            counts = [pairs.count_pairs(values, valid, (lag * d).tolist()) for d in directions]
-            if total := sum(count[1] for count in counts):
-                curve.append((lag * length, sum(count[0] for count in counts) / total))
+            equal, total = _pooled_pairs(values, valid, lag * np.array(directions))
+            if total:
+                curve.append((lag * length, equal / total))
         if len(curve) >= 6 and curve[-1][1] < 1 - _DECAY * (1 - independent):
             break
     distances, observed = np.array(sorted(curve)).reshape(-1, 2).T

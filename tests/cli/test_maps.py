@@ -6,12 +6,13 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import pytest
+import rasterio
 import tifffile
 import xarray as xr
 from PIL import Image
 
 import gumfield as gf
-from gumfield.maps import class_map
+from gumfield.maps import stored
 from gumfield.maps.reading import read_map
 
 HOLES = np.hypot(*np.indices((60, 90))) < 25
@@ -109,7 +110,7 @@ def test_every_form_is_refused_when_cut_off(gumfield, labels, name, kept):
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_is_refused_past_the_size_limit(gumfield, labels, name, monkeypatch):
     FORMS[name](name, labels)
-    monkeypatch.setattr(class_map, "MAX_SITES", 5399)
+    monkeypatch.setattr(stored, "MAX_SITES", 5399)
     assert "5,400 sites, and the limit is 5,399" in gumfield(f"fit {name}", fails=True)
 
 
@@ -127,9 +128,8 @@ def test_look_alikes_keep_codes_and_mask(gumfield, labels, name):
 def test_look_alikes_keep_the_georeference(gumfield, labels):
     FORMS["float.tif"]("map.tif", labels)
     gumfield("sample --like map.tif --n-samples 2 -o like.tif")
-    with tifffile.TiffFile("map.tif") as source, tifffile.TiffFile("like.tif") as made:
-        for code, *_ in GEOREFERENCE:
-            assert made.pages[0].tags[code].value == source.pages[0].tags[code].value
+    with rasterio.open("map.tif") as source, rasterio.open("like.tif") as made:
+        assert (made.crs.to_epsg(), made.transform) == (3035, source.transform)
 
 
 def test_maps_without_holes(gumfield, labels):

@@ -10,7 +10,9 @@ import xarray as xr
 from PIL import Image
 
 import gumfield as gf
-from gumfield.maps import sampling, writing
+from gumfield.cli import parsing
+from gumfield.maps import sampling
+from gumfield.maps.formats import npy
 from gumfield.maps.reading import read_map
 
 SAMPLE = "sample --classes 4 --shape 30x50 --kappa 0.5 --seed 7"
@@ -58,6 +60,7 @@ def test_a_volume_comes_back_as_one(gumfield, suffix):
     gumfield(f"sample --classes 4 --shape 3x6x4 --kappa 2 --seed 1 -o v.{suffix}")
     found = read_map(Path(f"v.{suffix}"))
     np.testing.assert_array_equal(found.codes, gf.DGUM(4, gf.Matern(2)).sample(1, (3, 6, 4)))
+    np.testing.assert_array_equal(opened(f"v.{suffix}")[0], found.codes)
     assert not found.batch
 
 
@@ -71,6 +74,28 @@ def test_model_options_and_a_recorded_random_seed(gumfield):
     gumfield(f"{SAMPLE.replace('--kappa', '--beta')} --model Potts --n-sweeps 5 --periodic -o b.nc")
     expected = gf.Potts(4, 0.5).sample(7, (30, 50), n_sweeps=5, periodic=True)
     np.testing.assert_array_equal(opened("b.nc")[0], expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "shares"),
+    [
+        ("60,30,10", [0.6, 0.3, 0.1]),
+        ("60%,30%,10%", [0.6, 0.3, 0.1]),
+        ("6:3:1", [0.6, 0.3, 0.1]),
+        ("0.33,0.33,0.33", [1 / 3] * 3),
+        ("17,17,17,17,17,17", [1 / 6] * 6),
+    ],
+)
+def test_proportions_whose_meaning_is_plain(text, shares):
+    assert parsing.proportions(text) == pytest.approx(shares)
+
+
+def test_angles_that_may_not_do_what_was_meant(gumfield, recwarn):
+    assert parsing.angle("45deg") == parsing.angle("45°") == parsing.angle(str(np.pi / 4))
+    assert not recwarn
+    gumfield(f"{SAMPLE} --angle 45 -o f.npy")
+    assert "--angle 45 is taken as radians" in gumfield.stderr
+    assert "an angle turns nothing" in gumfield.stderr
 
 
 def test_streamed_tiles_make_the_spectral_field(gumfield, monkeypatch):
@@ -91,7 +116,7 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, mon
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(writing, "_write_npy", half_written)
+        patch.setattr(npy, "write", half_written)
         assert "f.npy: No space left" in gumfield(f"{SAMPLE} -o f.npy --force", fails=True)
     assert [path.read_text() for path in Path().iterdir()] == ["precious"]
     gumfield(f"{SAMPLE} -o f.npy --force")
@@ -108,6 +133,10 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, mon
         ("--kappa 0,1 -o f.png", "decimal comma"),
         ("--kappa -1 -o f.png", "kappa must be"),
         ("--proportions 0.5,0.4 -o f.png", "sum is 0.9"),
+        ("--proportions 60,30 -o f.png", "sum to 1 or 100"),
+        ("--angle steep -o f.png", "45deg"),
+        ("--window 0:5,0:5 -o f.png", "--window needs --like"),
+        ("--like a.tif --window 0,0,5,5 -o f.png", "START:STOP"),
         ("--beta 1 -o f.png", "--beta does not apply to --model dgum"),
         ("--method fft -o f.png", "'fourier' or 'spectral'"),
         ("--shape 1000000x1000000 -o f.npy", "GB"),
@@ -133,5 +162,5 @@ def test_a_memory_error_without_a_message_still_names_its_cause(gumfield, monkey
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(writing, "write", exhausted)
+    monkeypatch.setattr(npy, "write", exhausted)
     assert gumfield(f"{SAMPLE} -o f.npy", fails=True) == "gumfield: error: out of memory"

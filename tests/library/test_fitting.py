@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import gumfield as gf
 from gumfield import fitting, theory
 from helpers import assert_mean
+from map_files import patches
 
 SHARES = [0.55, 0.3, 0.15]
 
@@ -39,6 +41,24 @@ def test_codes_and_no_data():
     np.testing.assert_allclose(fit.model.proportions, np.bincount(labels[~hole]) / (~hole).sum())
     for form in (np.where(hole, np.nan, coded), np.ma.masked_array(labels, hole)):
         assert gf.fit_dgum(form).model == fit.model
+
+
+def test_several_maps_are_pooled_and_never_a_volume():
+    labels = np.asarray(gf.DGUM(3, gf.Matern(0.3), proportions=SHARES).sample(1, (120, 100)))
+    twice = np.stack([labels, labels[::-1]])
+    assert gf.fit_dgum(twice, ndim=2).model == gf.fit_dgum(labels).model != gf.fit_dgum(twice).model
+    with pytest.raises(ValueError, match="ndim=3 for volumes"):
+        gf.fit_dgum(np.stack([twice, twice]))
+
+
+def test_a_mask_along_the_borders_is_seen_through():
+    labels = np.kron(patches((60, 60)), np.ones((5, 5), int))
+    borders = ndimage.maximum_filter(labels, 3) != ndimage.minimum_filter(labels, 3)
+    with pytest.warns(UserWarning, match="hides the borders"):
+        fit = gf.fit_dgum(np.ma.masked_array(labels, borders))
+    distances = [5, 10, 20]
+    expected = gf.fit_dgum(labels).model.similarity(distances)
+    np.testing.assert_allclose(fit.model.similarity(distances), expected, atol=0.05)
 
 
 def test_a_map_that_no_dgum_resembles_has_a_large_error():

@@ -1,24 +1,8 @@
 """Counts over pairs of sites in a class map."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
-
-
-def split_map(class_map: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    """A map's values, and where they are valid: not masked and not NaN. ``None`` is everywhere."""
-    values, valid = np.asarray(np.ma.getdata(class_map)), ~np.ma.getmaskarray(class_map)
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"a class map must hold whole numbers, not {values.dtype}")
-    if values.dtype.kind == "f":
-        valid &= ~np.isnan(values)
-        broken = valid & ((values != np.rint(values)) | np.isinf(values))
-        if broken.any():
-            raise ValueError(f"a class map must hold whole numbers, not {values[broken][0]:g}")
-    if values.ndim == 0 or not valid.any():
-        raise ValueError("the class map has no site with data")
-    return values, None if valid.all() else valid
 
 
 def count_pairs(

@@ -7,12 +7,17 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 import gumfield as gf
-from gumfield.cli.common import Force, NoData, VariableName
+from gumfield.cli.common import Force, Layers, NoData, VariableName, Window, read_map
 
 if TYPE_CHECKING:
     from gumfield.maps.summary import Summary
 
-MapPath = Annotated[Path, Argument(metavar="MAP", help="A PNG, TIFF, NetCDF or .npy class map.")]
+MapPath = Annotated[
+    Path,
+    Argument(
+        metavar="MAP", help="A TIFF, PNG, NetCDF, ESRI ASCII, GSLIB, geone, NIfTI or .npy map."
+    ),
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
 Plot = Annotated[Path | None, Option(help="Also draw the result in this .png, .pdf or .svg file.")]
 
@@ -26,6 +31,8 @@ def stats(
     plot: Plot = None,
     nodata: NoData = None,
     variable: VariableName = None,
+    window: Window = None,
+    layers: Layers = None,
     force: Force = False,
 ) -> None:
     """Print a map's class proportions, and how often two sites at each distance agree.
@@ -34,16 +41,10 @@ def stats(
     Examples:
       gumfield stats field.png
       gumfield stats land-cover.tif --json --plot land-cover.pdf
+      gumfield stats large-tile.tif --window 1000:3000,0:2000
     """
-    summary = gf.maps.describe(
-        path,
-        max_distance,
-        nodata=nodata,
-        variable=variable,
-        plot=plot,
-        overwrite=force,
-        show_progress=True,
-    )
+    found = read_map(path, nodata, variable, window, layers)
+    summary = gf.maps.describe(found, max_distance, plot=plot, overwrite=force, show_progress=True)
     _print(summary, as_json)
 
 
@@ -53,18 +54,19 @@ def fit(
     plot: Plot = None,
     nodata: NoData = None,
     variable: VariableName = None,
+    window: Window = None,
+    layers: Layers = None,
     force: Force = False,
 ) -> None:
-    """Fit a DGUM to a map: its proportions, kappa and nu.
+    """Fit a DGUM to a map: its proportions, kappa and nu. Several maps in a file are pooled.
 
     \b
     Examples:
       gumfield fit land-cover.tif
       gumfield fit facies.npy --nodata -1 --json --plot fit.png
     """
-    summary = gf.maps.describe_fit(
-        path, nodata=nodata, variable=variable, plot=plot, overwrite=force, show_progress=True
-    )
+    found = read_map(path, nodata, variable, window, layers)
+    summary = gf.maps.describe_fit(found, plot=plot, overwrite=force, show_progress=True)
     _print(summary, as_json)
 
 

@@ -1,11 +1,48 @@
 """Options that the commands share."""
 
+from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Option
 
-Force = Annotated[bool, typer.Option("--force", help="Overwrite files that exist.")]
+import gumfield as gf
+from gumfield.cli import parsing
+
+
+class LayerKind(StrEnum):
+    maps = "maps"
+    volume = "volume"
+    colours = "colours"
+
+
+Force = Annotated[bool, Option("--force", help="Overwrite files that exist.")]
 NoData = Annotated[
-    float | None, typer.Option(help="A code that means no data, beside what the map marks.")
+    list[float] | None,
+    Option(
+        metavar="CODE",
+        help="A code that means no data, beside what the map marks. May be repeated.",
+    ),
 ]
-VariableName = Annotated[str | None, typer.Option(help="The NetCDF variable that holds the map.")]
+VariableName = Annotated[
+    str | None, Option(help="The NetCDF, GSLIB or geone variable that holds the map.")
+]
+Window = Annotated[
+    str | None,
+    Option(metavar="ROWS,COLUMNS", help="Read only this part, such as 1000:3000,0:2000."),
+]
+Layers = Annotated[
+    LayerKind | None,
+    Option(case_sensitive=False, help="What the layers of a stack are, if the file is unclear."),
+]
+
+
+def read_map(
+    path: Path,
+    nodata: list[float] | None,
+    variable: str | None,
+    window: str | None,
+    layers: LayerKind | None,
+) -> "gf.ClassMap":
+    kind = layers.value if layers else None
+    return gf.read_map(path, nodata, variable, parsing.window(window), layers=kind)

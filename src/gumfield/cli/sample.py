@@ -1,6 +1,5 @@
 """``gumfield sample``."""
 
-import re
 import sys
 from collections.abc import Mapping
 from enum import StrEnum
@@ -10,7 +9,8 @@ from typing import Annotated, Any
 from typer import Option
 
 import gumfield as gf
-from gumfield.cli.common import Force, NoData, VariableName
+from gumfield.cli import parsing
+from gumfield.cli.common import Force, Layers, NoData, VariableName, Window, read_map
 
 
 class Model(StrEnum):
@@ -19,7 +19,10 @@ class Model(StrEnum):
 
 
 def sample(
-    output: Annotated[Path, Option("--output", "-o", help="A .nc, .png, .tif or .npy file.")],
+    output: Annotated[
+        Path,
+        Option("--output", "-o", help="A .nc, .tif, .png, .asc, .gslib, .nii(.gz) or .npy file."),
+    ],
     model: Annotated[Model, Option(case_sensitive=False)] = Model.dgum,
     classes: Annotated[int | None, Option(help="K, from 2 to 255.  [default: 2]")] = None,
     shape: Annotated[
@@ -37,8 +40,13 @@ def sample(
     ] = None,
     nu: Annotated[float | None, Option(help="DGUM: smoothness.  [default: 1]")] = None,
     sigma: Annotated[float | None, Option(help="DGUM: latent deviation.  [default: 1]")] = None,
-    angle: Annotated[float | None, Option(help="DGUM: anticlockwise turn, in radians.")] = None,
-    proportions: Annotated[str | None, Option(help="DGUM: class shares, as 0.6,0.3,0.1.")] = None,
+    angle: Annotated[
+        str | None,
+        Option(help="DGUM: anticlockwise turn of a kappa per axis: radians, or as 45deg."),
+    ] = None,
+    proportions: Annotated[
+        str | None, Option(help="DGUM: class shares, as 0.6,0.3,0.1, 60,30,10 or 6:3:1.")
+    ] = None,
     mean: Annotated[str | None, Option(help="DGUM: the K - 1 latent means.")] = None,
     n_bands: Annotated[int | None, Option(help="DGUM: spectral waves.  [default: 1500]")] = None,
     beta: Annotated[float | None, Option(help="Potts: coupling.  [default: 1]")] = None,
@@ -50,6 +58,8 @@ def sample(
     ] = None,
     nodata: NoData = None,
     variable: VariableName = None,
+    window: Window = None,
+    layers: Layers = None,
     force: Force = False,
 ) -> None:
     """Draw class maps and write them to a file.
@@ -64,23 +74,24 @@ def sample(
       gumfield sample --model potts --classes 3 --beta 1 -o potts.png
       gumfield sample --like land-cover.tif -o look-alike.tif
     """
-    kappas = _numbers("--kappa", kappa)
+    kappas = parsing.numbers("--kappa", kappa)
     matern = {
         "kappa": kappas[0] if kappas and len(kappas) == 1 else kappas,
         "nu": nu,
         "sigma": sigma,
-        "angle": angle,
+        "angle": parsing.angle(angle),
     }
-    shares, means = _numbers("--proportions", proportions), _numbers("--mean", mean)
+    shares, means = parsing.proportions(proportions), parsing.numbers("--mean", mean)
     dgum = {**matern, "proportions": shares, "mean": means, "n_bands": n_bands, "like": like}
     potts = {"beta": beta, "neighbors": neighbors, "n_sweeps": n_sweeps, "max_sweeps": max_sweeps}
     _refuse(potts if model == Model.dgum else dgum, f"does not apply to --model {model}")
     if like is None:
-        _refuse({"nodata": nodata, "variable": variable}, "needs --like")
+        reading = {"nodata": nodata or None, "variable": variable, "window": window}
+        _refuse({**reading, "layers": layers}, "needs --like")
     else:
         fitted = {"classes": classes, "proportions": proportions, "mean": mean}
         _refuse(fitted, "cannot go with --like, which takes the classes from the map")
-    sides = _sides(shape)
+    sides = parsing.sides(shape)
     options = _given(
         seed=seed,
         n_samples=n_samples,
@@ -93,15 +104,8 @@ def sample(
         show_progress=True,
     )
     if like is not None:
-        written = gf.maps.sample_like(
-            output,
-            like,
-            sides,
-            covariance=_given(**matern),
-            nodata=nodata,
-            variable=variable,
-            **options,
-        )
+        source = read_map(like, nodata, variable, window, layers)
+        written = gf.maps.sample_like(output, source, sides, covariance=_given(**matern), **options)
     else:
         implied = len(shares) if shares else len(means or [0]) + 1
         n_classes = implied if classes is None else classes
@@ -124,23 +128,3 @@ def _refuse(options: Mapping[str, object], reason: str) -> None:
     for name, value in options.items():
         if value is not None:
             raise ValueError(f"--{name.replace('_', '-')} {reason}")
-
-
-def _numbers(option: str, text: str | None) -> list[float] | None:
-    if text is None:
-        return None
-    try:
-        numbers = [float(part) for part in re.split(r"\s*,\s*|\s+", text.strip(" []()"))]
-    except ValueError:
-        raise ValueError(f"{option} needs numbers separated by commas, not {text!r}") from None
-    if option != "--mean" and re.match(r"0,\d", text):
-        raise ValueError(f"{option} {text} seems to have a decimal comma; write a decimal point")
-    return numbers
-
-
-def _sides(text: str | None) -> tuple[int, ...] | None:
-    if text is None:
-        return None
-    if not re.fullmatch(r"\d+(\s*[x×,]\s*\d+){0,2}", text.strip().lower()):
-        raise ValueError(f"--shape needs 1 to 3 whole sides, such as 512x512, not {text!r}")
-    return tuple(int(side) for side in re.findall(r"\d+", text))

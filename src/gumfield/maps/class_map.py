@@ -1,66 +1,115 @@
 """A class map in memory, whatever file it came from."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-#: Larger maps are refused from their header, before they are read.
-MAX_SITES = 100_000_000
-#: Of the files that ``gumfield sample`` writes.
-MAP_FORMAT_VERSION = 1
+from gumfield._support import arrays, checks
+from gumfield.maps import legend, orientation
+from gumfield.maps.layout import Layout, free_code, smallest_type
+from gumfield.maps.place import Place
+
+if TYPE_CHECKING:
+    import xarray
+    from affine import Affine
 
 
-class MapError(ValueError):
-    """A map cannot be read or written. The message is one line."""
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class ClassMap:
-    #: Whole-number codes, masked where there is no data.
+    """Class codes with their holes, names, colours and place. ``read_map`` makes one."""
+
+    #: Whole numbers, masked where there is no data, in the order of the file.
     codes: np.ma.MaskedArray
-    #: The code that the file uses for no data, if it has one.
-    nodata: int | None = None
-    #: Whether the first axis runs over samples.
+    names: Mapping[int, str] = field(default_factory=dict)
+    #: As ``"#rrggbb"``.
+    colours: Mapping[int, str] = field(default_factory=dict)
+    _: KW_ONLY
+    #: Whether the first axis runs over separate maps: times, bands or samples.
     batch: bool = False
-    #: The RGB colour of each code from 0 on, if the file has a palette.
-    palette: np.ndarray | None = None
+    #: The code that marks no data, if there is one.
+    nodata: int | None = None
     #: Whether each code is a colour, 0xRRGGBB.
     rgb: bool = False
-    #: A GeoTIFF's tags, as (code, type, count, value).
-    georeference: Sequence[tuple[int, int, int, Any]] = ()
+    #: The file that it came from.
+    path: Path | None = None
+    #: For gumfield's own use. ``crs``, ``transform`` and ``to_xarray`` show it.
+    place: Place = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        codes = _whole_codes(self.codes, self.nodata)
+        ndim = len(checks.shape(codes.shape[self.batch :]))
+        checked = {
+            "codes": codes,
+            "names": legend.checked_names(self.names),
+            "colours": legend.checked_colours(self.colours),
+            "place": self.place or Place.plain(ndim, self.batch),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        maps = f"{len(self.codes)} maps of " if self.batch else ""
+        sides = " x ".join(map(str, self.grid_shape))
+        return f"<ClassMap: {maps}{sides} sites, classes {self.classes.tolist()}>"
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """The shape of one map."""
+        return self.codes.shape[self.batch :]
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The codes that occur, in order."""
+        return arrays.count_classes(*arrays.sites_of(self.codes)[:2])[0]
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system, as WKT."""
+        return self.place.crs
+
+    @property
+    def transform(self) -> "Affine | None":
+        """From (column, row) to (x, y), as in rasterio. ``None`` if the map has no even grid."""
+        return orientation.transform(self.place)
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """The codes with their coordinates and CF attributes. Holes are NaN."""
+        from gumfield.maps.formats import labelled
+
+        layout = layout_like(self, self.classes.tolist(), self.codes.shape, self.place)
+        return labelled.to_xarray(layout, layout.filled(self.codes))
 
 
-def check_size(shape: Sequence[int]) -> None:
-    if math.prod(shape) > MAX_SITES:
-        raise MapError(f"it has {math.prod(shape):,} sites, and the limit is {MAX_SITES:,}")
+def layout_like(
+    like: ClassMap, classes: Sequence[int], shape: tuple[int, ...], place: Place
+) -> Layout:
+    """For a file with the legend of ``like``, and its code for holes."""
+    nodata = like.nodata
+    if nodata is None and np.ma.is_masked(like.codes):
+        nodata = free_code(classes, like.names)
+    rgb = like.rgb and 0 <= min(classes) <= max(classes) < 2**24
+    colours = {code: f"#{code:06x}" for code in classes} if rgb else like.colours
+    return Layout(shape, place, classes, nodata, like.names, colours, rgb)
 
 
-def from_colours(pixels: np.ndarray) -> ClassMap:
-    """From grey or RGB channels on the last axis, with or without alpha. Transparent is no data."""
-    hidden = np.zeros(pixels.shape[:-1], bool)
-    if pixels.shape[-1] in (2, 4):
-        pixels, hidden = pixels[..., :-1], pixels[..., -1] == 0
-    if ((pixels == pixels[..., :1]).all(axis=-1) | hidden).all():
-        return ClassMap(np.ma.masked_array(pixels[..., 0], hidden))
-    if pixels.dtype != np.uint8:
-        raise MapError(f"its colours are {pixels.dtype}, and only 8-bit colours can be classes")
-    red, green, blue = np.moveaxis(pixels, -1, 0).astype(np.int32)
-    return ClassMap(np.ma.masked_array(red << 16 | green << 8 | blue, hidden), rgb=True)
+def holes_of(like: ClassMap, shape: tuple[int, ...]) -> np.ndarray:
+    """Each map's own holes if there are as many maps, and else those that all maps share."""
+    holes = np.ma.getmaskarray(like.codes)
+    return np.broadcast_to(holes.all(0) if like.batch and holes.shape != shape else holes, shape)
 
 
-def masked(values: np.ndarray, markers: Sequence[float]) -> tuple[np.ma.MaskedArray, int | None]:
-    """The values with the file's no-data markers masked, and the code for no data."""
-    hidden = np.zeros(values.shape, bool)
-    for marker in markers:
-        # A float marker is often written with more digits than its type holds.
-        with np.errstate(over="ignore"):
-            hidden |= values == (values.dtype.type(marker) if values.dtype.kind == "f" else marker)
-    return np.ma.masked_array(values, hidden), nodata_code(markers)
-
-
-def nodata_code(markers: Sequence[float]) -> int | None:
-    """The first no-data marker that can serve as a code."""
-    return next((int(m) for m in markers if abs(m) < 2**31 and m == int(m)), None)
+def _whole_codes(codes: np.ma.MaskedArray, nodata: int | None) -> np.ma.MaskedArray:
+    """In the smallest integer type."""
+    values, valid, _ = arrays.sites_of(codes, nodata)
+    whole = values if valid is None else np.where(valid, values, values.dtype.type(0))
+    lowest, highest = int(whole.min()), int(whole.max())
+    if max(-lowest, highest) >= 2**53:
+        raise ValueError(
+            "it has values too large for class codes; if they mean no data, use --nodata "
+            f"{max(whole.min(), whole.max(), key=abs)!s}"
+        )
+    typed = whole.astype(smallest_type(lowest, highest), copy=False)
+    return np.ma.masked_array(typed, np.ma.nomask if valid is None else ~valid)

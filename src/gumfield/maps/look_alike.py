@@ -1,6 +1,5 @@
 """Look-alikes: samples of a model fitted to a map, with that map's codes, holes and place."""
 
-import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,11 +10,13 @@ import numpy as np
 
 import gumfield as gf
 from gumfield._support import checks, progress
-from gumfield.maps import writing
-from gumfield.maps.class_map import ClassMap
-from gumfield.maps.reading import read_map, smallest_type
+from gumfield.maps.class_map import ClassMap, holes_of, layout_like
+from gumfield.maps.errors import MapError, printable
+from gumfield.maps.layout import Layout
+from gumfield.maps.output import prepare
+from gumfield.maps.place import Place
+from gumfield.maps.reading import as_class_map
 from gumfield.maps.sampling import Options, Written, write_sample
-from gumfield.maps.writing import Layout
 
 if TYPE_CHECKING:
     from gumfield.fitting import Fit
@@ -23,37 +24,51 @@ if TYPE_CHECKING:
 
 def sample_like(
     path: str | Path,
-    source: str | Path,
+    source: Any,
     shape: Sequence[int] | int | None = None,
     *,
     covariance: Mapping[str, Any] | None = None,
-    nodata: float | None = None,
-    variable: str | None = None,
     seed: int | None = None,
     n_samples: int | None = None,
     overwrite: bool = False,
     show_progress: bool = False,
     **options: Any,
 ) -> Written:
-    """Fit a DGUM to the map in ``source``, and write look-alikes as ``sample_to_file`` does.
+    """Fit a DGUM to a map or to a file's, and write look-alikes as ``sample_to_file`` does.
 
-    ``covariance`` overrides fitted parameters, as in ``{"nu": 2}``.
+    By default there are as many as the source has maps. ``covariance`` overrides fitted
+    parameters, as in ``{"nu": 2}``.
     """
-    path, how = Path(path), Options(**options)
-    kind = writing.format_of(path)
-    like = read_map(Path(source), nodata, variable)
-    fit = fit_map(Path(source), like, show_progress)
+    like, how = as_class_map(source), Options(**options)
+    classes, count = two_or_more_classes(like), checks.n_samples(n_samples)
+    grid = like.grid_shape if shape is None else checks.shape(shape)
+    if grid == like.grid_shape:
+        sides = like.codes.shape if count is None else (count, *grid)
+        place = like.place if count is None else like.place.for_samples(True)
+        layout, holes = layout_like(like, classes, sides, place), holes_of(like, sides)
+    else:
+        layout = _elsewhere(like, classes, grid, count)
+        holes = np.broadcast_to(False, layout.shape)
+    output = prepare(Path(path), layout, overwrite)
+    fit = fit_map(like, show_progress)
     matern = replace(fitted_matern(fit), **(covariance or {}))
-    model = gf.DGUM(len(fit.classes), matern, proportions=fit.model.proportions)
-    grid = checks.shape(like.codes.shape if shape is None else shape)
-    layout = _layout_like(like, fit.classes, grid, checks.n_samples(n_samples), kind)
-    return write_sample(path, model, layout, seed, how, overwrite, show_progress)
+    model = gf.DGUM(len(classes), matern, proportions=fit.model.proportions)
+    return write_sample(output, model, seed, how, show_progress, holes)
 
 
-def fit_map(path: Path, found: ClassMap, show_progress: bool) -> "Fit":
-    if found.batch:
-        raise ValueError(f"{path}: it holds {len(found.codes)} samples or bands; a fit takes one")
-    return progress.timed("fitting", lambda: gf.fit_dgum(found.codes), show_progress)
+def two_or_more_classes(found: ClassMap) -> list[int]:
+    classes = found.classes.tolist()
+    if len(classes) == 1:
+        name = f" ({printable(found.names[classes[0]])})" if classes[0] in found.names else ""
+        raise MapError(
+            f"{found.path or 'the map'}: it has only one class, {classes[0]}{name}; "
+            "two or more are needed"
+        )
+    return classes
+
+
+def fit_map(found: ClassMap, show_progress: bool) -> "Fit":
+    return progress.timed("fitting", lambda: gf.fit_dgum(found), show_progress)
 
 
 def fitted_matern(fit: "Fit") -> "gf.Matern":
@@ -61,18 +76,14 @@ def fitted_matern(fit: "Fit") -> "gf.Matern":
     return fit.model.covariance
 
 
-def _layout_like(
-    like: ClassMap, classes: np.ndarray, grid: tuple[int, ...], n_samples: int | None, kind: str
+def _elsewhere(
+    like: ClassMap, classes: list[int], grid: tuple[int, ...], count: int | None
 ) -> Layout:
-    codes, nodata = classes.tolist(), like.nodata
-    if kind == "png" and nodata is not None and not 0 <= nodata <= 255:
-        nodata = None  # A PNG marks holes by transparency, so any free code will do.
-    if grid != like.codes.shape:
-        dropped = "Another shape has no place for the map's mask and georeference."
-        warnings.warn(dropped, stacklevel=3)
-        like, nodata = replace(like, codes=np.ma.asarray(classes), georeference=()), None
-    elif nodata is None and np.ma.is_masked(like.codes):
-        nodata = next(code for code in itertools.count(255) if code not in codes)
-    codes += [] if nodata is None else [nodata]
-    typed = np.array(codes, smallest_type(min(codes), max(codes)))
-    return Layout(grid, n_samples, typed, nodata, like)
+    """On another grid, where only the legend still applies."""
+    original = layout_like(like, classes, like.codes.shape, like.place)
+    if np.ma.is_masked(like.codes) or original.extras("class names", "colours"):
+        warnings.warn(
+            "another shape has no place for the map's mask and georeference", stacklevel=3
+        )
+    shape, place = grid if count is None else (count, *grid), Place.plain(len(grid), bool(count))
+    return replace(original, shape=shape, place=place, nodata=None)

@@ -1,32 +1,37 @@
 """The picture of a map's class shares and similarity curve."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from gumfield._support.atomic import atomic_path
+from gumfield.maps.errors import excerpt
+
+if TYPE_CHECKING:
+    from gumfield.maps.summary import Summary
 
 _MOST_NAMES = 24
 
 
-def draw(
-    path: Path,
-    names: list[str],
-    proportions: list[float],
-    distances: list[float],
-    observed: np.ndarray,
-    fitted: tuple[str, list[float]] | None = None,
-) -> None:
+def draw(path: Path, summary: "Summary", fitted: tuple[str, list[float]] | None = None) -> None:
     """``fitted`` is the label and the values of a second curve."""
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    proportions, distances = summary.proportions, summary.distances
+    labels = list(map(_label, summary.classes, summary.names, summary.colours))
+    step = -(-len(labels) // _MOST_NAMES)
+    crowded = sum(map(len, labels[::step])) > 24
+    height = 3.4 + 0.06 * crowded * max(map(len, labels))
+    figure = Figure(figsize=(9, height), layout="constrained")
     left, right = figure.subplots(1, 2)
-    left.bar(range(len(names)), proportions, color="#0072B2")
-    step = -(-len(names) // _MOST_NAMES)
-    crowded = sum(map(len, names[::step])) > 24
-    left.set_xticks(range(0, len(names), step), names[::step], rotation=90 * crowded)
+    colours = [colour or "#0072B2" for colour in summary.colours]
+    left.bar(range(len(labels)), proportions, color=colours, edgecolor="0.3", linewidth=0.4)
+    # A name with two dollar signs is no formula.
+    ticks = range(0, len(labels), step)
+    left.set_xticks(ticks, labels[::step], rotation=90 * crowded, parse_math=False)
     left.set(xlabel="class", ylabel="share of the sites")
 
+    observed = np.array(summary.similarity, float)
     right.plot(distances, observed, "o", color="#0072B2", markersize=3.5, label="map")
     if fitted is not None:
         right.plot(distances, fitted[1], color="#D55E00", label=fitted[0])
@@ -36,3 +41,9 @@ def draw(
     right.legend(frameon=False)
     with atomic_path(path) as partial:
         figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
+
+
+def _label(code: int, name: str | None, colour: str | None) -> str:
+    if name:
+        return excerpt(name)
+    return f"#{code:06x}" if code and colour == f"#{code:06x}" else str(code)

@@ -1,223 +1,149 @@
 """Reading class maps as people save them."""
 
-import itertools
-import logging
-import math
+import errno
+import os
 import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gumfield._support import checks, pairs
-from gumfield.maps.class_map import (
-    MAP_FORMAT_VERSION,
-    ClassMap,
-    MapError,
-    check_size,
-    from_colours,
-    masked,
-    nodata_code,
-)
-
-_GEOTIFF_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)
-GDAL_NODATA_TAG = 42113
-_MOST_CLASSES_UNQUESTIONED = 64
+from gumfield._support import arrays, cf, checks
+from gumfield.maps import axes, formats, plausibility
+from gumfield.maps.class_map import ClassMap
+from gumfield.maps.coordinates import with_affine
+from gumfield.maps.errors import MapError, printable
+from gumfield.maps.place import Place
+from gumfield.maps.stored import COLOURS, Choices, Stored, check_size
 
 
-def read_map(path: Path, nodata: float | None = None, variable: str | None = None) -> ClassMap:
-    """Read a PNG, TIFF, NetCDF or ``.npy`` map. ``nodata`` adds to what the file marks."""
+def read_map(
+    path: str | Path,
+    nodata: float | Sequence[float] | None = None,
+    variable: str | None = None,
+    window: Any = None,
+    *,
+    layers: str | None = None,
+) -> ClassMap:
+    """Read a class map: TIFF, PNG, NetCDF, ESRI ASCII, GSLIB, geone, NIfTI or ``.npy``.
+
+    Args:
+        path: A local file. Its content tells the format.
+        nodata: One or more codes that mean no data, beside what the file marks.
+        variable: Which variable of a NetCDF, GSLIB or geone file holds the map.
+        window: The part to read: a ``(start, stop)`` or a slice for each of the last axes.
+        layers: What the layers of a stack are: ``"maps"``, ``"volume"`` or ``"colours"``.
+    """
+    path, markers = Path(path), arrays.nodata_markers(nodata)
+    if layers is not None:
+        checks.choice("layers", layers, axes.LAYERS)
     try:
-        return _checked(_read(path, variable), nodata)
+        with _opened(path, Choices(variable, layers)) as stored:
+            values, place = _load(stored, window, layers)
+        found = _as_classes(values, place, stored, markers, path)
+        if not stored.own:
+            plausibility.check(found, found.classes)
     except MapError as error:
         raise MapError(f"{path}: {error}") from error
+    return found
 
 
-def _read(path: Path, variable: str | None) -> ClassMap:
+def as_class_map(source: Any, layers: str | None = None) -> ClassMap:
+    """From a ``ClassMap``, the path of a file, an xarray array, or a plain array of one map."""
+    if isinstance(source, ClassMap):
+        return source
+    if isinstance(source, str | os.PathLike):
+        return read_map(Path(source))
+    if not arrays.is_xarray(source):
+        return ClassMap(source)
+    from gumfield.maps.formats.labelled import from_xarray
+
+    stored = from_xarray(source)
+    return _as_classes(*_load(stored, None, layers), stored, [], None)
+
+
+@contextmanager
+def _opened(path: Path, choices: Choices) -> Iterator[Stored]:
+    kind = formats.of_content(path)
+    if choices.variable is not None and not kind.has_variables:
+        warnings.warn(f"{path} has no variables, so --variable does nothing", stacklevel=2)
+    reader = kind.module.opened
     try:
-        with path.open("rb") as file:
-            start = file.read(8)
-    except OSError as error:
-        raise MapError(f"{error.strerror}") from error
-    readers = {
-        (b"\x89PNG",): _read_png,
-        (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): _read_tiff,
-        (b"CDF", b"\x89HDF"): lambda path: _read_netcdf(path, variable),
-        (b"\x93NUMPY",): _read_npy,
-    }
-    for signatures, reader in readers.items():
-        if start.startswith(signatures):
-            try:
-                return reader(path)
-            except MapError:
-                raise
-            except Exception as error:  # Each decoder has errors of its own for broken bytes.
-                cause = " ".join(str(getattr(error, "strerror", None) or error).split())
-                raise MapError(f"the file is cut off or damaged ({cause})") from error
-    if start.startswith(b"\xff\xd8"):
-        raise MapError("it is a JPEG, a lossy format for photographs; save the map as PNG or TIFF")
-    raise MapError("it is not a PNG, TIFF, NetCDF or .npy file" if start else "the file is empty")
+        with reader(path.absolute(), choices) as stored:
+            yield stored
+    except (MapError, MemoryError, Warning):
+        raise
+    except Exception as error:  # Each decoder has errors of its own for broken bytes.
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        told = " ".join(printable(str(getattr(cause, "strerror", None) or cause)).split())
+        if getattr(cause, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EACCES):
+            raise MapError(f"it cannot be read ({cause})") from error
+        raise MapError(f"the file is cut off or damaged ({told[:200]})") from error
 
 
-def _read_png(path: Path) -> ClassMap:
-    from PIL import PngImagePlugin
-
-    # Not Image.open, whose own size limit would come before ours.
-    with PngImagePlugin.PngImageFile(path) as image:
-        check_size(image.size)
-        image.verify()
-    with PngImagePlugin.PngImageFile(path) as image:
-        if image.mode in ("RGB", "RGBA", "LA"):
-            return from_colours(np.asarray(image.convert("RGBA")))
-        clear = image.info.get("transparency", b"")
-        if isinstance(clear, bytes):  # One alpha per palette entry.
-            markers = [index for index, alpha in enumerate(clear) if alpha == 0]
-        else:
-            markers = [min(clear, 1) if image.mode == "1" else clear]
-        palette = image.getpalette() if image.mode == "P" else None
-        colours = np.array(palette, np.uint8).reshape(-1, 3) if palette else None
-        return ClassMap(*masked(np.asarray(image), markers), palette=colours)
+def _load(stored: Stored, window: Any, layers: str | None) -> tuple[np.ma.MaskedArray, Place]:
+    """The values in the window, as (maps, *grid, colours) with the first and the last optional."""
+    shape, roles = stored.shape, axes.settled_roles(stored.place, stored.shape, layers)
+    kept = sorted(axes.kept_axes(roles, shape), key=lambda axis: roles[axis] != cf.MAPS)
+    slices = axes.window_slices(window, kept, shape)
+    sides = [slices[axis].stop - slices[axis].start for axis in kept]
+    check_size(sides, f"read a {'smaller ' * (window is not None)}part of it with --window")
+    if 0 in shape:
+        raise MapError(f"its shape is {shape}, so it has no sites")
+    channels = [axis for axis, role in enumerate(roles) if role == COLOURS]
+    values = np.ma.asarray(stored.read(slices))
+    values = values.transpose([*np.setdiff1d(range(len(shape)), kept + channels), *kept, *channels])
+    place = with_affine(replace(stored.place, roles=roles)).cut(slices, shape).along(kept)
+    if (n_stacked := place.roles.count(cf.MAPS)) > 1:
+        place, sides = place.for_samples(True), [-1, *sides[n_stacked:]]
+    return values.reshape(sides + [shape[axis] for axis in channels]), place
 
 
-def _read_tiff(path: Path) -> ClassMap:
-    import tifffile
-
-    logging.getLogger("tifffile").setLevel(logging.CRITICAL)
-    with tifffile.TiffFile(path) as file:
-        series, page = file.series[0], file.pages.first
-        coloured = page.photometric in (tifffile.PHOTOMETRIC.RGB, tifffile.PHOTOMETRIC.YCBCR)
-        with_alpha = page.samplesperpixel == 2 and any(page.extrasamples)
-        check_size([series.size // (page.samplesperpixel if coloured or with_alpha else 1)])
-        if page.compression == tifffile.COMPRESSION.JPEG:
-            raise MapError("its JPEG compression is lossy, as for a photograph, and blurs classes")
-        for stored in filter(None, itertools.chain(*file.series)):
-            ends = np.add(stored.dataoffsets, stored.databytecounts)
-            if ends.max() > path.stat().st_size:
-                raise MapError("the file is cut off")
-        values, axes = series.asarray(), series.axes
-        if coloured or with_alpha:
-            found = from_colours(np.moveaxis(values, axes.index("S"), -1))
-        else:
-            # Bands are samples; pages are slices of a volume.
-            values = np.moveaxis(values, axes.index("S"), 0) if "S" in axes else values
-            marker = page.tags.valueof(GDAL_NODATA_TAG, "").strip().replace(",", ".")
-            palette = None if page.colormap is None else (page.colormap.T >> 8).astype(np.uint8)
-            found = ClassMap(
-                *masked(values, [float(marker)] if marker else []), "S" in axes, palette
-            )
-        for other in file.series[1:]:
-            if other.keyframe.is_mask and other.shape == found.codes.shape[-2:]:
-                found.codes[..., other.asarray() == 0] = np.ma.masked
-        tags = [page.tags[code] for code in _GEOTIFF_TAGS if code in page.tags]
-        return replace(found, georeference=[(t.code, int(t.dtype), t.count, t.value) for t in tags])
-
-
-def _read_netcdf(path: Path, name: str | None) -> ClassMap:
-    import netCDF4
-
-    with netCDF4.Dataset(path) as file:
-        if getattr(file, "kind", None) == "map" and file.format_version > MAP_FORMAT_VERSION:
-            raise MapError(f"its format_version is {file.format_version}; upgrade gumfield")
-        name = name or _only_map(file)
-        if name not in file.variables:
-            raise MapError(f"it has no variable {name!r}, only {', '.join(file.variables)}")
-        check_size(file[name].shape)
-        classic = file.data_model.startswith("NETCDF3")
-    # From disk, a classic file that is cut off reads as zeros. From memory, it raises.
-    with netCDF4.Dataset(path, memory=path.read_bytes() if classic else None) as file:
-        variable = file[name]
-        declared = [a for a in ("_FillValue", "missing_value") if a in variable.ncattrs()]
-        # Unless told so by the file, netCDF4 must not take the byte 255 for no data.
-        variable.set_auto_mask(bool(declared) or variable.dtype.itemsize > 1)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            values = np.ma.asarray(variable[...])
-        markers = [float(m) for a in declared for m in np.ravel(variable.getncattr(a))]
-        batch = variable.dimensions[:1] in (("sample",), ("band",))
-        return ClassMap(values, nodata_code(markers), batch)
-
-
-def _only_map(file: Any) -> str:
-    if "labels" in file.variables:
-        return "labels"
-    helpers = set(file.dimensions)
-    for variable in file.variables.values():
-        for attribute in ("coordinates", "bounds"):
-            helpers |= set(str(getattr(variable, attribute, "")).split())
-    ranks = {name: v.ndim for name, v in file.variables.items() if name not in helpers and v.ndim}
-    names = [name for name, rank in ranks.items() if rank > 1] or list(ranks)
-    if len(names) != 1:
-        raise MapError(f"choose the map with --variable; it has {', '.join(names) or 'none'}")
-    return names[0]
-
-
-def _read_npy(path: Path) -> ClassMap:
-    header = np.lib.format
-    with path.open("rb") as file:
-        old = header.read_magic(file) == (1, 0)
-        shape, _, dtype = (header.read_array_header_1_0 if old else header.read_array_header_2_0)(
-            file
+def _as_classes(
+    values: np.ma.MaskedArray, place: Place, stored: Stored, extra: list[float], path: Path | None
+) -> ClassMap:
+    markers, rgb = [*stored.markers, *extra], False
+    if values.ndim > len(place.dims):
+        values, rgb = _colour_codes(values)
+        markers = extra if rgb else markers
+    if markers and values.dtype.kind in "biuf":
+        values = np.ma.masked_array(values, cf.equals_any(values.data, markers))
+    nodata = next((int(each) for each in markers if abs(each) < 2**31 and each == int(each)), None)
+    names, colours = (
+        {code: each for code, each in table.items() if code not in markers}
+        for table in (stored.names, stored.colours)
+    )
+    try:
+        found = ClassMap(
+            values, names, batch=place.batch, nodata=nodata, rgb=rgb, path=path, place=place
         )
-    if dtype.hasobject:
-        raise MapError("it holds pickled objects, which are never loaded; save an integer array")
-    check_size(shape)
-    return ClassMap(np.ma.asarray(np.load(path, allow_pickle=False)))
-
-
-def _checked(found: ClassMap, nodata: float | None) -> ClassMap:
-    codes, batch = found.codes, found.batch
-    if nodata is not None and codes.dtype.kind in "biuf":
-        extra, code = masked(codes.data, [nodata])
-        codes = np.ma.masked_array(codes, extra.mask)
-        found = replace(found, nodata=code if found.nodata is None else found.nodata)
-    # Such as a single band or time step. Two axes stay, so that 1 × n keeps its shape.
-    while codes.ndim > 2 and 1 in codes.shape:
-        batch = batch and codes.shape[0] != 1
-        codes = codes.squeeze(codes.shape.index(1))
-    if not 1 <= codes.ndim - batch <= 3:
-        raise MapError(f"its shape is {codes.shape}, and a map has 1 to 3 axes")
-    try:
-        values, valid = pairs.split_map(codes)
     except (TypeError, ValueError) as error:
         raise MapError(str(error)) from error
-    present = np.unique(values if valid is None else values[valid])
-    if max(-float(present[0]), float(present[-1])) >= 2**53:
+    if rgb or colours:
+        classes = set(found.classes[: checks.MAX_CLASSES + 1].tolist())
+        # A palette is padded with black.
+        used = {c: each for c, each in colours.items() if each != "#000000" or c in classes}
+        found = replace(found, colours={c: f"#{c:06x}" for c in sorted(classes)} if rgb else used)
+    return found
+
+
+def _colour_codes(pixels: np.ma.MaskedArray) -> tuple[np.ma.MaskedArray, bool]:
+    """Grey levels if all pixels are grey, and else 0xRRGGBB. A fourth channel is alpha."""
+    channels = pixels.data[..., :3]
+    hidden = np.ma.getmaskarray(pixels)[..., :3].all(axis=-1)
+    if pixels.shape[-1] == 4:
+        hidden |= pixels.data[..., 3] == 0
+    if ((channels == channels[..., :1]).all(axis=-1) | hidden).all():
+        return np.ma.masked_array(channels[..., 0], hidden), False
+    if pixels.dtype != np.uint8:
         raise MapError(
-            "it has values too large for class codes; if they mean no data, use --nodata"
+            f"its colours are {pixels.dtype}, and only 8-bit colours can be classes; "
+            "if the layers are separate maps, pass --layers maps"
         )
-    if len(present) > checks.MAX_CLASSES:
-        raise MapError(
-            f"it has {len(present):,} distinct values, like a photograph; a class map has at most "
-            f"{checks.MAX_CLASSES}"
-        )
-    if len(present) == 1:
-        raise MapError(f"it has only one class, {int(present[0])}; two or more are needed")
-    dtype = smallest_type(int(present[0]), int(present[-1]))
-    whole = (values if valid is None else np.where(valid, values, 0)).astype(dtype)
-    codes = np.ma.masked_array(whole, np.ma.nomask if valid is None else ~valid)
-    if len(present) > _MOST_CLASSES_UNQUESTIONED and _has_shading(codes, found):
-        raise MapError(f"its {len(present)} values shade into each other, like a photograph's")
-    return replace(found, codes=codes, batch=batch)
-
-
-def smallest_type(lowest: int, highest: int) -> np.dtype:
-    """The smallest common integer type that holds this range."""
-    kinds = (np.uint8, np.int16, np.uint16, np.int32, np.int64)
-    return np.dtype(
-        next(k for k in kinds if np.iinfo(k).min <= lowest and highest <= np.iinfo(k).max)
-    )
-
-
-def _has_shading(codes: np.ma.MaskedArray, found: ClassMap) -> bool:
-    """In a photograph most neighbours differ, but by little. Classes have patches and no order."""
-    rows = codes.reshape(-1, codes.shape[-1])
-    rows = rows[:: math.ceil(rows.size / 10**6)]
-    levels = rows.astype(np.float64)
-    if found.palette is not None:
-        levels = np.ma.masked_array(
-            found.palette.mean(axis=1).take(rows.data, mode="clip"), rows.mask
-        )
-    steps = np.abs(np.ma.diff(levels).compressed())
-    changes = steps[steps > 0]
-    return len(changes) > len(steps) / 4 and bool(np.median(changes) < 0.25 * levels.std())
+    red, green, blue = np.moveaxis(channels, -1, 0).astype(np.int32)
+    return np.ma.masked_array(red << 16 | green << 8 | blue, hidden), True

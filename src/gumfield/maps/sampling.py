@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import secrets
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -13,10 +14,10 @@ import numpy as np
 
 import gumfield as gf
 from gumfield._support import checks, progress
-from gumfield._support.atomic import check_outputs
-from gumfield.maps import writing
-from gumfield.maps.class_map import MAP_FORMAT_VERSION
-from gumfield.maps.writing import Layout, Tile
+from gumfield.maps import formats
+from gumfield.maps.layout import Layout, Tile
+from gumfield.maps.output import Output, prepare
+from gumfield.maps.place import Place
 
 #: A DGUM with more sites than this streams to NetCDF, unless Fourier sampling is asked for.
 STREAMED_SITES = 2**26
@@ -76,53 +77,61 @@ def sample_to_file(
     The format follows from the name. Without a seed, one is chosen. A free-border DGUM of over
     8192² sites streams to NetCDF with the spectral method, in bounded memory.
     """
-    labels = np.arange(model.n_classes, dtype=np.uint8)
-    layout = Layout(checks.shape(shape), checks.n_samples(n_samples), labels)
-    return write_sample(
-        Path(path), model, layout, seed, Options(**options), overwrite, show_progress
-    )
+    grid, count = checks.shape(shape), checks.n_samples(n_samples)
+    place = Place.plain(len(grid), batch=count is not None)
+    layout = Layout(grid if count is None else (count, *grid), place, range(model.n_classes))
+    output = prepare(Path(path), layout, overwrite)
+    return write_sample(output, model, seed, Options(**options), show_progress)
 
 
 def write_sample(
-    path: Path,
+    output: Output,
     model: "gf.DGUM | gf.Potts",
-    layout: Layout,
     seed: int | None,
     options: Options,
-    overwrite: bool,
     show_progress: bool,
+    holes: np.ndarray | None = None,
 ) -> Written:
-    """Draw maps, and write them with the codes and the holes of ``layout``."""
+    """Draw maps and write them. A look-alike has ``holes``, and the codes of the output."""
     from gumfield._support.memory import TooLarge
 
     seed = secrets.randbelow(2**32) if seed is None else seed
-    seed = checks.whole_number("seed", seed, 0, 2**63 - 1)
-    files = writing.targets(path, layout)
-    check_outputs(files, overwrite)
+    seed, layout = checks.whole_number("seed", seed, 0, 2**63 - 1), output.layout
     large = math.prod(layout.grid) > STREAMED_SITES
-    may_stream = large and writing.format_of(path) == "netcdf" and not options.periodic
+    may_stream = large and output.kind == formats.NETCDF and not options.periodic
     options = options.spelled_out(model, may_stream)
-    about = _about(model, layout, seed, options)
+    about = _about(model, None if holes is None else layout.classes, seed, options)
+    if about.get("angle") and np.ptp(about["kappa"]) == 0:
+        idle = "an angle turns nothing while kappa is the same along both axes"
+        warnings.warn(f"{idle}; give one for each, such as --kappa 0.2,0.02", stacklevel=3)
+
+    def coded(labels: np.ndarray, place: tuple[slice, ...] = ()) -> np.ndarray:
+        if holes is None:
+            return labels
+        codes = np.array(layout.classes, layout.dtype)[labels]
+        if layout.nodata is not None:
+            codes[holes[place]] = layout.nodata
+        return codes
 
     def draw() -> np.ndarray:
         labels = model.sample(seed, layout.grid, n_samples=layout.n_samples, **options.keywords())
-        return _coded(np.asarray(labels), layout)
+        return coded(np.asarray(labels))
 
     if may_stream and isinstance(model, gf.DGUM) and options.n_bands is not None:
         tiles = _tiles(model, layout, seed, options.n_bands, show_progress)
-        writing.write_tiles(path, layout, tiles, about)
+        output.write_tiles(((place, coded(labels, place)) for place, labels in tiles), about)
     else:
         try:
             codes = progress.timed("sampling", draw, show_progress)
         except TooLarge as error:
             remedy = "Only a free-border spectral DGUM streams, to a .nc file."
             raise TooLarge(error.need, remedy) from error
-        writing.write(path, layout, codes, about)
-    return Written(files, seed, about["method"])
+        output.write(codes, about)
+    return Written(output.files, seed, about["method"])
 
 
 def _about(
-    model: "gf.DGUM | gf.Potts", layout: Layout, seed: int, options: Options
+    model: "gf.DGUM | gf.Potts", codes: Sequence[int] | None, seed: int, options: Options
 ) -> dict[str, Any]:
     parameters = asdict(model)
     covariance = parameters.pop("covariance", {})
@@ -131,28 +140,9 @@ def _about(
     parameters |= covariance if shared else {"covariance": json.dumps(covariance)}
     if isinstance(model, gf.DGUM) and any(model.mean):
         parameters["proportions"] = model.proportions.round(10).tolist()
-    if layout.like is not None:
-        parameters["class_codes"] = layout.codes[: model.n_classes].tolist()
-    return {
-        "format_version": MAP_FORMAT_VERSION,
-        "kind": "map",
-        "gumfield_version": gf.__version__,
-        "model": type(model).__name__.lower(),
-        "seed": seed,
-        **parameters,
-        **options.keywords(),
-    }
-
-
-def _coded(labels: np.ndarray, layout: Layout, place: tuple[int | slice, ...] = ()) -> np.ndarray:
-    """The source map's own codes in place of labels, and its holes."""
-    if layout.like is None:
-        return labels
-    codes = layout.codes[labels]
-    if layout.nodata is not None:
-        holes = np.broadcast_to(np.ma.getmaskarray(layout.like.codes), layout.shape)
-        codes[holes[place]] = layout.nodata
-    return codes
+    if codes is not None:
+        parameters["class_codes"] = list(codes)
+    return {"model": type(model).__name__.lower(), "seed": seed, **parameters, **options.keywords()}
 
 
 def _tiles(
@@ -169,5 +159,7 @@ def _tiles(
         ends = np.minimum(np.add(origin, tile), layout.grid)
         labels = np.asarray(field.window(origin, tile))[tuple(map(slice, ends - origin))]
         window = tuple(map(slice, origin, ends))
-        place: tuple[int | slice, ...] = window if layout.n_samples is None else (sample, *window)
-        yield place, _coded(labels, layout, place)
+        if layout.n_samples is None:
+            yield window, labels
+        else:
+            yield (slice(sample, sample + 1), *window), labels[None]

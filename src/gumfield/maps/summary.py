@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from gumfield import stats
-from gumfield._support import progress
+from gumfield._support import arrays, progress
 from gumfield._support.atomic import check_outputs
 from gumfield.maps.class_map import ClassMap
-from gumfield.maps.look_alike import fit_map, fitted_matern
-from gumfield.maps.reading import read_map
+from gumfield.maps.errors import printable
+from gumfield.maps.look_alike import fit_map, fitted_matern, two_or_more_classes
+from gumfield.maps.reading import as_class_map
 
 # The rings of offsets in a volume grow with the cube of the distance.
 _DEFAULT_DISTANCES = {1: 49, 2: 49, 3: 10}
@@ -23,8 +24,11 @@ class Summary:
     """Class shares and a similarity curve. ``str`` gives them as a table."""
 
     classes: list[int]
-    #: How each class is shown.
-    names: list[str]
+    #: ``None`` where the map gives none.
+    names: list[str | None]
+    colours: list[str | None]
+    #: How many maps were pooled.
+    n_maps: int
     proportions: list[float]
     distances: list[float]
     #: ``None`` where the map has no pair of sites.
@@ -35,9 +39,13 @@ class Summary:
         return asdict(self)
 
     def _table(self, heading: str, **curves: list[Any]) -> str:
-        lines = [heading, "", f"{'class':>8}  {'share':>10}"]
-        for name, share in zip(self.names, self.proportions, strict=True):
-            lines.append(f"{name:>8}  {share:10.6f}")
+        legend = {"colour": self.colours, "name": self.names}
+        shown = [[title, *column] for title, column in legend.items() if any(column)]
+        shares = ["share", *(f"{share:.6f}" for share in self.proportions)]
+        lines = [heading, ""]
+        for code, share, *texts in zip(["class", *self.classes], shares, *shown, strict=True):
+            described = "".join(f"  {printable(text or ''):7}" for text in texts)
+            lines.append(f"{code:>8}  {share:>10}{described}".rstrip())
         lines += ["", "distance" + "".join(f"{title:>12}" for title in curves)]
         for distance, *values in zip(self.distances, *curves.values(), strict=True):
             cells = ["no pairs" if value is None else f"{value:.4f}" for value in values]
@@ -51,7 +59,9 @@ class MapSummary(Summary):
     nodata_sites: int
 
     def __str__(self) -> str:
-        heading = f"{' x '.join(map(str, self.shape))} sites, {self.nodata_sites} without data"
+        pooled = self.n_maps > 1
+        sides = f"{self.n_maps} maps of " * pooled + " x ".join(map(str, self.shape[pooled:]))
+        heading = f"{sides} sites, {self.nodata_sites} without data"
         return self._table(heading, similarity=self.similarity)
 
 
@@ -63,8 +73,9 @@ class FitSummary(Summary):
     fitted_similarity: list[float]
 
     def __str__(self) -> str:
+        pooled = f", fitted to {self.n_maps} maps" * (self.n_maps > 1)
         heading = (
-            f"DGUM with {len(self.classes)} classes\n"
+            f"DGUM with {len(self.classes)} classes{pooled}\n"
             f"kappa  {self.kappa:.4g}\nnu     {self.nu:.4g}\n"
             f"error  {self.error:.4f} (root mean square, in similarity)"
         )
@@ -72,60 +83,50 @@ class FitSummary(Summary):
 
 
 def describe(
-    path: str | Path,
+    source: Any,
     max_distance: int | None = None,
     *,
-    nodata: float | None = None,
-    variable: str | None = None,
     plot: str | Path | None = None,
     overwrite: bool = False,
     show_progress: bool = False,
 ) -> MapSummary:
-    """The class shares and similarity curve of the map in a file, drawn in ``plot`` if given."""
-    _check_plot(plot, path, overwrite)
-    found = read_map(Path(path), nodata, variable)
-    codes, ndim = found.codes, found.codes.ndim - found.batch
+    """The class shares and similarity curve of a map or a file's, drawn in ``plot`` if given."""
+    found = _checked_map(source, plot, overwrite)
     if max_distance is None:
-        max_distance = min(_DEFAULT_DISTANCES[ndim], max(codes.shape[-ndim:]) - 1)
-    classes, counts = np.unique(codes.compressed(), return_counts=True)
+        grid = found.grid_shape
+        max_distance = min(_DEFAULT_DISTANCES[len(grid)], max(grid) - 1)
+    classes, counts = arrays.count_classes(*arrays.sites_of(found)[:2])
     similarity = progress.timed(
-        "counting pairs",
-        lambda: stats.pairwise_similarity(codes, max_distance, ndim=ndim),
-        show_progress,
+        "counting pairs", lambda: stats.pairwise_similarity(found, max_distance), show_progress
     )
     summary = MapSummary(
-        classes=classes.tolist(),
-        names=_names(found, classes),
+        **_legend(found, classes),
         proportions=(counts / counts.sum()).tolist(),
         distances=list(range(max_distance + 1)),
         similarity=[None if math.isnan(value) else value for value in similarity.tolist()],
-        shape=codes.shape,
-        nodata_sites=int(np.ma.count_masked(codes)),
+        shape=found.codes.shape,
+        nodata_sites=int(found.codes.size - counts.sum()),
     )
     if plot is not None:
         from gumfield.maps.plot import draw
 
-        draw(Path(plot), summary.names, summary.proportions, summary.distances, similarity)
+        draw(Path(plot), summary)
     return summary
 
 
 def describe_fit(
-    path: str | Path,
+    source: Any,
     *,
-    nodata: float | None = None,
-    variable: str | None = None,
     plot: str | Path | None = None,
     overwrite: bool = False,
     show_progress: bool = False,
 ) -> FitSummary:
-    """The DGUM fitted to the map in a file, drawn in ``plot`` if given."""
-    _check_plot(plot, path, overwrite)
-    found = read_map(Path(path), nodata, variable)
-    fit = fit_map(Path(path), found, show_progress)
+    """The DGUM fitted to a map or to a file's, drawn in ``plot`` if given."""
+    found = _checked_map(source, plot, overwrite)
+    fit = fit_map(found, show_progress)
     matern = fitted_matern(fit)
     summary = FitSummary(
-        classes=fit.classes.tolist(),
-        names=_names(found, fit.classes),
+        **_legend(found, fit.classes),
         proportions=fit.model.proportions.tolist(),
         distances=fit.distances.tolist(),
         similarity=fit.observed.tolist(),
@@ -138,19 +139,27 @@ def describe_fit(
         from gumfield.maps.plot import draw
 
         curve = f"DGUM, κ = {summary.kappa:.3g}, ν = {summary.nu:.3g}", summary.fitted_similarity
-        draw(Path(plot), summary.names, summary.proportions, summary.distances, fit.observed, curve)
+        draw(Path(plot), summary, curve)
     return summary
 
 
-def _check_plot(plot: str | Path | None, path: str | Path, overwrite: bool) -> None:
-    if plot is None:
-        return
-    if Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"plot {plot}: the name must end in .png, .pdf or .svg")
-    check_outputs([Path(plot)], overwrite)
-    if Path(plot).resolve() == Path(path).resolve():
-        raise ValueError(f"plot {plot} would overwrite the map itself")
+def _checked_map(source: Any, plot: str | Path | None, overwrite: bool) -> ClassMap:
+    found = as_class_map(source)
+    two_or_more_classes(found)
+    if plot is not None:
+        if Path(plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise ValueError(f"plot {plot}: the name must end in .png, .pdf or .svg")
+        if found.path and Path(plot).resolve() == found.path.resolve():
+            raise ValueError(f"plot {plot} would overwrite the map itself")
+        check_outputs([Path(plot)], overwrite)
+    return found
 
 
-def _names(found: ClassMap, classes: np.ndarray) -> list[str]:
-    return [f"#{code:06x}" if found.rgb else str(code) for code in classes.tolist()]
+def _legend(found: ClassMap, classes: np.ndarray) -> dict[str, Any]:
+    codes = classes.tolist()
+    return {
+        "classes": codes,
+        "names": [found.names.get(code) for code in codes],
+        "colours": [found.colours.get(code) for code in codes],
+        "n_maps": len(found.codes) if found.batch else 1,
+    }

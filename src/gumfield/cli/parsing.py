@@ -1,0 +1,71 @@
+"""From the text of an option to its value."""
+
+import math
+import re
+import warnings
+
+
+def numbers(option: str, text: str | None) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        values = [float(part) for part in re.split(r"\s*,\s*|\s+", text.strip(" []()"))]
+    except ValueError:
+        raise ValueError(f"{option} needs numbers separated by commas, not {text!r}") from None
+    if option != "--mean" and re.match(r"0,\d", text):
+        raise ValueError(f"{option} {text} seems to have a decimal comma; write a decimal point")
+    return values
+
+
+def proportions(text: str | None) -> list[float] | None:
+    """Shares or percentages, either of them rounded, or a ratio such as 3:2:1."""
+    values = numbers("--proportions", text and re.sub(r"\s*%", "", text).replace(":", ","))
+    if text is None or values is None:
+        return None
+    total = math.fsum(values)
+    # Rounding to two digits moves each share by up to half a percent.
+    slack = min(0.005 * len(values), 0.05) + 1e-9
+    if abs(total - 1) <= 1e-6 or not total > 0:
+        return values
+    if ":" in text or any(abs(total / whole - 1) <= slack for whole in (1, 100)):
+        return [value / total for value in values]
+    raise ValueError(
+        f"--proportions must sum to 1 or 100, but their sum is {total:.7g}; "
+        "write a ratio with colons, as in 3:2:1"
+    )
+
+
+def angle(text: str | None) -> float | None:
+    """In radians."""
+    if text is None:
+        return None
+    number, in_degrees = re.subn(r"\s*(°|deg(rees?)?)$", "", text.strip().lower())
+    try:
+        value = float(number)
+    except ValueError:
+        raise ValueError(f"--angle needs radians, or degrees as in 45deg, not {text!r}") from None
+    if not in_degrees and (abs(value) > 2 * math.pi or abs(value) in (4, 5, 6)):
+        hint = f"--angle {text} is taken as radians; for degrees write --angle {text}deg"
+        warnings.warn(hint, stacklevel=2)
+    return math.radians(value) if in_degrees else value
+
+
+def sides(text: str | None) -> tuple[int, ...] | None:
+    if text is None:
+        return None
+    if not re.fullmatch(r"\d+(\s*[x×,]\s*\d+){0,2}", text.strip().lower()):
+        raise ValueError(f"--shape needs 1 to 3 whole sides, such as 512x512, not {text!r}")
+    return tuple(int(side) for side in re.findall(r"\d+", text))
+
+
+def window(text: str | None) -> list[slice] | None:
+    if text is None:
+        return None
+    ranges = [
+        re.fullmatch(r"\s*(-?\d+)?\s*:\s*(-?\d+)?\s*", r) for r in text.strip("[]").split(",")
+    ]
+    if not all(ranges):
+        raise ValueError(
+            f"--window needs START:STOP for rows and columns, such as 0:500,200:900, not {text!r}"
+        )
+    return [slice(*(end and int(end) for end in found.groups())) for found in ranges if found]

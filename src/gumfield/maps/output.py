@@ -1,0 +1,96 @@
+"""The files of a map: in the format that the name asks for, and whole or not at all."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gumfield as gf
+from gumfield._support.atomic import atomic_path, check_outputs
+from gumfield.maps import formats
+from gumfield.maps.errors import MapError
+from gumfield.maps.formats import sidecars
+from gumfield.maps.layout import MAP_FORMAT_VERSION, Layout, Plan, Tile, free_code
+from gumfield.maps.orientation import Turn
+
+_MOST_FILES = 100_000
+
+
+@dataclass(frozen=True)
+class Output:
+    """Files that can hold a layout, and that may be written."""
+
+    kind: formats.Format
+    #: Of the codes to pass.
+    layout: Layout
+    turn: Turn
+    #: The layout of each file.
+    part: Layout
+    plans: dict[Path, Plan]
+
+    @property
+    def files(self) -> list[Path]:
+        return list(self.plans)
+
+    def write(self, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+        """``about`` holds the parameters and the seed."""
+        codes, about = self.turn.apply(codes), _stamped(about)
+        numbered = len(self.part.shape) < codes.ndim
+        for index, (file, plan) in enumerate(self.plans.items()):
+            own = (codes[index], {**about, "sample": index}) if numbered else (codes, about)
+            stale = set(sidecars.belonging_to(file)) - set(plan.sidecars)
+            with ExitStack() as files:
+                self.kind.module.write(files.enter_context(atomic_path(file)), self.part, *own)
+                for sidecar, text in plan.sidecars.items():
+                    files.enter_context(atomic_path(sidecar)).write_text(text, encoding="utf-8")
+            for sidecar in stale:  # GDAL would apply it to the new map.
+                sidecar.unlink(missing_ok=True)
+
+    def write_tiles(self, tiles: Iterable[Tile], about: Mapping[str, Any]) -> None:
+        """For NetCDF, holding one tile at a time."""
+        order = self.turn.order
+        turned = ((tuple(at[a] for a in order), self.turn.apply(codes)) for at, codes in tiles)
+        with atomic_path(self.files[0]) as partial:
+            self.kind.module.write_tiles(partial, self.part, turned, _stamped(about))
+
+
+def prepare(path: Path, layout: Layout, overwrite: bool) -> Output:
+    """Fail, or say what the format drops, before the work and not after it."""
+    kind, suffix = formats.of_name(path)
+    ndim = len(layout.grid)
+    if ndim == 3 and not kind.volumes:
+        raise MapError(f"{path}: {kind.name} cannot hold a 3D map; use .nc, .tif or .npy")
+    if kind.name == "PNG" and layout.nodata is not None and not 0 <= layout.nodata <= 255:
+        # A PNG marks holes by transparency, so any free code will do.
+        layout = replace(layout, nodata=free_code(layout.classes, layout.names))
+    turn = kind.orientation(layout)
+    part, files = turn.layout, [path]
+    if layout.n_samples is not None and ndim not in kind.batches:
+        files = _numbered(path, suffix, layout.n_samples)
+        part = replace(part, shape=part.grid, place=part.place.for_samples(False))
+    try:
+        plans = {file: kind.module.plan(file, part) for file in files}
+    except MapError as error:
+        raise MapError(f"{path}: {error}") from error
+    check_outputs([*plans, *(each for p in plans.values() for each in p.sidecars)], overwrite)
+    if lost := plans[files[0]].lost:
+        dropped = f"{path}: {kind.name} cannot hold the map's {' and '.join(lost)}"
+        better = ".tif" if "control" in layout.place.native else ".nc"
+        warnings.warn(f"{dropped}; {better} can", stacklevel=3)
+    return Output(kind, layout, turn, part, plans)
+
+
+def _numbered(path: Path, suffix: str, count: int) -> list[Path]:
+    if count > _MOST_FILES:
+        raise MapError(f"{path}: each sample is a file, and the limit is {_MOST_FILES:,}; use .nc")
+    stem, ending, digits = path.name[: -len(suffix)], path.name[-len(suffix) :], len(str(count - 1))
+    return [path.with_name(f"{stem}_{index:0{digits}}{ending}") for index in range(count)]
+
+
+def _stamped(about: Mapping[str, Any]) -> dict[str, Any]:
+    stamp = {"format_version": MAP_FORMAT_VERSION, "kind": "map"}
+    return {**stamp, "gumfield_version": gf.__version__, **about}

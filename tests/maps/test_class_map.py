@@ -43,7 +43,8 @@ def test_to_xarray_and_back(cover):
     assert array.sel(x=500000 + 30 * 20.5, y=5200000 - 30 * 3.5) == MAP[3, 20]
     gf.write_map("a.tif", array[::-1, 4:])
     array.to_netcdf("b.nc")
-    for name, left in [("a.tif", 4), ("b.nc", 0)]:
+    gf.write_map("c.nc", array.assign_coords(checked=True))
+    for name, left in [("a.tif", 4), ("b.nc", 0), ("c.nc", 0)]:
         found = gf.read_map(name)
         assert_same(found.codes, MAP[:, left:])
         assert (found.names, found.colours) == (NAMES, COLOURS)
@@ -101,6 +102,7 @@ def test_every_rank_comes_back(suffix, shape):
         (lambda c: gf.write_map("a.tif", MAP.T, like=c), r"grid \(30, 24\), but like"),
         (lambda c: gf.write_map("a.tif", c.to_xarray()[::-1], like=c), "differ from like's"),
         (lambda c: gf.write_map("a.tif", MAP - 1, like=c), "like has no class 0"),
+        (lambda c: gf.fit_dgum("cover.tif"), "use read_map"),
         (lambda c: gf.write_map("a.tif", MAP / 2), "whole numbers"),
         (lambda c: gf.write_map("a.tif", MAP, names=["crop"]), "dictionary by class code"),
         (lambda c: gf.write_map("a.tif", MAP, colours={1: "#12345g"}), "colours must be"),

@@ -157,7 +157,7 @@ def test_bands_are_separate_maps(count, interleave):
 def test_years_that_gdal_tags_as_colours_are_asked_about(count, factor):
     years = (YEARS[:count] * factor).astype("u1")
     raster("a.tif", years.filled(255), nodata=255)
-    with pytest.raises(ValueError, match="--layers maps or --layers colours"):
+    with pytest.raises(ValueError, match="--layers maps, --layers volume or --layers colours"):
         gf.read_map("a.tif")
     assert_same(gf.read_map("a.tif", layers="maps").codes, years)
     assert gf.read_map("a.tif", layers="volume").grid_shape == years.shape
@@ -206,6 +206,21 @@ def test_a_stack_that_is_cut_between_pages_is_refused():
     Path("a.tif").write_bytes(Path("a.tif").read_bytes()[:end])
     with pytest.raises(ValueError, match="cut off"):
         gf.read_map("a.tif")
+
+
+def test_what_gdal_would_not_read_is_named():
+    tifffile.imwrite("a.tif", MAP.data, compression="jpeg2000")
+    with pytest.raises(ValueError, match="JPEG2000 compression; save it with deflate"):
+        gf.read_map("a.tif")
+    first, *rest = map(Image.fromarray, YEARS.data)
+    first.save("a.png", save_all=True, append_images=rest)
+    with pytest.warns(UserWarning, match="only its first frame"):
+        gf.read_map("a.png")
+
+
+@pytest.mark.parametrize("compress", ["ccittfax4", "ccittrle", "packbits"])
+def test_scanned_masks(compress):
+    assert_as_gdal(raster("a.tif", MAP.data % 2, nbits=1, compress=compress), MAP.data % 2)
 
 
 @pytest.mark.parametrize("compress", ["jpeg", "webp"])

@@ -1,5 +1,6 @@
 """What users may pass as a class map: an array, a masked array, a ``ClassMap`` or an xarray one."""
 
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ class Sites(NamedTuple):
 
 def sites_of(class_map: Any, nodata: Any = None) -> Sites:
     """A map's checked values, with the axes that run over separate maps first."""
+    if isinstance(class_map, str | os.PathLike):
+        raise TypeError(f"a class map is an array; for a file use read_map({str(class_map)!r})")
     ndim = None
     if hasattr(class_map, "grid_shape"):
         class_map, ndim = class_map.codes, len(class_map.grid_shape)

@@ -47,4 +47,6 @@ def from_xarray(array: Any) -> Stored:
 def _encoded(variable: Any) -> Coordinate:
     for coder in (xarray.coders.CFDatetimeCoder(), xarray.coders.CFTimedeltaCoder()):
         variable = coder.encode(variable)
-    return Coordinate(tuple(map(str, variable.dims)), variable.to_numpy(), variable.attrs)
+    values = variable.to_numpy()
+    stored = values.astype(np.int8) if values.dtype == bool else values  # NetCDF has no booleans.
+    return Coordinate(tuple(map(str, variable.dims)), stored, variable.attrs)

@@ -1,6 +1,7 @@
 """PNG: GDAL reads it. Pillow writes it, since GDAL cannot store our parameters in it."""
 
 import json
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +20,11 @@ from gumfield.maps.stored import Choices, Stored
 def opened(path: Path, choices: Choices) -> Iterator[Stored]:
     from gumfield.maps.formats import gdal
 
+    with path.open("rb") as file:
+        if b"\0\0\0\x08acTL" in file.read(2**16).split(b"IDAT")[0]:
+            warnings.warn(
+                f"{path.name} is animated, and only its first frame is read", stacklevel=2
+            )
     with gdal.isolated(path) as link, gdal.dataset(link, "PNG") as raster:
         yield gdal.stored(raster, choices.layers)
 

@@ -127,8 +127,8 @@ def _refuse_stack_of_codes(bands: np.ma.MaskedArray, faint: bool) -> None:
     differing = (shown.any(axis=0) & ~grey).any()
     if faint or len(bands) > 3 or (differing and shared and not levels <= _ROUND_LEVELS):
         raise MapError(
-            "its bands are tagged as colours, but look like separate maps; "
-            "pass --layers maps or --layers colours"
+            "its bands are tagged as colours, but look like class codes; "
+            "pass --layers maps, --layers volume or --layers colours"
         )
 
 

@@ -17,6 +17,11 @@ from gumfield.maps.errors import MapError
 
 # tifffile's letters. Q and I stand for an axis that the file does not name.
 _AXES = {"Z": ("z", "z"), "T": ("time", MAPS), "C": ("channel", MAPS), "S": ("sample", MAPS)}
+# tifffile's names for those that GDAL can decode. The lossy ones are refused later.
+_COMPRESSIONS = (
+    *("NONE", "LZW", "DEFLATE", "ADOBE_DEFLATE", "PACKBITS", "LZMA", "ZSTD", "LERC", "PIXARLOG"),
+    *("CCITTRLE", "CCITTFAX3", "CCITTFAX4", "CCITT_T4", "CCITT_T6", "JPEG", "OJPEG", "WEBP"),
+)
 
 
 @dataclass
@@ -44,6 +49,8 @@ def pages_of(path: Path) -> Pages:
         series = tiff.series[0]
         stacked = int(np.searchsorted(np.cumprod((1, *series.shape)), series.size // first.size))
         sides, letters = series.shape[:stacked], series.axes[:stacked]
+    if (method := getattr(first.compression, "name", "unknown")) not in _COMPRESSIONS:
+        raise MapError(f"GDAL does not read its {method} compression; save it with deflate")
     if math.prod(sides) > len(found) or first.imagedepth > 1:
         raise MapError("not all of its slices are pages of this file; save it as a plain stack")
     if math.prod(sides) < len(found):  # As when a program appends one page at a time.

@@ -141,7 +141,9 @@ def _slope(rows: pd.DataFrame, size: pd.Series, within: str) -> Finding:
     # The same processes time every K of a side, so their errors do not average out over K.
     moves = centred["x"] / np.sum(centred["x"] ** 2) * rows["time_se"] / rows["time"]
     shared = np.linalg.norm(moves.groupby(rows["side"]).sum())
-    error = math.hypot(fit.stderr * math.sqrt((len(rows) - 2) / freedom), shared)
+    # A few points may lie on a line by luck, and are no surer for it.
+    own = max(fit.stderr * math.sqrt((len(rows) - 2) / freedom), np.linalg.norm(moves))
+    error = math.hypot(own, shared)
     holds = bool(LINEAR_SLOPES[0] <= fit.slope <= LINEAR_SLOPES[1])
     return Finding(f"slope {fit.slope:.2f} ± {error:.2f}{_caveat(rows)}", holds, fit.slope, error)
 

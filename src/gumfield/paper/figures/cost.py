@@ -11,14 +11,13 @@ from matplotlib.ticker import NullLocator
 
 from gumfield.paper import Settings
 from gumfield.paper.figures import style
-from gumfield.paper.tables import cost, formats
+from gumfield.paper.tables import cost, formats, paired
 
 _SPREAD = {"time": ("time_q10_s", "time_q90_s"), "energy": ("energy_min_j", "energy_max_j")}
 _METHOD = {
-    "time": "Time: median of a lone job, compilation excluded; bands are its 1st to 9th decile.",
-    "energy": "Energy: mean of a lone job; bands are the range of its windows.",
+    "time": "Time: median of a lone job, without compilation; bands are that process's deciles.",
+    "energy": "Energy: mean of a lone job; bands are its range, in one process.",
 }
-_BARS = "Bands show one process. Bars are standard errors, with the variation between processes."
 
 
 def time(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
@@ -49,7 +48,7 @@ def _cost_figure(
             axes.set_title(f"K = {n_classes}")
         row[0].set_ylabel(axis_label(table, quantity))
     figure.legend(handles=sampler_handles(table), loc="outside upper center", ncols=3)
-    method = " ".join([*(_METHOD[quantity] for quantity in quantities), _BARS])
+    method = " ".join([*(_METHOD[quantity] for quantity in quantities), bars_note(table)])
     style.footnote(figure, [method, *footnotes(table, quantities)])
     kept = [c for c in table if c.startswith((*quantities, "repetitions", "hardware", "se_covers"))]
     style.save(figure, outputs, table[["device", "sampler", "K", "side", "n_sites", *kept]])
@@ -119,6 +118,13 @@ def axis_label(table: pd.DataFrame, quantity: str) -> str:
     return (
         "time per field (s)" if quantity == "time" else f"energy per field (J),\n{_sources(table)}"
     )
+
+
+def bars_note(table: pd.DataFrame) -> str:
+    covered = table["se_covers"] == paired.BETWEEN
+    how = "with" if covered.any() else "without"
+    where = " where there are paired files" * bool(covered.any() and not covered.all())
+    return f"Bars are standard errors, {how} the variation between processes{where}."
 
 
 def footnotes(table: pd.DataFrame, quantities: Sequence[str]) -> list[str]:

@@ -16,7 +16,6 @@ from gumfield.paper.tables import cost, formats, ratios
 from gumfield.paper.tables.ratios import PAPER_RATIOS
 
 _PAPER_TRADEOFF_SIDES = [256, 2048]
-_BARS = "Bars are standard errors, with the variation between processes."
 _NO_RATIO = "needs Gibbs and a DGUM sampler"
 _FACTOR_PANELS = {
     "sweeps_per_component": ("(a) Set by the stopping rule", "sweeps per latent component"),
@@ -42,7 +41,7 @@ def improvement(settings: Settings, inputs: list[Path], outputs: list[Path]) -> 
         _tradeoff_panel(axes, table[table["side"] == side], colours)
     _improvement_legend(figure, table, colours)
     method = "Times and estimates in (a) are from the paired jobs, the rest from the lone jobs."
-    notes = [" ".join([method, _BARS, *cost.paired_against_lone(table)])]
+    notes = [" ".join([method, curves.bars_note(table), *cost.paired_against_lone(table)])]
     style.footnote(figure, notes + curves.footnotes(table, ["time", "energy"]))
     columns = ["device", "sampler", "K", "side", "time_median_s", "energy_j", "energy_source"]
     points = table.loc[table["side"].isin(chosen), columns]
@@ -71,7 +70,7 @@ def _ratio_panel(axes: Axes, best: pd.DataFrame, quantity: str, colours: dict[An
 
 
 def _plain_ticks(axes: Axes, low: float, high: float) -> None:
-    ticks = [m * 10.0**e for e in range(-3, 5) for m in (1, 2, 5) if low <= m * 10.0**e <= high]
+    ticks = [m * 10.0**e for e in range(-3, 5) for m in (1, 2, 3, 5) if low <= m * 10.0**e <= high]
     axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.yaxis.set_minor_formatter(NullFormatter())
     axes.set_ylim(low, high)
@@ -135,6 +134,10 @@ def factors(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None
         ]
         handles = [*_class_handles(colours), *devices, reference]
         figure.legend(handles=handles, loc="outside upper center", ncols=5)
-    notes = [*ratios.explanations(table), _BARS, *curves.footnotes(costs, ["time"])]
+    notes = [
+        *ratios.explanations(table),
+        curves.bars_note(costs),
+        *curves.footnotes(costs, ["time"]),
+    ]
     style.footnote(figure, notes)
     style.save(figure, outputs, table)

@@ -145,10 +145,10 @@ def mixture_warnings(costs: pd.DataFrame) -> list[str]:
 
 
 def _disagreements(costs: pd.DataFrame) -> list[str]:
-    """One lone job may be far off by chance. Most of those of a sampler and side may not."""
+    """One lone job may be far off by chance. Three quarters of the K of a side may not."""
     groups = costs.groupby(["device", "sampler", "side"])["paired_over_lone"]
-    typical = groups.median()[groups.count() >= 3]
-    far = typical[abs(np.log(typical)) > np.log(MOST_DISAGREEMENT)]
+    slower, faster = groups.quantile(0.25), 1 / groups.quantile(0.75)
+    far = groups.median()[(np.maximum(slower, faster) > MOST_DISAGREEMENT) & (groups.count() >= 3)]
     cases = [f"{s} at {n}² on the {d.upper()} ({x:.2f}×)" for (d, s, n), x in far.items()]
     remedy = "Run again on a quiet machine, or raise paired.turn_seconds."
     return [f"Warning: paired and lone times disagree for {', '.join(cases)}. {remedy}"] * any(

@@ -24,8 +24,8 @@ cost:
 
 paired:
   processes: 4
-  rounds: 4
-  turn_seconds: 0.03
+  rounds: 6
+  turn_seconds: 0.02
 
 energy:
   windows: 2

@@ -72,6 +72,13 @@ def test_a_file_as_editors_save_it(tmp_path, text, encoding):
     assert config.read(tmp_path / "site.yaml") == {"cost": {"sides": [8]}}
 
 
+def test_a_guessed_code_page_is_told_where_it_matters(tmp_path, capsys):
+    for text, told in [("# été\nseed: 1", False), ("output_dir: été", True)]:
+        (tmp_path / "site.yaml").write_bytes(text.encode("cp1252"))
+        config.read(tmp_path / "site.yaml")
+        assert ("As Windows-1252, it holds été." in capsys.readouterr().err) == told
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -4,6 +4,7 @@ import difflib
 import json
 import math
 import re
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import jsonschema
 import yaml
 from snakemake.utils import update_config
 
-from gumfield._support.text import read_text
+from gumfield._support.text import encoding_of, read_text
 
 _KINDS = {"integer": "a whole number", "number": "a number", "string": "text"}
 
@@ -40,6 +41,13 @@ def read(path: Path) -> dict[str, Any]:
     if not isinstance(keys, dict | None):
         raise ConfigError(f"{path}: needs lines of the form key: value")
     _refuse_repeated_keys(tree, "", path)
+    accented = [
+        word for word in yaml.safe_dump(keys, allow_unicode=True).split() if not word.isascii()
+    ]
+    if accented and encoding_of(path.read_bytes()) == "cp1252":
+        # No file says that it is in this code page, so it was a guess.
+        read_as = f"{path} is not UTF-8. As Windows-1252, it holds {', '.join(accented)}."
+        print(f"gumfield: {read_as} If that is wrong, save it as UTF-8.", file=sys.stderr)
     return keys or {}
 
 

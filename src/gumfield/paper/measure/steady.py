@@ -39,7 +39,8 @@ def _spread_threads() -> None:
     jax.devices()  # Starts XLA's workers.
     for core, worker in zip(itertools.cycle(cores), _xla_workers()):
         _bind(worker, core)
-    later = itertools.cycle(cores[1:] + cores[:1])
+    # The first core is left to the calling thread. It stays unbound: samplers count its cores.
+    later = itertools.cycle(cores[1:] or cores)
 
     def bind_once(*event: object) -> None:
         sys.setprofile(None)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from gumfield.paper import Settings
 
 # Rough figures from two cores. A countdown needs only their proportions.
-_START_SECONDS, _COMPILE_SECONDS, _DRAWING_SECONDS = 1.3, 1.0, 4.0
+_START_SECONDS, _COMPILE_SECONDS, _TRACE_SECONDS, _DRAWING_SECONDS = 1.3, 1.1, 0.25, 4.0
 #: Per site and latent component, for one field.
 _SECONDS_PER_SITE = {"fourier": 6e-9, "spectral": 1e-8, "gibbs": 8e-8, "synchronous": 8e-8}
 
@@ -14,8 +14,12 @@ _SECONDS_PER_SITE = {"fourier": 6e-9, "spectral": 1e-8, "gibbs": 8e-8, "synchron
 def duration(job: Settings) -> float:
     """The seconds that a job with these settings should take."""
     if "cells" in job:
-        turns = [max(1.3 * job["turn_seconds"], 1.5 * _field(cell)) for cell in job["cells"]]
-        return _START_SECONDS + sum(_COMPILE_SECONDS / 3 + job["rounds"] * turn for turn in turns)
+        turns = job["rounds"] * job["turn_seconds"]
+        # Long fields overrun their turns, and then take fewer of them.
+        fields = [
+            min(2 * job["rounds"] * t, max(2 * t, 4 * turns)) for t in map(_field, job["cells"])
+        ]
+        return _START_SECONDS + sum(_TRACE_SECONDS + max(turns, each) for each in fields)
     if "side" not in job:
         return _DRAWING_SECONDS  # A table, a figure or the page.
     n_fields = job.get("n_fields", 8) * job.get("n_points", 1)

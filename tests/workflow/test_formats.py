@@ -27,7 +27,6 @@ def test_there_is_a_fixture_of_every_kind():
     ("step", "files", "n_rows"),
     [
         (cost.build, [COST], 1),
-        (cost.build, [COST, *PAIRED], 1),
         (balance.build, [FIXTURES / "statistics.nc"], 1),
         (curves.similarity, [FIXTURES / "statistics.nc"], 4),
         (curves.phase, [FIXTURES / "softness.nc", FIXTURES / "phase.nc"], 4),
@@ -42,6 +41,13 @@ def test_version_1_files_still_make_their_tables(tmp_path, step, files, n_rows):
         assert len(table) == n_rows
     else:
         np.testing.assert_allclose(table.groupby("c")["share"].sum(), 1)
+
+
+def test_paired_files_give_a_time_with_its_error():
+    (row,) = cost.table([COST, *PAIRED]).itertuples()
+    fields = [(data["unit_time"] * data["units"]).mean() for data in map(results.read, PAIRED)]
+    assert row.paired_time_s == pytest.approx(np.sqrt(np.prod(fields)), rel=0.1)
+    assert row.se_covers == "between processes" and row.paired_time_se_s > 0
 
 
 def test_table_1_from_the_stored_frequencies(tmp_path):

@@ -50,8 +50,10 @@ def test_errors_are_those_of_a_second_run_neither_less_nor_more():
 
 def test_without_two_processes_a_ratio_says_what_its_error_lacks():
     lone = lone_costs(devices=["gpu"])
-    table = cost.with_turns(lone, paired.turns([]))
-    found = ratios.of_time(table, paired.turns([]))
+    single = paired.turns([results.read(FIXTURES.parent / "paired/cpu/side8_process0.nc")])
+    assert single.empty
+    table = cost.with_turns(lone, single)
+    found = ratios.of_time(table, single)
     np.testing.assert_allclose(found["ratio"], 40)
     np.testing.assert_allclose(found["ratio_se"], 40 * 0.01 * 2**0.5)
     assert set(found["se_covers"]) == {paired.WITHIN}

@@ -14,7 +14,7 @@ def memory_mb(job: Settings, attempt: int) -> int:
     """The memory to ask for. It doubles at each retry."""
     if "cells" in job:
         # The samplers run one at a time, but each keeps its tables and its compiled code.
-        tables = sum(20 + 4 * cell["side"] ** 2 / 1e6 for cell in job["cells"])
+        tables = sum(20 + 20 * cell["side"] ** 2 / 1e6 for cell in job["cells"])
         largest = max(memory_mb({**cell, "device": job["device"]}, 1) for cell in job["cells"])
         return math.ceil(largest + tables) * 2 ** (attempt - 1)
     held = job.get("kept_fields", 0) if "device" in job else 16 * job.get("n_fields", 8)

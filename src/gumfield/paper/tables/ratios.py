@@ -63,6 +63,11 @@ def _rivals(cell: pd.DataFrame, value: str) -> tuple[pd.Series, pd.Series] | Non
     return (slow.iloc[0], fast.iloc[0]) if len(slow) and len(fast) else None
 
 
+def _covers(*rows: pd.Series) -> str:
+    between = all(row["se_covers"] == paired.BETWEEN for row in rows)
+    return paired.BETWEEN if between else paired.WITHIN
+
+
 def _quotient(top: float, top_se: float, bottom: float, bottom_se: float) -> tuple[float, float]:
     return top / bottom, top / bottom * np.hypot(top_se / top, bottom_se / bottom)
 
@@ -71,7 +76,8 @@ def _from_times(gibbs: pd.Series, dgum: pd.Series) -> dict[str, object]:
     ratio, error = _quotient(gibbs["time"], gibbs["time_se"], dgum["time"], dgum["time_se"])
     sweeps = gibbs["sweeps_mean"] / (gibbs["K"] - 1)
     return {
-        **gibbs[[*CELL, "n_sites", "se_covers"]],
+        **gibbs[[*CELL, "n_sites"]],
+        "se_covers": _covers(gibbs, dgum),
         "ratio": ratio,
         "ratio_se": error,
         "sweeps_per_component": sweeps,
@@ -130,9 +136,7 @@ def _best_row(
     *used: pd.Series,
 ) -> tuple[object, ...]:
     devices = " and ".join(sorted(set(cell["device"])))
-    between = all(row["se_covers"] == paired.BETWEEN for row in used)
-    covers = paired.BETWEEN if between else paired.WITHIN
-    return (quantity, devices, source, n_classes, side, side**2, *found, covers)
+    return (quantity, devices, source, n_classes, side, side**2, *found, _covers(*used))
 
 
 def explanations(ratios: pd.DataFrame) -> list[str]:

@@ -1,7 +1,7 @@
 """The DGUM: K − 1 Gaussian fields, labelled by the nearest vertex of a simplex."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gumfield import simplex
-from gumfield._support import checks
+from gumfield._support import checks, pytrees
 from gumfield._support.keys import Key
 from gumfield.covariance import Matern
 from gumfield.realization import Realization
@@ -21,6 +21,7 @@ from gumfield.samplers.gaussian.components import Stack
 _SUM_TOLERANCE = 1e-6
 
 
+@pytrees.model("n_classes")
 @dataclass(frozen=True, init=False)
 class DGUM:
     """A spatially correlated map of K classes.
@@ -53,7 +54,7 @@ class DGUM:
             mean = self._mean_for(proportions)
         elif mean is None:
             mean = np.zeros(n_classes - 1)
-        object.__setattr__(self, "mean", checks.vector("mean", mean, n_classes - 1, "component"))
+        object.__setattr__(self, "mean", _checked_mean(mean, n_classes))
 
     def sample(
         self,
@@ -62,6 +63,7 @@ class DGUM:
         *,
         method: str = "fourier",
         periodic: bool = False,
+        padding: Sequence[int] | int | None = None,
         n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
     ) -> Array:
@@ -72,13 +74,14 @@ class DGUM:
             shape: The sides of a 1D, 2D or 3D grid.
             method: ``"fourier"`` (Algorithm 3) or ``"spectral"`` (Algorithm 4).
             periodic: Whether the grid is a torus. Fourier sampling only.
+            padding: The sites to add along each axis, in place of as many as κ and ν call for.
+                That fixes the torus, so they may be traced. 0 makes a seamless tile.
             n_bands: The number of waves per component. Spectral sampling only.
             n_samples: If given, that many independent maps along a new first axis.
         """
         output = simplex.NearestVertex(self.n_classes - 1)
-        return plans.sample(
-            key, self._covariances, self.mean, output, shape, method, periodic, n_bands, n_samples
-        )
+        request = plans.request(shape, method, periodic, padding, n_bands, n_samples, output)
+        return plans.sample(key, self._field, request)
 
     def sample_latent(
         self,
@@ -87,14 +90,14 @@ class DGUM:
         *,
         method: str = "fourier",
         periodic: bool = False,
+        padding: Sequence[int] | int | None = None,
         n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
     ) -> Array:
         """The float32 field z behind ``sample`` with the same arguments, of shape (K − 1, …)."""
         output = Stack(self.n_classes - 1)
-        return plans.sample(
-            key, self._covariances, self.mean, output, shape, method, periodic, n_bands, n_samples
-        )
+        request = plans.request(shape, method, periodic, padding, n_bands, n_samples, output)
+        return plans.sample(key, self._field, request)
 
     def realize(
         self, key: Key, ndim: int = 2, n_bands: int = plans.DEFAULT_BANDS, *, sample: int = 0
@@ -103,7 +106,8 @@ class DGUM:
 
         It extends map number ``sample`` of a spectral batch with the same key.
         """
-        return Realization.draw(key, self._covariances, self.mean, ndim, n_bands, sample)
+        pytrees.require_numbers(self, "realize")
+        return Realization.draw(key, self._covariances, self._mean, ndim, n_bands, sample)
 
     def labels(self, z: ArrayLike) -> Array:
         """The class of the vertex nearest to each latent vector."""
@@ -128,9 +132,10 @@ class DGUM:
         from gumfield import theory
 
         sigmas = [each.sigma for each in self._covariances]
+        pytrees.require_numbers((sigmas, self.mean), "proportions")
         if len(set(sigmas)) > 1:
-            return theory.proportions_of_unequal_components(self.mean, sigmas)
-        return theory.proportions(theory.class_scores(self.mean, sigmas[0]))
+            return theory.proportions_of_unequal_components(self._mean, sigmas)
+        return theory.proportions(theory.class_scores(self._mean, sigmas[0]))
 
     def similarity(
         self, distance: ArrayLike | Sequence[float], direction: Sequence[float] | None = None
@@ -141,31 +146,44 @@ class DGUM:
         """
         from gumfield import theory
 
+        pytrees.require_numbers(self, "similarity")
         if len(self._covariances) > 1:
             raise ValueError(
                 "similarity has an exact form only if all components share a covariance"
             )
         covariance = self._covariances[0]
         correlation = covariance(np.asarray(distance), direction) / covariance.sigma**2
-        return theory.similarity(correlation, theory.class_scores(self.mean, covariance.sigma))
+        return theory.similarity(correlation, theory.class_scores(self._mean, covariance.sigma))
 
     @cached_property
     def _covariances(self) -> tuple[Matern, ...]:
-        """One covariance per component, or a single one if they are all equal."""
-        if isinstance(self.covariance, Matern):
-            return (self.covariance,)
-        return self.covariance if len(set(self.covariance)) > 1 else self.covariance[:1]
+        """One covariance per component, or a single one if they are all equal.
+
+        They are checked again, because JAX rebuilds a model from any leaves.
+        """
+        given = (self.covariance,) if isinstance(self.covariance, Matern) else self.covariance
+        own = tuple(map(replace, given))
+        return own if pytrees.is_traced(own) or len(set(own)) > 1 else own[:1]
+
+    @cached_property
+    def _mean(self) -> tuple[float, ...]:
+        return _checked_mean(self.mean, self.n_classes)
+
+    @cached_property
+    def _field(self) -> plans.Field:
+        return plans.field(self._covariances, self._mean)
 
     def _mean_for(self, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
         from gumfield import theory
 
+        pytrees.require_numbers(proportions, "proportions (unlike mean)")
         shares = np.array(checks.vector("proportions", proportions, self.n_classes, "class"))
         if (shares <= 0).any():
             raise ValueError(f"proportions must all be above 0, not {shares.tolist()}")
         if abs(shares.sum() - 1) > _SUM_TOLERANCE:
             raise ValueError(f"proportions must sum to 1, but their sum is {shares.sum():.7g}")
-        sigma, *others = {each.sigma for each in self._covariances}
-        if others:
+        sigma, *others = (each.sigma for each in self._covariances)
+        if others and (pytrees.is_traced([sigma, *others]) or set(others) != {sigma}):
             raise ValueError("proportions needs one sigma for all components; pass mean instead")
         return theory.mean_for_scores(theory.solve_scores(shares / shares.sum()), sigma)
 
@@ -192,6 +210,15 @@ def _checked_covariance(
             f"not {len(covariance)}"
         )
     return tuple(covariance)
+
+
+def _checked_mean(mean: Sequence[float] | np.ndarray, n_classes: int) -> tuple[float, ...]:
+    if not pytrees.is_traced(mean):
+        return checks.vector("mean", mean, n_classes - 1, "component")
+    entries = tuple(pytrees.parameter("each entry of mean", each) for each in pytrees.entries(mean))
+    if len(entries) != n_classes - 1:
+        raise ValueError(f"mean must hold {n_classes - 1} numbers, one per component")
+    return entries
 
 
 def _checked_c(c: ArrayLike) -> ArrayLike:

@@ -1,16 +1,19 @@
 """The Gaussian field."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from jax import Array
 
+from gumfield._support import pytrees
 from gumfield._support.keys import Key
 from gumfield.covariance import Matern
 from gumfield.samplers.gaussian import plans
 from gumfield.samplers.gaussian.components import Stack
 
 
+@pytrees.model()
 @dataclass(frozen=True)
 class GaussianField:
     """A centred, stationary Gaussian field."""
@@ -28,11 +31,16 @@ class GaussianField:
         *,
         method: str = "fourier",
         periodic: bool = False,
+        padding: Sequence[int] | int | None = None,
         n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
     ) -> Array:
         """Draw a float32 field. The arguments are those of ``DGUM.sample``."""
         output = Stack(1, drop_axis=True)
-        return plans.sample(
-            key, (self.covariance,), (0.0,), output, shape, method, periodic, n_bands, n_samples
-        )
+        request = plans.request(shape, method, periodic, padding, n_bands, n_samples, output)
+        return plans.sample(key, self._field, request)
+
+    @cached_property
+    def _field(self) -> plans.Field:
+        # Checked again, because JAX rebuilds a model from any leaves.
+        return plans.field([replace(self.covariance)], (0.0,))

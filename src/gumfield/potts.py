@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from gumfield._support import checks, keys, memory
+from gumfield._support import checks, keys, memory, pytrees
 from gumfield._support.keys import Key
-from gumfield.samplers.potts import conditional, gibbs, stopping
+from gumfield.samplers.potts import conditional, gibbs, programs, stopping
 from gumfield.samplers.potts.sublattices import Lattice
 
 DEFAULT_MAX_SWEEPS = 1000
@@ -32,6 +32,7 @@ class PottsRun(NamedTuple):
     converged: Array
 
 
+@pytrees.model("n_classes", "neighbors")
 @dataclass(frozen=True)
 class Potts:
     """The field with ``p(x) ∝ exp(β · number of equal neighbour pairs)``, each pair counted once.
@@ -48,12 +49,10 @@ class Potts:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "n_classes", checks.n_classes(self.n_classes))
-        object.__setattr__(self, "beta", checks.number("beta", self.beta))
+        object.__setattr__(self, "beta", pytrees.parameter("beta", self.beta, _coupling))
         object.__setattr__(
             self, "neighbors", int(checks.choice("neighbors", self.neighbors, (4, 8)))
         )
-        if self.beta < 0:
-            raise ValueError(f"beta must be 0 or more, not {self.beta}")
 
     def run(
         self,
@@ -90,13 +89,16 @@ class Potts:
 
         cells = math.prod(lattice.planes_shape)
         per_cell = 8 + (stopping.WINDOW if n_sweeps is None else 0)
-        needed = per_cell * cells + math.prod(sides) * (n_samples or 1)
+        needed = per_cell * programs.working_sites(cells, n_samples) + math.prod(sides) * (
+            n_samples or 1
+        )
         request = f"shape {sides}" + (f" with n_samples={n_samples}" if n_samples else "")
         memory.require(needed, cells, request, "Ask for fewer sites or samples.")
 
+        table = conditional.weight_table(pytrees.parameter("beta", self.beta, _coupling))
         chain = gibbs.Chain(lattice, self.n_classes)
-        draw = gibbs.compiled(chain, sweep, n_sweeps is None, n_samples)
-        return PottsRun(*draw(key_array, conditional.weight_table(self.beta), np.int32(sweeps)))
+        draw = programs.compiled(chain, sweep, n_sweeps is None, n_samples)
+        return PottsRun(*draw(key_array, table, np.int32(sweeps)))
 
     def sample(
         self,
@@ -132,3 +134,10 @@ class Potts:
                 stacklevel=2,
             )
         return run.labels
+
+
+def _coupling(name: str, value: object) -> float:
+    beta = checks.number(name, value)
+    if beta < 0:
+        raise ValueError(f"{name} must be 0 or more, not {beta}")
+    return beta

@@ -1,6 +1,7 @@
 """One realisation of a DGUM on all of space."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +16,8 @@ from gumfield import simplex
 from gumfield._support import checks, keys, memory
 from gumfield.covariance import Matern
 from gumfield.samplers import philox
-from gumfield.samplers.gaussian import components, spectral
+from gumfield.samplers.gaussian import programs, spectral, weave
+from gumfield.samplers.gaussian.plans import CovarianceWarning
 
 #: Past this coordinate, float64 no longer resolves a wave's phase to 1e-3 of a cycle.
 MAX_COORDINATE = 1e12
@@ -34,6 +36,8 @@ class Realization:
     _phases: np.ndarray  # (components, bands), in cycles
     _amplitudes: np.ndarray
     _mean: np.ndarray
+    #: For warnings about windows finer than the sites. Empty once a warning has been given.
+    _covariances: tuple[Matern, ...] = ()
 
     @classmethod
     def draw(
@@ -53,7 +57,9 @@ class Realization:
         spectra = spectral.spectra(list(covariances) * (len(mean) // len(covariances)), ndim)
         waves = jax.device_get(_draw_waves(keys.as_array(key), spectra, n_bands, sample))
         frequencies = waves.coarse.astype(np.float64) + waves.fine
-        return cls(frequencies, waves.phases / 2**32, waves.amplitude, np.array(mean, np.float32))
+        watched = () if _warn_of_weave(covariances, [1.0] * ndim, n_bands) else tuple(covariances)
+        means = np.array(mean, np.float32)
+        return cls(frequencies, waves.phases / 2**32, waves.amplitude, means, watched)
 
     @property
     def ndim(self) -> int:
@@ -90,7 +96,10 @@ class Realization:
         if (steps <= 0).any():
             raise ValueError(f"spacing must be above 0, not {spacing!r}")
         _check_range("the window", np.array([corner, corner + steps * sides]))
-        request = components.Request(sides, False, None, simplex.NearestVertex(len(self._mean)))
+        if steps.min() < 1:
+            used = steps * (np.array(sides) > 1)
+            _warn_of_weave(self._covariances, used.tolist(), self._phases.shape[1], depth=3)
+        request = programs.Request(sides, simplex.NearestVertex(len(self._mean)))
         cycles, phases = self._frequencies * steps, self._phases_at(corner[None])[:, 0]
         return spectral.sum_waves(cycles, phases, self._amplitudes, self._mean, request)
 
@@ -101,6 +110,15 @@ class Realization:
         aliased = frequencies - np.rint(frequencies)
         both = np.hstack([sites, points - sites]) @ np.concatenate([aliased, frequencies], axis=1)
         return both + self._phases[:, None]
+
+
+def _warn_of_weave(
+    covariances: Sequence[Matern], steps: list[float], n_bands: int, depth: int = 4
+) -> bool:
+    message = weave.warning(covariances, steps, n_bands)
+    if message:
+        warnings.warn(message, CovarianceWarning, stacklevel=depth)
+    return message is not None
 
 
 def _check_range(name: str, coordinates: np.ndarray) -> None:

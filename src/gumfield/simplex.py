@@ -72,7 +72,7 @@ def probabilities(z: Array, c: ArrayLike) -> Array:
     spike, shift, last = _coefficients(len(z))
     total = z.sum(axis=0, keepdims=True)
     products = jnp.concatenate([spike * z - shift * total, last * total])
-    gaps = products - lax.stop_gradient(products.max(axis=0))
+    gaps = products - lax.stop_gradient(products.max(axis=0, keepdims=True))
     c = jnp.maximum(c, _SMALLEST_C)
     return jax.nn.softmax(2 * gaps / c / c, axis=0)
 

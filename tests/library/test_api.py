@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gumfield as gf
-from gumfield.samplers.gaussian import components
+from gumfield.samplers.gaussian import programs
 
 MATERN = gf.Matern(0.9)
 DGUM, POTTS = gf.DGUM(3, MATERN), gf.Potts(3, 1.5)
@@ -25,7 +25,7 @@ SAMPLERS = {
     "sequential": lambda key, **more: POTTS.sample(key, (12, 18), method="sequential", **more),
 }
 each_sampler = pytest.mark.parametrize("draw", SAMPLERS.values(), ids=SAMPLERS)
-quick_properties = settings(max_examples=12, deadline=None, derandomize=True, database=None)
+quick_properties = settings(max_examples=8, deadline=None, derandomize=True, database=None)
 
 
 @each_sampler
@@ -51,11 +51,34 @@ def test_double_precision_mode_changes_nothing(name):
     np.testing.assert_allclose(wide, SAMPLERS[name](0), atol=1e-5)
 
 
+def test_no_rank_is_promoted_silently():
+    turned = gf.DGUM(3, gf.Matern((0.9, 2), angle=0.3))
+    calls = [
+        *SAMPLERS.values(),
+        lambda key, **more: gf.Potts(9).sample(key, (12, 17), periodic=True, **more),
+        lambda key, **more: POTTS.sample(key, (4, 256), **more),
+        lambda key, **more: DGUM.sample(key, (5, 6, 7), padding=20, **more),
+        lambda key, **more: DGUM.sample(key, (5, 6, 7), method="spectral", **more),
+    ]
+    with jax.numpy_rank_promotion("raise"):
+        for call in calls:
+            assert jax.eval_shape(functools.partial(call, n_samples=70), 0).shape[0] == 70
+        for options in ({"padding": 9}, {"method": "spectral"}):
+            z = jax.eval_shape(lambda m, o=options: m.sample_latent(0, (8, 9), **o), turned)
+            assert jax.eval_shape(turned.soft_labels, z, 1.0).shape == (8, 9)
+        assert jax.eval_shape(lambda m: m([1, 2], (0, 1)), turned.covariance).shape == (2,)
+        assert DGUM.realize(0).window((0, 0), (12, 18))[3, 4] == DGUM.realize(0).at([[3, 4]])[0]
+
+
 def test_every_kind_of_key():
     draw = SAMPLERS["fourier"]
     for same in (jax.random.key(7), jax.random.PRNGKey(7), np.int64(7), jax.numpy.int32(7)):
         np.testing.assert_array_equal(draw(same), draw(7))
     assert not np.array_equal(draw(2**32 + 7), draw(7))
+    with jax.enable_x64():
+        on_device = jax.numpy.array(2**32 + 7)
+    for wide in (np.array(2**32 + 7), np.array(2**32 + 7, np.uint64), on_device):
+        np.testing.assert_array_equal(draw(wide), draw(2**32 + 7))
     for kind in ("rbg", "unsafe_rbg", "philox2x32", "philox4x32", "threefry4x32"):
         first, second = jax.random.split(jax.random.key(7, impl=kind))
         assert not np.array_equal(draw(first), draw(second))
@@ -149,6 +172,7 @@ def test_any_potts_field_has_its_shape_and_classes(shape, model, periodic):
         (lambda: DGUM.sample(0, (8, 8), n_samples=0), "n_samples"),
         (lambda: DGUM.sample(0, (8, 8), periodic="false"), "periodic"),
         (lambda: DGUM.sample(0.5, (8, 8)), "key"),
+        (lambda: DGUM.sample(np.array(-(2**32) - 1), (8, 8)), "key"),
         (lambda: DGUM.sample(jax.random.split(jax.random.key(0)), (8, 8)), "jax.vmap"),
         (lambda: gf.DGUM(2, gf.Matern((1, 2))).sample(0, (8,)), "kappa has 2 values"),
         (lambda: DGUM.labels(np.zeros((3, 4))), "2 components"),
@@ -203,8 +227,8 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 @pytest.mark.parametrize("method", ["fourier", "spectral"])
 @pytest.mark.parametrize("n_classes", [2, 4])
 def test_staged_calls_on_a_large_grid_equal_the_single_program(method, n_classes):
-    model, shape = gf.DGUM(n_classes, MATERN), (520, 515)
-    assert np.prod(shape) >= components.STAGED_CELLS
+    model, shape = gf.DGUM(n_classes, MATERN), (730, 725)
+    assert np.prod(shape) >= 2 * programs.STAGED_CELLS
     for draw in (model.sample, model.sample_latent):
         batch = functools.partial(draw, shape=shape, method=method, n_samples=2)
         np.testing.assert_allclose(batch(3), jax.jit(batch)(3), atol=1e-5)

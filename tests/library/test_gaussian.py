@@ -6,9 +6,11 @@ import pytest
 
 import gumfield as gf
 from gumfield.samplers import philox
-from gumfield.samplers.gaussian import components, embedding, plans, spectral
+from gumfield.samplers.gaussian import embedding, plans, programs, spectral
 from helpers import assert_mean, variogram
 
+# Too few waves spoil a single field, but neither the mean covariance nor the sum.
+few_waves = pytest.mark.filterwarnings("ignore:.*waves are too few")
 METHODS = ["fourier", "spectral"]
 
 
@@ -99,6 +101,7 @@ def test_negative_eigenvalues_warn_and_keep_the_variance():
 
 
 @pytest.mark.parametrize("method", METHODS)
+@few_waves
 def test_correlation_far_longer_than_the_grid(method):
     matern = gf.Matern(0.005, 1)
     fields = gf.GaussianField(matern).sample(5, (50, 50), method=method, n_samples=100)
@@ -170,6 +173,7 @@ def test_no_stripes_at_513(options):
         ((9999,), 1, 1),
     ],
 )
+@few_waves
 def test_spectral_sum_matches_the_direct_cosine_sum(shape, kappa, nu):
     matern, n_bands = gf.Matern(kappa, nu, 2), 300
     field = gf.GaussianField(matern).sample(8, shape, method="spectral", n_bands=n_bands)
@@ -204,7 +208,9 @@ def test_dropping_the_highest_frequencies_is_caught(monkeypatch):
         return spectral.Waves(waves.coarse[kept], waves.fine[kept], waves.phases[kept], scaled)
 
     monkeypatch.setattr(spectral, "draw_waves", truncated)
-    monkeypatch.setattr(components, "compiled", components.compiled.__wrapped__)
-    monkeypatch.setattr(plans, "_plan", plans._plan.__wrapped__)
+    monkeypatch.setattr(programs, "compiled", programs.compiled.__wrapped__)
+    monkeypatch.setattr(programs, "_chunks", programs._chunks.__wrapped__)
+    monkeypatch.setattr(programs, "_staged", programs._staged.__wrapped__)
+    monkeypatch.setattr(plans, "_stored_plan", plans._plan)
     with pytest.raises(AssertionError, match="standard errors"):
         check_plane("spectral", gf.Matern(0.1, 1))

@@ -27,6 +27,7 @@ def test_neighbouring_windows_join(origin):
         ((1, 2e7, 3), (15, 20, 25), 1.5),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*waves are too few")
 def test_points_agree_with_a_window(origin, shape, spacing):
     field = MODEL.realize(1, ndim=len(shape))
     points = np.indices(shape).reshape(len(shape), -1).T * spacing + origin

@@ -75,6 +75,7 @@ def test_every_flag_is_still_there_and_used_below():
         assert set(released) <= used | {"--version"}
 
 
+@pytest.mark.filterwarnings("ignore::gumfield.CovarianceWarning")
 def test_commands_give_the_released_files_and_json(gumfield):
     with np.load(RELEASED / "fields.npz") as fields:
         for line in cases.COMMANDS:

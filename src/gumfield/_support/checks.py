@@ -85,3 +85,13 @@ def shape(value: Any, ndims: tuple[int, ...] = (1, 2, 3)) -> tuple[int, ...]:
     if len(sides) not in ndims:
         raise ValueError(f"shape must have {' or '.join(map(str, ndims))} sides, not {value!r}")
     return tuple(whole_number("each side of shape", side, 1, 2**62) for side in sides)
+
+
+def padding(value: Any, ndim: int) -> tuple[int, ...] | None:
+    if value is None:
+        return None
+    sides = value if isinstance(value, tuple | list) else np.asarray(value).tolist()
+    sides = sides if isinstance(sides, tuple | list) else [sides] * ndim
+    if len(sides) != ndim:
+        raise ValueError(f"padding must be one number, or {ndim} (one per axis), not {value!r}")
+    return tuple(whole_number("padding", side, 0) for side in sides)

@@ -16,8 +16,10 @@ def as_array(key: Any) -> jax.Array | np.ndarray:
     if isinstance(key, jax.Array | np.ndarray):
         if isinstance(key.dtype, np.dtype):
             raw = key.dtype == np.uint32 and key.shape in ((2,), (4,))
-            if raw or (key.shape == () and key.dtype.kind in "iu"):
+            if raw:
                 return key
+            if key.shape == () and key.dtype.kind in "iu":
+                return as_array(int(key)) if _would_be_cut(key) else key
         elif key.shape == ():
             return key
         raise TypeError(
@@ -26,3 +28,9 @@ def as_array(key: Any) -> jax.Array | np.ndarray:
         )
     seed = checks.whole_number("key, if it is no JAX key,", key, 0, 2**64 - 1)
     return np.array(divmod(seed, 2**32), np.uint32)
+
+
+def _would_be_cut(seed: jax.Array | np.ndarray) -> bool:
+    """Whether JAX would drop the upper half of this seed."""
+    wide = jax.dtypes.canonicalize_dtype(seed.dtype) != seed.dtype
+    return wide and not isinstance(seed, jax.core.Tracer) and not -(2**31) <= int(seed) < 2**31

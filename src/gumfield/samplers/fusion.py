@@ -1,6 +1,7 @@
 """Control over what XLA fuses."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, TypeVar
 
 import jax
@@ -17,16 +18,33 @@ def isolated(function: Callable[..., Result], *arguments: Any) -> Result:
     vector loops into scalar ones that are over ten times slower. It does respect a conditional.
     Other platforms keep the barrier, because there a conditional waits for the host.
     """
-    function = jax.jit(function)  # Traced once for the three uses below.
+    function = jax.jit(function)  # Traced once for all its uses below.
     layout = jax.eval_shape(function, *arguments)
 
-    def never(*_: Any) -> Result:
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), layout)
+    def never(*values: Any) -> Result:
+        zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), layout)
+        return varying_like(zeros, values)
+
+    def always(*values: Any) -> Result:
+        return varying_like(function(*values), values)
 
     def in_conditional(*values: Any) -> Result:
-        return lax.cond(lax.optimization_barrier(jnp.array(True)), function, never, *values)
+        return lax.cond(lax.optimization_barrier(jnp.array(True)), always, never, *values)
 
     def behind_barrier(*values: Any) -> Result:
-        return lax.optimization_barrier(function(*values))
+        return lax.optimization_barrier(always(*values))
 
     return lax.platform_dependent(*arguments, cpu=in_conditional, default=behind_barrier)
+
+
+def varying_like(start: Result, inputs: Any) -> Result:
+    """Values that start a loop or end a branch, marked as depending on its inputs.
+
+    On a mesh of devices they need that to get the inputs' sharding.
+    XLA removes the selection that marks them.
+    """
+    if jax.sharding.get_abstract_mesh().empty:
+        return start
+    flags = [jnp.asarray(leaf)[(0,) * jnp.ndim(leaf)] == 0 for leaf in jax.tree.leaves(inputs)]
+    flag = reduce(jnp.logical_and, flags)
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), start)

@@ -8,7 +8,8 @@ The generator maps a key and a counter of four words to four random words. Here 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -45,18 +46,30 @@ def round_keys(key: Array) -> Array:
         for word in words:
             folded = jax.random.fold_in(folded, word)
         words = jax.random.key_data(folded)
-    return words + np.arange(_ROUNDS, dtype=np.uint32)[:, None] * _KEY_INCREMENTS
+    return words[None] + np.arange(_ROUNDS, dtype=np.uint32)[:, None] * _KEY_INCREMENTS[None]
+
+
+compiled_round_keys = jax.jit(round_keys)
+
+
+def high_product(factor: np.uint32 | np.ndarray, words: Array) -> Array:
+    """The upper half of a 64-bit product. JAX 0.10's ``lax.mulhi`` fails on several devices."""
+    with jax.enable_x64():
+        product = lax.mul(lax.convert_element_type(words, np.uint64), factor.astype(np.uint64))
+        return lax.convert_element_type(lax.shift_right_logical(product, np.uint64(32)), np.uint32)
 
 
 def philox(keys: Array, counter: Sequence[ArrayLike]) -> tuple[Array, ...]:
     """The four words for each counter."""
+    # The functions of lax trace several times faster than operators do, which a first call feels.
     first, second, third, fourth = (jnp.asarray(word, jnp.uint32) for word in counter)
-    for index in range(_ROUNDS):
+    schedule = list(keys.reshape(-1))
+    for left, right in zip(schedule[::2], schedule[1::2], strict=True):
         first, second, third, fourth = (
-            lax.mulhi(_MULTIPLIERS[1], third) ^ second ^ keys[index, 0],
-            _MULTIPLIERS[1] * third,
-            lax.mulhi(_MULTIPLIERS[0], first) ^ fourth ^ keys[index, 1],
-            _MULTIPLIERS[0] * first,
+            lax.bitwise_xor(lax.bitwise_xor(high_product(_MULTIPLIERS[1], third), second), left),
+            lax.mul(third, _MULTIPLIERS[1]),
+            lax.bitwise_xor(lax.bitwise_xor(high_product(_MULTIPLIERS[0], first), fourth), right),
+            lax.mul(first, _MULTIPLIERS[0]),
         )
     return first, second, third, fourth
 
@@ -64,18 +77,39 @@ def philox(keys: Array, counter: Sequence[ArrayLike]) -> tuple[Array, ...]:
 def draw_array(stream: Stream, shape: tuple[int, ...]) -> Array:
     """Uniform words, four from each run of the generator."""
     size = math.prod(shape)
-    runs = (-(-size // 4), 1)
+    words = _runs(-(-size // 4))(Stream(*(jnp.asarray(word, jnp.uint32) for word in stream)))
+    return words.reshape(-1)[:size].reshape(shape)
 
-    def draw(stream: Stream) -> Array:
-        others = (jnp.full(runs, word, jnp.uint32) for word in stream[1:])
-        words = philox(stream.round_keys, (lax.broadcasted_iota(jnp.uint32, runs, 0), *others))
+
+@lru_cache(maxsize=256)
+def _runs(count: int) -> Callable[[Stream], Array]:
+    """The function from a stream to its first runs, of shape (count, 4)."""
+
+    def draw(stream: Stream, repeats: int = 1) -> Array:
+        position = lax.broadcasted_iota(jnp.uint32, (repeats * count, 1), 0)
+        position = position if repeats == 1 else lax.rem(position, np.uint32(count))
+        others = (jnp.broadcast_to(word, position.shape) for word in stream[1:])
+        words = philox(stream.round_keys, (position, *others))
         # Unlike a stack, selection on a short last axis compiles to one vectorised loop.
         lane = lax.iota(jnp.int32, 4)[None]
         low = jnp.where(lane == 0, words[0], words[1])
         high = jnp.where(lane == 2, words[2], words[3])
         return jnp.where(lane < 2, low, high)
 
-    return isolated(draw, stream).reshape(-1)[:size].reshape(shape)
+    alone = partial(isolated, draw)
+    batchable = jax.custom_batching.custom_vmap(lambda stream: alone(stream))
+
+    @batchable.def_vmap
+    def batched(size: int, is_batched: list[Stream], stream: Stream) -> tuple[Array, bool]:
+        if is_batched[0] != (False, True, False, False):
+            axes = Stream._make(0 if each else None for each in is_batched[0])
+            return jax.vmap(alone, (axes,))(stream), True
+        # One loop over all samples' runs is over twice as fast as a loop within a loop.
+        samples = jnp.repeat(jnp.asarray(stream.sample), count)[:, None]
+        words = isolated(partial(draw, repeats=size), stream._replace(sample=samples))
+        return words.reshape(size, count, 4), True
+
+    return batchable
 
 
 def uniform(word: Array) -> Array:

@@ -14,11 +14,12 @@ from gumfield.paper import Settings
 from gumfield.paper.samplers import Sampler, grid
 from gumfield.potts import Potts, PottsRun
 from gumfield.samplers import philox
-from gumfield.samplers.potts import conditional, gibbs
+from gumfield.samplers.potts import conditional, gibbs, programs
+from gumfield.samplers.potts.conditional import Table
 from gumfield.samplers.potts.sublattices import Colour, Lattice
 
 
-def sweep(chain: gibbs.Chain, old: Array, stream: philox.Stream, table: Array) -> Array:
+def sweep(chain: gibbs.Chain, old: Array, stream: philox.Stream, table: Table) -> Array:
     def update(shape: tuple[int, ...], new: Array, colour: Colour) -> tuple[Array, None]:
         labels = chain.draw_colour(old, colour, stream, table, shape)
         return chain.lattice.write(new, colour, labels), None
@@ -34,7 +35,7 @@ def run(
 ) -> PottsRun:
     """Like ``Potts.run`` under the stopping rule."""
     chain = gibbs.Chain(Lattice(shape, periodic, model.neighbors), model.n_classes)
-    draw = gibbs.compiled(chain, sweep, True, None)
+    draw = programs.compiled(chain, sweep, True, None)
     table = conditional.weight_table(model.beta)
     return PottsRun(*draw(keys.as_array(seed), table, np.int32(max_sweeps)))
 

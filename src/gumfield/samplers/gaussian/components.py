@@ -1,39 +1,44 @@
-"""The loops over samples and latent components, shared by the Gaussian samplers.
+"""The loop over a sample's latent components, shared by the Gaussian samplers.
 
-Both loops go one step at a time, so working memory grows neither with K nor with the batch.
+It takes a few components at a time, so working memory does not grow with K.
 """
 
-import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
-from gumfield._support import memory
 from gumfield.samplers import philox
-
-#: From this many cells on, a threaded FFT saves more than separate calls cost.
-STAGED_CELLS = 2**18
-
-_round_keys = jax.jit(philox.round_keys)
-_store = jax.jit(lambda all_, one, index: all_.at[index].set(one), donate_argnums=0)
+from gumfield.samplers.fusion import isolated, varying_like
+from gumfield.samplers.gaussian import transform
 
 
 class FieldSampler(Hashable, Protocol):
-    """Makes a centred field of ``shape`` from a half spectrum on ``torus``."""
+    """Makes a centred field of ``shape``: the window at ``corner`` of a field on ``torus``."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
     @property
     def torus(self) -> tuple[int, ...]: ...
-    def spectrum(self, stream: philox.Stream, parameters: Any, /) -> Array: ...
-    def field(self, spectrum: Array) -> Array: ...
+    @property
+    def corner(self) -> tuple[int, ...]: ...
+    @property
+    def cells(self) -> int:
+        """The size of its largest arrays."""
+
+    def spectrum(self, stream: philox.Stream, parameters: Any, /) -> tuple[Array, Any]:
+        """The spectrum, and any other large arrays that were made on the way."""
+
+    def half(self, spectrum: Array) -> Array:
+        """The half spectrum of the torus, within the spectrum."""
+
+    def corrected(self, block: Array) -> Array:
+        """The field, from what ``transform.window`` gave."""
 
 
 class Output(Hashable, Protocol):
@@ -63,108 +68,76 @@ class Stack:
         return jnp.zeros((self.n_components, *shape), dtype)
 
     def add(self, state: Any, z: Array, index: Array) -> Array:
-        return state.at[index].set(z)
+        return lax.dynamic_update_index_in_dim(state, z, index, 0)
 
     def finish(self, state: Any) -> Array:
         return state[0] if self.drop_axis else state
 
 
-class Request(NamedTuple):
-    """What is to be drawn."""
-
-    shape: tuple[int, ...]
-    periodic: bool
-    n_samples: int | None
-    output: Output
-
-    def require_memory(self, working_bytes: int, largest_array: int, detail: str = "") -> None:
-        """Refuse the request if it cannot fit beside the sampler's own arrays."""
-        per_site = 9 + (self.n_samples or 1) * self.output.bytes_per_site
-        batch = f" with n_samples={self.n_samples}" if self.n_samples else ""
-        memory.require(
-            working_bytes + per_site * math.prod(self.shape),
-            largest_array,
-            f"shape {self.shape}{batch}{detail}",
-            "Ask for fewer sites or samples, or read a large field in windows with DGUM.realize.",
-        )
-
-
-class SetUp(NamedTuple):
-    """A sampler, its parameters, and what the user should know of its accuracy."""
-
-    sampler: FieldSampler
-    parameters: Any
-    warning: str | None = None
-
-
-def on_device(array: np.ndarray) -> Array:
-    # A plan outlives the trace that it may have been made in, so it must hold no tracer.
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(array)
-
-
-def _traced_loop(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
-    return lax.fori_loop(np.uint32(0), np.uint32(count), step, state)
-
-
-def _staged_loop(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
-    for index in range(count):
-        # Waiting keeps a single spectrum in memory.
-        state = jax.block_until_ready(step(np.uint32(index), state))
-    return state
-
-
-@lru_cache(maxsize=128)
-def compiled(
-    sampler: FieldSampler, result: Output, n_samples: int | None
-) -> Callable[[Any, Any, Any], Array]:
-    """The function of (key, parameters, mean).
+@dataclass(frozen=True)
+class Steps:
+    """The steps from random words to a sample.
 
     The first axis of each parameter runs over the components, or has length 1 if they share it.
-
-    XLA's CPU runtime threads an FFT only when it is the first operation of a call. So on a large
-    grid, outside any trace, the stages run as separate calls. Otherwise they form one program.
     """
-    n_components = result.n_components
-    start = jax.jit(partial(result.start, sampler.shape, jnp.float32))
-    finish = jax.jit(result.finish)
-    layout = cache(partial(jax.eval_shape, lambda: finish(start())))  # Traced once, if at all.
 
-    @jax.jit
-    def spectrum(keys: Array, sample: Array, index: Array, parameters: Any) -> Array:
+    sampler: FieldSampler
+    output: Output
+
+    def prepare(
+        self, keys: Array, sample: ArrayLike, index: ArrayLike, parameters: Any
+    ) -> tuple[Array, Any]:
+        """What ``invert`` takes, and the other large arrays that were made on the way."""
         own = jax.tree.map(lambda all_: all_[index if len(all_) > 1 else 0], parameters)
-        return sampler.spectrum(philox.Stream(keys, sample, index), own)
+        spectrum, others = self.sampler.spectrum(philox.Stream(keys, sample, index), own)
+        return transform.prepared(self.sampler.half(spectrum), self.sampler.torus), (
+            spectrum,
+            others,
+        )
 
-    @partial(jax.jit, donate_argnums=0)
-    def add(state: Any, spectrum: Array, mean: Array, index: Array) -> Any:
-        return result.add(state, sampler.field(spectrum) + mean[index], index)
+    def invert(self, prepared: Array) -> Array:
+        return transform.inverse(prepared, self.sampler.torus)
 
-    @jax.jit
-    def only(spectrum: Array, mean: Array) -> Array:
-        return finish(result.add(start(), sampler.field(spectrum) + mean[0], jnp.uint32(0)))
+    def start(self) -> Any:
+        torus, shape = self.sampler.torus, self.sampler.shape
+        if not transform.is_paired(torus):
+            return self.output.start((*shape, 1), np.float32)
+        width = shape[-1] + transform.margin(torus, self.sampler.corner)
+        return self.output.start((*shape[:-1], -(-width // 2), 2), np.float32)
 
-    def draw(loop: Callable[..., Any], keys: Array, parameters: Any, mean: Array) -> Array:
-        def one(sample: Any) -> Array:
-            def step(index: Any, state: Any) -> Any:
-                return add(state, spectrum(keys, sample, index, parameters), mean, index)
+    def add(self, state: Any, fields: Sequence[Array], mean: Array, first: Any) -> Any:
+        """Add the components from ``first`` on."""
+        for offset, field in enumerate(fields):
+            index = jnp.asarray(first + np.uint32(offset))
+            block = transform.window(field, self.sampler.corner, self.sampler.shape)
+            state = self.output.add(state, self.sampler.corrected(block) + mean[index], index)
+        return state
 
-            if n_components == 1:
-                return only(spectrum(keys, sample, np.uint32(0), parameters), mean)
-            return finish(loop(n_components, step, start()))
+    def finish(self, state: Any, fields: Sequence[Array], mean: Array) -> Array:
+        """The sample, from the last components and the state before them, if there are any."""
+        first = np.uint32(self.output.n_components - len(fields))
 
-        if n_samples is None:
-            return one(np.uint32(0))
-        batch = jnp.zeros((n_samples, *layout().shape), layout().dtype)
-        return loop(n_samples, lambda sample, all_: _store(all_, one(sample), sample), batch)
+        def close(state: Any, fields: Sequence[Array], mean: Array) -> Array:
+            state = self.start() if state is None else state
+            return self.output.finish(self.add(state, fields, mean, first))
 
-    whole = jax.jit(lambda key, *given: draw(_traced_loop, _round_keys(key), *given))
-    if math.prod(sampler.torus) < STAGED_CELLS or jax.default_backend() != "cpu":
-        return whole
+        skipped = transform.margin(self.sampler.torus, self.sampler.corner)
+        block = isolated(close, state, fields, mean) if fields else self.output.finish(state)
+        return transform.cut(block, skipped, self.sampler.shape[-1])
 
-    def staged(key: Any, parameters: Any, mean: Array) -> Array:
-        keys = _round_keys(key)
-        if isinstance(keys, jax.core.Tracer):
-            return whole(key, parameters, mean)
-        return draw(_staged_loop, keys, parameters, mean)
+    def draw(self, keys: Array, sample: ArrayLike, parameters: Any, mean: Array) -> Array:
+        """One sample, as a single program."""
 
-    return staged
+        def field(index: Any) -> Array:
+            return self.invert(self.prepare(keys, sample, index, parameters)[0])
+
+        count = self.output.n_components
+        if count == 1:
+            return self.finish(None, [field(np.uint32(0))], mean)
+        state = lax.fori_loop(
+            np.uint32(0),
+            np.uint32(count),
+            lambda index, state: self.add(state, [field(index)], mean, index),
+            varying_like(self.start(), (keys, sample, parameters, mean)),
+        )
+        return self.finish(state, [], mean)

@@ -13,26 +13,35 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gumfield.samplers.gaussian.matern import Covariance, correlation, metric, reach
+from gumfield.samplers.gaussian import mixture
+from gumfield.samplers.gaussian.matern import Covariance, correlation, is_turned, metric, reach
 from gumfield.samplers.gaussian.sizes import fast_length
 
 #: The correlation that may remain across the padding.
 PADDING_LEVEL = 2.5e-4
+#: An error in the covariance above this share of σ² is worth a warning.
+WARNING_LEVEL = 0.01
 #: Padding stops at this many sites, or at 8 times the grid if that is more.
 PADDING_BUDGET = 2**25
 _NEGLIGIBLE = 1e-10
 # Variogram values below this are lost to float32 anyway.
 _VARIOGRAM_FLOOR = 1e-6
+# Gaussians are followed down to e to the minus this, which keeps their products normal numbers.
+_DEPTH = 60
 _CHUNK = 2**18
 _MOST_EXACT = 2**20
+_LONGEST_SEPARABLE = 2**14
 
 
 class Embedding(NamedTuple):
-    """Eigenvalues on the half spectrum, and how far the covariance is from the one asked for."""
+    """Eigenvalues on the half spectrum, and how far the covariance is from the one asked for.
+
+    With full padding the errors are too small to be worth measuring, and are given as 0.
+    """
 
     eigenvalues: np.ndarray
     #: The largest error over the grid's offsets, as a share of σ².
@@ -43,7 +52,7 @@ class Embedding(NamedTuple):
 
 def padded_torus(covariances: Sequence[Covariance], shape: tuple[int, ...]) -> tuple[int, ...]:
     """A torus on which ``shape`` has free borders for all these covariances."""
-    padding = np.max([_extent(each, shape, PADDING_LEVEL) for each in covariances], axis=0)
+    padding = np.max([extent(each, shape, PADDING_LEVEL) for each in covariances], axis=0)
     budget = max(PADDING_BUDGET, 8 * math.prod(shape))
     padding = np.minimum(padding, budget)
     while np.prod(padding + shape) > budget:
@@ -59,42 +68,56 @@ def embed(
 ) -> Embedding:
     """The circulant covariance on ``torus`` that serves a grid of this shape."""
     # A field that is not turned is even along each axis, so one orthant of offsets says it all.
-    scales = metric(covariance, len(shape))
-    even = not np.any(scales - np.diag(np.diag(scales)))
+    even = not is_turned(covariance)
     offsets = [np.arange(size // 2 + 1) if even else _signed(size) for size in torus]
-    base = np.zeros([len(axis) for axis in offsets])
     copies = [(0,) if periodic or size == 1 else (0, -size, size) for size in torus]
-    for shifts in itertools.product(*copies):
-        _add_correlation(base, covariance, list(map(np.add, offsets, shifts)))
+    base = _table(covariance, offsets, copies)
 
     eigenvalues = _even_transform(base, torus) if even else np.fft.rfftn(base).real
     np.maximum(eigenvalues, 0, out=eigenvalues)
+    folds = [_fold(np.arange(size), size) for size in torus]
+    whole = eigenvalues
+    for axis, fold in enumerate(folds[:-1] if even else ()):
+        whole = whole.take(fold, axis)
+    repeats = np.bincount(folds[-1])
+    mean = (whole.reshape(-1, len(repeats)).sum(axis=0) * repeats).sum() / math.prod(torus)
+    whole = whole * (covariance.sigma**2 / mean)
+    gaps = np.subtract(torus, shape)
+    if not periodic and (gaps >= extent(covariance, shape, PADDING_LEVEL)).all():
+        return Embedding(whole, 0.0, 0.0)
+
     if even:
         realised = _even_transform(eigenvalues, torus)
     else:
         realised = np.fft.irfftn(eigenvalues, torus, range(len(torus)), norm="forward")
-    eigenvalues *= covariance.sigma**2 * math.prod(torus) / realised.flat[0]
     realised /= realised.flat[0]
-
     if not periodic:
         offsets = [np.arange(0 if even else 1 - side, side) for side in shape]
         places = [
             _fold(o, size) if even else o % size for o, size in zip(offsets, torus, strict=True)
         ]
         realised = realised[np.ix_(*places)]
-        base = np.zeros_like(realised)
-        _add_correlation(base, covariance, offsets)
+        base = _table(covariance, offsets, [(0,)] * len(shape))
     error = np.abs(np.subtract(realised, base, out=realised), out=realised)
     covariance_error = float(error.max())
     error /= np.subtract(1 + _VARIOGRAM_FLOOR, base, out=base)
-
-    if even:
-        for axis, size in enumerate(torus[:-1]):
-            eigenvalues = eigenvalues.take(_fold(np.arange(size), size), axis)
-    return Embedding(eigenvalues, covariance_error, float(error.max()))
+    return Embedding(whole, covariance_error, float(error.max()))
 
 
-def _extent(covariance: Covariance, shape: Sequence[int], level: float) -> np.ndarray:
+def amplitude(eigenvalues: Any, torus: tuple[int, ...], xp: Any = np) -> Any:
+    """What multiplies the noise, from the circulant covariance's eigenvalues on the half spectrum.
+
+    The inverse real FFT counts each column twice, as itself and as its conjugate. The first
+    column, and the last one of an even side, count once and lose their imaginary part, so they
+    need twice the power.
+    """
+    columns = np.arange(eigenvalues.shape[-1]).reshape(*[1] * (len(torus) - 1), -1)
+    power = math.prod(torus) / np.where((columns == 0) | (2 * columns == torus[-1]), 1, 2)
+    # The floor keeps the root's derivative finite.
+    return xp.sqrt(eigenvalues.astype(np.float32) + 1e-30) * np.sqrt(power).astype(np.float32)
+
+
+def extent(covariance: Covariance, shape: Sequence[int], level: float) -> np.ndarray:
     """How far a correlation above ``level`` reaches along each axis, in sites."""
     rows = np.linalg.norm(np.linalg.inv(metric(covariance, len(shape))), axis=1)
     return np.where(np.array(shape) > 1, rows * reach(covariance.nu, level), 0)
@@ -108,12 +131,39 @@ def _fold(offsets: np.ndarray, size: int) -> np.ndarray:
     return np.minimum(offsets, size - offsets)
 
 
+def _table(
+    covariance: Covariance, offsets: list[np.ndarray], copies: Sequence[Sequence[int]]
+) -> np.ndarray:
+    """The correlation at a grid of offsets, summed over their shifts by ``copies``."""
+    table = np.zeros([len(axis) for axis in offsets])
+    if is_turned(covariance) or table.ndim == 1 or max(table.shape) > _LONGEST_SEPARABLE:
+        for shifts in itertools.product(*copies):
+            _add_correlation(table, covariance, list(map(np.add, offsets, shifts)))
+        return table
+    # Each Gaussian of the mixture is a product of one factor per axis.
+    kappas = np.diag(metric(covariance, table.ndim))
+    spreads, weights = mixture.nodes(np.float64(covariance.nu), kappas.min())
+    factors = []
+    for kappa, axis, own in zip(kappas, offsets, copies, strict=True):
+        squares = (kappa * np.add.outer(own, axis)) ** 2
+        near = squares[:, : np.sum(squares.min(axis=0) < 4 * _DEPTH * spreads[-1])]
+        exponents = np.maximum(near[:, None] * (-0.25 / spreads[:, None]), -_DEPTH)
+        factors.append(np.exp(exponents).sum(axis=0))
+    *leading, last = factors
+    product = weights[:, None] * leading[0]
+    if len(leading) == 2:
+        product = product[:, :, None] * leading[1][:, None]
+    # Not a BLAS product, whose idle threads would spin against XLA's.
+    table[tuple(slice(f.shape[1]) for f in factors)] = np.einsum("j...,jk->...k", product, last)
+    return table
+
+
 def _add_correlation(table: np.ndarray, covariance: Covariance, offsets: list[np.ndarray]) -> None:
     """Add the correlation at a grid of offsets, wherever it is not negligible."""
     scales = metric(covariance, table.ndim)
     limit = reach(covariance.nu, _NEGLIGIBLE)
-    extent = np.linalg.norm(np.linalg.inv(scales), axis=1) * limit
-    first, *others = (np.flatnonzero(abs(o) <= e) for o, e in zip(offsets, extent, strict=True))
+    reaches = np.linalg.norm(np.linalg.inv(scales), axis=1) * limit
+    first, *others = (np.flatnonzero(abs(o) <= e) for o, e in zip(offsets, reaches, strict=True))
     n_entries = len(first) * math.prod(map(len, others))
     evaluate = (
         _spline(covariance.nu)

@@ -8,30 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gumfield._support.pytrees import is_traced
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
-from gumfield.samplers.gaussian import embedding
-from gumfield.samplers.gaussian.components import Request, SetUp, on_device
-from gumfield.samplers.gaussian.matern import Covariance
+from gumfield.samplers.gaussian import embedding, wrapped
+from gumfield.samplers.gaussian.matern import Covariance, Parameters
+from gumfield.samplers.gaussian.programs import Request, SetUp, on_device
 
-_WARNING_LEVEL = 0.01
 # Under a very long correlation the covariance is near σ² everywhere, so its error is small even
 # where the field is far too rough. The variogram's error shows that.
 _TORUS_LEVEL = 0.5
-
-
-def amplitude(eigenvalues: np.ndarray, torus: tuple[int, ...]) -> np.ndarray:
-    """What multiplies the noise, from the circulant covariance's eigenvalues on the half spectrum.
-
-    The inverse real FFT counts each column twice, as itself and as its conjugate. The first
-    column, and the last one of an even side, count once and lose their imaginary part, so they
-    need twice the power.
-    """
-    power = eigenvalues * (math.prod(torus) / 2)
-    power[..., 0] *= 2
-    if torus[-1] % 2 == 0:
-        power[..., -1] *= 2
-    return np.sqrt(power, out=power).astype(np.float32)
 
 
 def _coloured_noise(words: Array, amplitude: Array) -> Array:
@@ -49,21 +35,70 @@ class FourierSampler:
     shape: tuple[int, ...]
     torus: tuple[int, ...]
 
-    def spectrum(self, stream: philox.Stream, amplitude: Array) -> Array:
-        words = philox.draw_array(stream, (2, *amplitude.shape))
-        return isolated(_coloured_noise, words, amplitude)
+    @property
+    def corner(self) -> tuple[int, ...]:
+        return (0,) * len(self.shape)
 
-    def field(self, spectrum: Array) -> Array:
-        return lax.fft(spectrum, lax.FftType.IRFFT, self.torus)[tuple(map(slice, self.shape))]
+    @property
+    def cells(self) -> int:
+        return math.prod(self.torus)
+
+    def spectrum(self, stream: philox.Stream, amplitude: Array) -> tuple[Array, Array]:
+        words = philox.draw_array(stream, (2, *amplitude.shape))
+        return isolated(_coloured_noise, words, amplitude), words
+
+    def half(self, spectrum: Array) -> Array:
+        return spectrum
+
+    def corrected(self, block: Array) -> Array:
+        return block
 
 
 def set_up(covariances: tuple[Covariance, ...], request: Request) -> SetUp:
     """Choose the torus, and find each covariance's amplitudes on it."""
+    if request.padding is not None:
+        return _on_given_torus(covariances, request, request.padding)
+    if is_traced(covariances):
+        return _with_traced_sigma(covariances, request)
     shape, periodic = request.shape, request.periodic
-    torus = shape if periodic else embedding.padded_torus(covariances, shape)
-    cells = math.prod(torus)
-    request.require_memory((12 + 2 * len(covariances)) * cells, cells)
-    return SetUp(FourierSampler(shape, torus), *_amplitudes(covariances, shape, torus, periodic))
+    sampler = FourierSampler(
+        shape, shape if periodic else embedding.padded_torus(covariances, shape)
+    )
+    request.require_memory(sampler.cells, 2 * len(covariances) * sampler.cells)
+    return SetUp(sampler, *_amplitudes(covariances, shape, sampler.torus, periodic))
+
+
+def _with_traced_sigma(covariances: tuple[Covariance, ...], request: Request) -> SetUp:
+    unit = tuple(Parameters(each.kappa, each.nu, 1.0, each.angle) for each in covariances)
+    if is_traced(unit):
+        remedy = (
+            "Pass padding=0 in place of periodic=True."
+            if request.periodic
+            else "Pass padding=, about (6 + 4.5√nu) / kappa sites for the longest correlation."
+        )
+        raise ValueError(f"A traced kappa, nu or angle needs a torus that is fixed. {remedy}")
+    setup = set_up(unit, request)
+    sigmas = jnp.array([each.sigma for each in covariances], np.float32)
+    return setup._replace(
+        parameters=setup.parameters * sigmas.reshape(-1, *[1] * len(request.shape))
+    )
+
+
+def _on_given_torus(
+    covariances: tuple[Covariance, ...], request: Request, padding: tuple[int, ...]
+) -> SetUp:
+    if request.periodic:
+        raise ValueError(
+            "give periodic=True or padding, not both; padding=0 also joins the borders"
+        )
+    shape = request.shape
+    torus = tuple(
+        1 if side == 1 else side + extra for side, extra in zip(shape, padding, strict=True)
+    )
+    sampler = FourierSampler(shape, torus)
+    request.require_memory(sampler.cells, wrapped.bytes_needed(covariances, torus))
+    warning = None if is_traced(covariances) else wrapped.warning(covariances, shape, padding)
+    return SetUp(sampler, wrapped.amplitudes(covariances, torus), warning)
 
 
 @lru_cache(maxsize=4)
@@ -76,20 +111,23 @@ def _amplitudes(
     amplitudes, error, variogram_error = {}, 0.0, 0.0
     for covariance in set(covariances):
         embedded = embedding.embed(covariance, shape, torus, periodic)
-        amplitudes[covariance] = amplitude(embedded.eigenvalues, torus)
+        amplitudes[covariance] = embedding.amplitude(embedded.eigenvalues, torus)
         error = max(error, embedded.covariance_error)
         variogram_error = max(variogram_error, embedded.variogram_error)
     warning = None
-    if error > _WARNING_LEVEL or variogram_error > (_TORUS_LEVEL if periodic else _WARNING_LEVEL):
+    if error > embedding.WARNING_LEVEL or variogram_error > (
+        _TORUS_LEVEL if periodic else embedding.WARNING_LEVEL
+    ):
         size = (
             f"The covariance is off by up to {error:.1%} of sigma², and the variogram by up to "
             f"{variogram_error:.0%} of its value."
         )
         warning = (
             f"The correlation is too long for a torus of shape {shape}, so negative eigenvalues "
-            f"were removed. {size} Use periodic=False, a larger grid or a larger kappa."
+            f"were removed. {size} Use padding=0 (--tileable) for a smooth tile, or else "
+            "periodic=False, a larger grid or a larger kappa."
             if periodic
             else f"The correlation is too long to pad shape {shape} for; padding stopped at "
-            f"{torus}. {size} Use method='spectral', which needs no padding."
+            f"{torus}. {size} Use method='spectral', with enough waves."
         )
     return on_device(np.stack([amplitudes[each] for each in covariances])), warning

@@ -1,18 +1,21 @@
-"""Set-up for the Gaussian samplers, done once per model and shape."""
+"""The entry to the Gaussian samplers. Their set-up is done once per model and request."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 
 from gumfield._support import checks, keys
-from gumfield.samplers.gaussian import components, fourier, spectral
-from gumfield.samplers.gaussian.matern import Covariance
+from gumfield._support.pytrees import is_traced
+from gumfield.samplers.gaussian import fourier, programs, spectral
+from gumfield.samplers.gaussian.components import Output
+from gumfield.samplers.gaussian.matern import Covariance, Parameters
+from gumfield.samplers.gaussian.programs import Request
 
-METHODS = ("fourier", "spectral")
+METHODS = {"fourier": fourier.set_up, "spectral": spectral.set_up}
 DEFAULT_BANDS = 1500
 
 
@@ -20,59 +23,68 @@ class CovarianceWarning(UserWarning):
     """The sampled covariance differs noticeably from the one asked for."""
 
 
+class Field(NamedTuple):
+    """A latent field, in a form that is quick to look up."""
+
+    covariances: tuple[Parameters, ...]
+    mean: tuple[float, ...]
+    traced: bool
+
+
 class Plan(NamedTuple):
-    draw: Callable[[Any, Any, Array], Array]
+    draw: programs.Program
     parameters: Any
     mean: Array
     warning: str | None
 
 
-def sample(
-    key: keys.Key,
-    covariances: tuple[Covariance, ...],
-    mean: tuple[float, ...],
-    output: components.Output,
+def request(
     shape: Sequence[int] | int,
     method: str,
     periodic: bool,
+    padding: Sequence[int] | int | None,
     n_bands: int,
     n_samples: int | None,
-) -> Array:
-    """Check a request and draw it. ``covariances`` holds one per component, or one for all."""
-    key_array = keys.as_array(key)
-    plan = _plan(
-        covariances,
-        mean,
-        output,
-        checks.shape(shape),
+    output: Output,
+) -> Request:
+    """The checked arguments of a model's ``sample``."""
+    sides = checks.shape(shape)
+    method, n_bands = (
         checks.choice("method", method, METHODS),
-        checks.flag("periodic", periodic),
         checks.whole_number("n_bands", n_bands, 1),
-        checks.n_samples(n_samples),
     )
+    return Request(
+        sides,
+        output,
+        checks.n_samples(n_samples),
+        checks.flag("periodic", periodic),
+        checks.padding(padding, len(sides)),
+        n_bands if method == "spectral" else None,
+    )
+
+
+def field(covariances: Sequence[Covariance], mean: tuple[float, ...]) -> Field:
+    """``covariances`` holds one per component, or one for all."""
+    plain = tuple(Parameters(each.kappa, each.nu, each.sigma, each.angle) for each in covariances)
+    return Field(plain, mean, is_traced((plain, mean)))
+
+
+def sample(key: keys.Key, field: Field, request: Request) -> Array:
+    """Draw what is requested."""
+    key_array = keys.as_array(key)
+    plan = (_plan if field.traced else _stored_plan)(field, request)
     if plan.warning:
         warnings.warn(plan.warning, CovarianceWarning, stacklevel=3)
     return plan.draw(key_array, plan.parameters, plan.mean)
 
 
+def _plan(field: Field, request: Request) -> Plan:
+    setup = METHODS["spectral" if request.n_bands else "fourier"](field.covariances, request)
+    draw = programs.compiled(setup.sampler, request.output, request.n_samples)
+    mean = jnp.array(field.mean, jnp.float32) if field.traced else _stored_mean(field.mean)
+    return Plan(draw, setup.parameters, mean, setup.warning)
+
+
 # Few plans are kept, because each holds a spectrum of the grid's size.
-@lru_cache(maxsize=8)
-def _plan(
-    covariances: tuple[Covariance, ...],
-    mean: tuple[float, ...],
-    output: components.Output,
-    shape: tuple[int, ...],
-    method: str,
-    periodic: bool,
-    n_bands: int,
-    n_samples: int | None,
-) -> Plan:
-    request = components.Request(shape, periodic, n_samples, output)
-    setup = (
-        spectral.set_up(covariances, request, n_bands)
-        if method == "spectral"
-        else fourier.set_up(covariances, request)
-    )
-    draw = components.compiled(setup.sampler, output, n_samples)
-    on_device = components.on_device(np.array(mean, np.float32))
-    return Plan(draw, setup.parameters, on_device, setup.warning)
+_stored_plan = lru_cache(maxsize=8)(_plan)
+_stored_mean = lru_cache(maxsize=8)(programs.on_device)

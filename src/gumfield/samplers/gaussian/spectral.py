@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gumfield._support.pytrees import is_traced
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
-from gumfield.samplers.gaussian.components import Request, SetUp, compiled, on_device
+from gumfield.samplers.gaussian import weave
 from gumfield.samplers.gaussian.matern import Covariance, metric
 from gumfield.samplers.gaussian.nufft import WIDTH, GridWaves, WaveSum
+from gumfield.samplers.gaussian.programs import Request, SetUp, compiled, on_device
 
 # A tiny ν gives frequencies that overflow. Past 1e9 κ they are white noise at any resolution, so
 # they are kept at that size rather than dropped.
@@ -60,11 +62,16 @@ def draw_waves(stream: philox.Stream, spectrum: Spectrum, n_bands: int) -> Waves
         scale = jnp.sqrt(1 + unit[0] ** 2 + unit[1] ** 2)
         unit.append(scale * planar(words[2], words[3], spectrum.nu + 1)[0])
     # Not a matrix product, which a GPU would round to fewer bits.
-    terms = [part[:, None] * spectrum.metric[axis] for axis, part in enumerate(unit)]
+    terms = [part[:, None] * spectrum.metric[axis][None] for axis, part in enumerate(unit)]
     coarse = sum(terms[1:], terms[0]) / (2 * math.pi)
     # Only a frequency's fraction shows on a grid, and a large float32 has none: refill it.
     fine = philox.uniform(words[4 : 4 + ndim].T) * jnp.minimum(jnp.abs(coarse) * 2.0**-23, 1)
-    return Waves(coarse, fine, words[7], jnp.asarray(spectrum.sigma * math.sqrt(2 / n_bands)))
+    return Waves(
+        coarse,
+        lax.stop_gradient(fine),
+        words[7],
+        jnp.asarray(spectrum.sigma * math.sqrt(2 / n_bands)),
+    )
 
 
 def on_grid(waves: Waves) -> GridWaves:
@@ -82,33 +89,43 @@ class SpectralSampler(WaveSum):
     """Draws ``n_bands`` waves and sums them on a grid."""
 
     n_bands: int
+    #: Whether derivatives in the covariance may be taken.
+    differentiable: bool = False
 
-    def spectrum(self, stream: philox.Stream, parameters: Any) -> Array:
+    @property
+    def cells(self) -> int:
+        return max(super().cells, self.n_bands * WIDTH ** len(self.shape))
+
+    def spectrum(self, stream: philox.Stream, parameters: Any) -> tuple[Array, None]:
         # Isolated, or XLA would round the frequencies anew for each of their uses.
         waves = isolated(partial(draw_waves, n_bands=self.n_bands), stream, parameters)
-        return super().spectrum(stream, on_grid(waves))
+        drift = waves.coarse - lax.stop_gradient(waves.coarse) if self.differentiable else None
+        return super().spectrum(stream, on_grid(waves)._replace(drift=drift))
 
 
 def spectra(covariances: Sequence[Covariance], ndim: int) -> Spectrum:
     """The covariances, stacked for the spectral sampler."""
     columns = zip(*[(metric(each, ndim), each.nu, each.sigma) for each in covariances], strict=True)
-    return Spectrum(*(np.array(column, np.float32) for column in columns))
+    xp: Any = jnp if is_traced(covariances) else np
+    return Spectrum(*(xp.array(column, np.float32) for column in columns))
 
 
-def _require_memory(wave_sum: WaveSum, n_bands: int, request: Request) -> None:
-    cells, taps = math.prod(wave_sum.torus), n_bands * WIDTH ** len(wave_sum.shape)
-    request.require_memory(12 * (cells + taps), max(cells, taps), f" with n_bands={n_bands}")
-
-
-def set_up(covariances: Sequence[Covariance], request: Request, n_bands: int) -> SetUp:
+def set_up(covariances: Sequence[Covariance], request: Request) -> SetUp:
     """The sampler with the least oversampling that keeps the sum right to 1e-3 σ."""
-    if request.periodic:
-        raise ValueError("method='spectral' has no torus: use periodic=False, or method='fourier'")
-    ndim = len(request.shape)
+    if request.periodic or request.padding is not None:
+        remedy = "use periodic=False" if request.periodic else "leave padding out"
+        raise ValueError(f"method='spectral' has no torus: {remedy}, or use method='fourier'")
+    assert request.n_bands is not None
+    ndim, spread = len(request.shape), [(each.kappa, each.nu, each.angle) for each in covariances]
     # The correction magnifies rounding errors at the corners, once per axis.
-    sampler = SpectralSampler(request.shape, 1.3 if ndim < 3 else 1.5, n_bands)
-    _require_memory(sampler, n_bands, request)
-    return SetUp(sampler, jax.tree.map(on_device, spectra(covariances, ndim)))
+    oversampling = 1.3 if ndim < 3 else 1.5
+    sampler = SpectralSampler(request.shape, oversampling, request.n_bands, is_traced(spread))
+    request.require_memory(sampler.cells)
+    parameters = jax.tree.map(on_device, spectra(covariances, ndim))
+    if sampler.differentiable:
+        return SetUp(sampler, parameters)
+    steps = [float(side > 1) for side in request.shape]
+    return SetUp(sampler, parameters, weave.warning(covariances, steps, request.n_bands))
 
 
 def sum_waves(
@@ -117,7 +134,7 @@ def sum_waves(
     """The output for given waves, in cycles per step of the grid and at its first site."""
     # More oversampling than for a single sample, so that overlapping windows agree more closely.
     wave_sum = WaveSum(request.shape, 1.5)
-    _require_memory(wave_sum, phases.shape[1], request)
+    request.require_memory(max(wave_sum.cells, 2 * phases.shape[1] * WIDTH ** len(request.shape)))
     waves = GridWaves(_fixed_point(cycles), _fixed_point(phases), amplitudes)
     unused_key = np.zeros(2, np.uint32)
     return compiled(wave_sum, request.output, None)(unused_key, waves, mean)

@@ -7,11 +7,13 @@ images. A tie goes to the lowest class.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
+from typing import Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gumfield.samplers.fusion import isolated
+from gumfield.samplers.fusion import isolated, varying_like
+from gumfield.samplers.potts.sublattices import Lattice
 
 WINDOW = 10
 THRESHOLD_PERCENT = 5
@@ -20,8 +22,42 @@ _MOST_COUNTED_CLASSES = 8
 # Rows of flags that are added as bytes before the slower sum of words.
 _FOLD = 16
 
-#: The state, the sweeps made, whether the rule fired, and the history.
-_Carry = tuple[Array, Array, Array, list[Array]]
+#: The state, the sweeps made in all and per sample, whether the rule fired, and the history.
+_Carry = tuple[Array, Array, Array, Array, list[Array]]
+
+
+class History(Protocol):
+    """Keeps the last images of a chunk of samples, which run along the last axis."""
+
+    def start(self, state: Array) -> list[Array]: ...
+    def push(self, history: list[Array], state: Array, sweep: Array) -> list[Array]: ...
+    def unsettled(self, history: list[Array], state: Array) -> Array:
+        """For each sample, the sites that differ from their most frequent class."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The history of planes of labels."""
+
+    lattice: Lattice
+    n_classes: int
+
+    @property
+    def _memory(self) -> "_Registers | Ring":
+        return _Registers(self.n_classes) if self.n_classes <= _MOST_COUNTED_CLASSES else Ring()
+
+    def start(self, state: Array) -> list[Array]:
+        return self._memory.start(state)
+
+    def push(self, history: list[Array], state: Array, sweep: Array) -> list[Array]:
+        return self._memory.push(history, state, sweep)
+
+    def unsettled(self, history: list[Array], state: Array) -> Array:
+        def differs(history: list[Array], state: Array, is_site: Array) -> Array:
+            return (state != self._memory.most_frequent(history)).astype(jnp.uint8) & is_site
+
+        is_site = self.lattice.is_site()[..., None].astype(jnp.uint8)
+        return count(isolated(differs, history, state, is_site))
 
 
 @dataclass(frozen=True)
@@ -48,13 +84,15 @@ class _Registers:
         return _winner([jnp.uint8(label) for label in range(self.n_classes)], counts)
 
 
-class _Ring:
+class Ring:
     """The history of many classes: the images themselves, the newest over the oldest."""
 
-    def start(self, state: Array) -> list[Array]:
+    @staticmethod
+    def start(state: Array) -> list[Array]:
         return [jnp.broadcast_to(state, (WINDOW, *state.shape))]
 
-    def push(self, history: list[Array], state: Array, sweep: Array) -> list[Array]:
+    @staticmethod
+    def push(history: list[Array], state: Array, sweep: Array) -> list[Array]:
         return [lax.dynamic_update_index_in_dim(history[0], state, sweep % WINDOW, 0)]
 
     def most_frequent(self, history: list[Array]) -> Array:
@@ -78,42 +116,46 @@ def _winner(labels: list[Array], counts: list[Array]) -> Array:
 def run_until_settled(
     sweep: Callable[[Array, Array], Array],
     state: Array,
-    is_site: Array,
+    memory: History,
     n_sites: int,
-    n_classes: int,
     max_sweeps: Array,
 ) -> tuple[Array, Array, Array]:
     """Sweep until the rule fires or the cap is reached: (state, sweeps made, rule fired).
 
-    ``is_site`` is 1 where ``state`` holds a site, and 0 in its border.
+    The last axis of ``state`` runs over samples. One that has settled waits for the others.
     """
-    limit = -(-THRESHOLD_PERCENT * n_sites // 100)
-    memory = _Registers(n_classes) if n_classes <= _MOST_COUNTED_CLASSES else _Ring()
-
-    def differs(history: list[Array], state: Array, is_site: Array) -> Array:
-        return (state != memory.most_frequent(history)).astype(jnp.uint8) & is_site
+    limit, n_samples = -(-THRESHOLD_PERCENT * n_sites // 100), state.shape[-1]
 
     def step(carry: _Carry) -> _Carry:
-        state, done, _, history = carry
-        state, done = sweep(state, done), done + 1
-        unsettled = _count(isolated(differs, history, state, is_site))
+        old, done, own, settled, history = carry
+        state, done = sweep(old, done), done + 1
+        if n_samples > 1:
+            state = jnp.where(jnp.broadcast_to(settled, state.shape), old, state)
+        unsettled = memory.unsettled(history, state)
         # The count is never negative. Using it orders the write after the read, which saves a copy.
-        history = memory.push(history, state, done + jnp.minimum(unsettled, 0))
-        return state, done, (done >= WINDOW) & (unsettled < limit), history
+        history = memory.push(history, state, done + jnp.minimum(unsettled[0], 0))
+        fired = (done >= WINDOW) & (unsettled < limit)
+        if n_samples > 1:  # On a small grid, even these kernels would show.
+            own, fired = jnp.where(settled, own, done), settled | fired
+        return state, done, own, fired, history
 
-    start = (state, jnp.int32(0), jnp.array(False), memory.start(state))
-    state, done, settled, _ = lax.while_loop(
-        lambda carry: (carry[1] < max_sweeps) & ~carry[2], step, start
+    own, settled = jnp.zeros(n_samples, jnp.int32), jnp.zeros(n_samples, bool)
+    start = (state, *varying_like((jnp.int32(0), own, settled), state), memory.start(state))
+    state, done, own, settled, _ = lax.while_loop(
+        lambda carry: (carry[1] < max_sweeps) & ~carry[3].all(), step, start
     )
-    return state, done, settled
+    return state, own if n_samples > 1 else done[None], settled
 
 
-def _count(flags: Array) -> Array:
-    length = flags.size // _FOLD
+def count(flags: Array) -> Array:
+    """The sum of numbers under 16, for each sample on the last axis."""
+    flags = flags.reshape(-1, flags.shape[-1])
+    length = len(flags) // _FOLD
 
     def fold(flags: Array) -> Array:
-        rows = flags.reshape(-1)[: _FOLD * length].reshape(_FOLD, length)
-        return reduce(jnp.add, list(rows))
+        return reduce(
+            jnp.add, list(flags[: _FOLD * length].reshape(_FOLD, length, flags.shape[-1]))
+        )
 
-    rest = flags.reshape(-1)[_FOLD * length :]
-    return isolated(fold, flags).sum(dtype=jnp.int32) + rest.sum(dtype=jnp.int32)
+    rest = flags[_FOLD * length :]
+    return isolated(fold, flags).sum(0, jnp.int32) + rest.sum(0, jnp.int32)

@@ -101,20 +101,27 @@ class Lattice:
         """The inverse of ``image``."""
         *_, height, width = self.planes_shape
         padded = jnp.pad(image, [(1, 1 + length % 2) for length in self.shape])
-        return self.with_border(padded.reshape(height, 2, width, 2).transpose(1, 3, 0, 2))
+        rows = padded.reshape(height, 2, -1)
+        return self.with_border(rows.reshape(height, 2, width, 2).transpose(1, 3, 0, 2))
 
     def image(self, planes: Array) -> Array:
         """Interleave the planes and drop the border."""
-        bordered = planes.transpose(2, 0, 3, 1).reshape(2 * planes.shape[2], -1)
+        bordered = joined(planes.transpose(2, 0, 3, 1))
         return bordered[1 : self.shape[0] + 1, 1 : self.shape[1] + 1]
 
     def neighbor_labels(self, planes: Array, colour: Colour, shape: tuple[int, ...]) -> list[Array]:
-        """For each direction, the neighbour of every site of the colour."""
-        row, column = colour.start
+        """For each direction, the neighbour of every site of the colour, with two axes of 1 first.
+
+        Dropping those here would stop XLA from fusing a large update into one kernel.
+        """
+        (row, column), samples = colour.start, planes.shape[4:]
         return [
             lax.dynamic_slice(
-                planes, _index(row + dy, column + dx), (1, 1, *shape), allow_negative_indices=False
-            )[0, 0]
+                planes,
+                _index(planes, row + dy, column + dx),
+                (1, 1, *shape, *samples),
+                allow_negative_indices=False,
+            )
             for dy, dx in neighbor_offsets(self.neighbors)
         ]
 
@@ -127,13 +134,19 @@ class Lattice:
                 pieces.append((edge, [*start[:axis], colour.copy[axis], *start[axis + 1 :]]))
         for piece, start in pieces:
             planes = lax.dynamic_update_slice(
-                planes, piece[None, None], _index(*start), allow_negative_indices=False
+                planes, piece[None, None], _index(planes, *start), allow_negative_indices=False
             )
         return planes
 
 
-def _index(row: Array, column: Array) -> tuple[Array, ...]:
-    return row & 1, column & 1, row >> 1, column >> 1
+def joined(blocks: Array) -> Array:
+    """The last four axes as two. Explicit sharding allows only one merge per reshape."""
+    return lax.collapse(lax.collapse(blocks, -2), blocks.ndim - 4, blocks.ndim - 2)
+
+
+def _index(planes: Array, row: Array, column: Array) -> tuple[Array | np.int32, ...]:
+    """Where a place lies in planes, which may have a last axis of samples."""
+    return row & 1, column & 1, row >> 1, column >> 1, *[np.int32(0)] * (planes.ndim - 4)
 
 
 def _line(axis: int, place: int) -> tuple[int | slice, ...]:

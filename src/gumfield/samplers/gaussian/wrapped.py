@@ -1,0 +1,132 @@
+"""The eigenvalues of a Matérn covariance that is summed over all copies of a torus.
+
+They are the covariance's spectrum on the endless grid, so all are positive and nothing is clipped.
+This is JAX code, and κ, ν and the angle may be traced. Float32 is enough because the small
+eigenvalues are sums of positive terms, not what is left of large ones.
+"""
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gumfield._support.pytrees import is_traced
+from gumfield.samplers.gaussian import embedding, mixture
+from gumfield.samplers.gaussian.matern import Covariance, is_turned, metric
+
+# exp(−rate · d²) has three terms that count in space above this rate, and three aliases below it.
+_NARROW_RATE = 1.25
+# With G / κ² above this, a Gaussian's spectrum has ended before the grid's highest frequency.
+_BAND_LIMITED = 1.8
+
+
+def amplitudes(covariances: Sequence[Covariance], torus: tuple[int, ...]) -> Array:
+    """What multiplies the noise, for each covariance."""
+    columns = [(metric(each, len(torus)), each.nu, each.sigma) for each in covariances]
+    # A plan with plain numbers is kept, so it must hold no tracer of a trace that is going on.
+    with nullcontext() if is_traced(covariances) else jax.core.eval_context():
+        return _amplitudes(columns, torus, any(map(is_turned, covariances)))
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def _amplitudes(columns: list[tuple[Any, ...]], torus: tuple[int, ...], turned: bool) -> Array:
+    def one(column: list[Array]) -> Array:
+        scales, nu, sigma = column
+        return sigma * embedding.amplitude(eigenvalues(scales, nu, torus, turned), torus, jnp)
+
+    return lax.map(one, [jnp.array(each, np.float32) for each in zip(*columns, strict=True)])
+
+
+def bytes_needed(covariances: Sequence[Covariance], torus: tuple[int, ...]) -> int:
+    per_cell = 48 if any(map(is_turned, covariances)) else 8
+    return len(covariances) * (per_cell * math.prod(torus) + 8 * mixture.N_NODES * sum(torus))
+
+
+def warning(
+    covariances: tuple[Covariance, ...], shape: tuple[int, ...], padding: tuple[int, ...]
+) -> str | None:
+    """What to say if a site is correlated with too near a copy of the grid."""
+    level = embedding.WARNING_LEVEL
+    reach = np.max([embedding.extent(each, shape, level) for each in covariances], axis=0)
+    # Without padding the borders are meant to join, but a site must not reach its own copy.
+    gaps = np.where(padding, np.add(padding, 1), shape)
+    if (gaps >= reach).all():
+        return None
+    axis = int(np.argmax(reach / gaps))
+    what = "padding" if padding[axis] else "side"
+    effect = "opposite borders are correlated" if padding[axis] else "the tile is too smooth"
+    return (
+        f"The correlation reaches around the torus along axis {axis}, so {effect}. For an error "
+        f"under {level:.0%}, use a {what} of {math.ceil(reach[axis])} or more there, or "
+        "a larger kappa."
+    )
+
+
+def eigenvalues(scales: Array, nu: Array, torus: tuple[int, ...], turned: bool) -> Array:
+    """On the half spectrum, for a variance of 1. ``scales`` is the covariance's metric."""
+    values = (_turned if turned else _separable)(scales, nu, torus)
+    columns = np.arange(values.shape[-1])
+    repeats = np.where((columns == 0) | (2 * columns == torus[-1]), 1, 2).astype(np.float32)
+    total = (values * jnp.broadcast_to(repeats, values.shape)).sum()
+    return values * (math.prod(torus) / total)
+
+
+def _frequencies(torus: tuple[int, ...]) -> list[np.ndarray]:
+    cycles = [*map(np.fft.fftfreq, torus[:-1]), np.fft.rfftfreq(torus[-1])]
+    return [(2 * math.pi * each).astype(np.float32) for each in cycles]
+
+
+def _separable(scales: Array, nu: Array, torus: tuple[int, ...]) -> Array:
+    kappas = jnp.diagonal(scales)
+    spreads, weights = mixture.nodes(nu, kappas.min(), jnp)
+    factors = [
+        _line_spectrum(kappa**2 / (4 * spreads[:, None]), frequencies[None])
+        if size > 1
+        else jnp.ones((mixture.N_NODES, 1), np.float32)
+        for kappa, frequencies, size in zip(kappas, _frequencies(torus), torus, strict=True)
+    ]
+    axes = "abc"[: len(torus)]
+    formula = ",".join(["j", *(f"j{axis}" for axis in axes)]) + f"->{axes}"
+    return jnp.einsum(formula, weights, *factors, precision="highest").astype(np.float32)
+
+
+def _line_spectrum(rate: Array, frequency: np.ndarray) -> Array:
+    """The sum of ``exp(−rate · d²) · cos(frequency · d)`` over all whole d."""
+    direct = 1 + 2 * sum(jnp.exp(-rate * d**2) * np.cos(d * frequency) for d in (1, 2, 3))
+    aliases = sum(
+        jnp.exp(-((frequency + 2 * math.pi * m) ** 2) * (0.25 / rate)) for m in (-1, 0, 1)
+    )
+    return jnp.where(rate > _NARROW_RATE, direct, jnp.sqrt(math.pi / rate) * aliases)
+
+
+def _turned(scales: Array, nu: Array, torus: tuple[int, ...]) -> Array:
+    """Wide Gaussians are added in the spectrum, and narrow ones in space."""
+    kappas = jnp.linalg.norm(scales, axis=1)
+    spreads, weights = mixture.nodes(nu, kappas.min(), jnp)
+
+    def squared_lengths(matrix: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+        parts = [a * rows[:, None] + b * columns[None] for a, b in matrix]
+        return parts[0] ** 2 + parts[1] ** 2
+
+    # The metric's rows are orthogonal, so this is its inverse transpose.
+    waves = squared_lengths(scales / kappas[:, None] ** 2, *_frequencies(torus))
+    offsets = squared_lengths(scales, *(np.arange(-n, n, dtype=np.float32) for n in torus))
+
+    @jax.checkpoint
+    def add(sums: tuple[Array, Array], node: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+        (spectrum, table), (spread, weight) = sums, node
+        wide = spread > _BAND_LIMITED * kappas.max() ** 2
+        volume = 4 * math.pi * spread / kappas.prod()
+        spectrum += jnp.where(wide, weight * volume, 0) * jnp.exp(-spread * waves)
+        table += jnp.where(wide, 0, weight) * jnp.exp(offsets * (-0.25 / spread))
+        return (spectrum, table), None
+
+    (spectrum, table), _ = lax.scan(add, (0 * waves, 0 * offsets), (spreads, weights))
+    folded = table.reshape(2, torus[0], -1).sum(axis=0).reshape(torus[0], 2, -1).sum(axis=1)
+    return (spectrum + jnp.maximum(jnp.fft.rfft2(folded).real, 0)).astype(np.float32)

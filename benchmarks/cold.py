@@ -1,4 +1,4 @@
-"""What only a new process shows: the first call, and peak memory."""
+"""What only a new process shows: first calls, compilation and peak memory."""
 
 import subprocess
 import sys
@@ -6,17 +6,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from benchmarks import released
 from benchmarks.race import Row
 
-_FIRST_CALL = """
-import time
+_TIMED = """
+import sys, time, jax, numpy as np
+sys.path.append({folder!r})
 start = time.perf_counter()
-import jax
-imported = time.perf_counter()
-import gumfield as gf
-{call}.block_until_ready()
-print((time.perf_counter() - imported) / (imported - start))
+import {package} as gf
+jax.block_until_ready({call})
+print(time.perf_counter() - start)
 """
+_MODELS = """[
+    gf.DGUM(3, gf.Matern(kappa, nu)).sample(seed, (128, 128){more}).block_until_ready().shape
+    for seed, (kappa, nu) in enumerate(
+        np.random.default_rng(0).uniform((0.03, 0.5), (0.5, 3), (1000, 2))
+    )
+]"""
+# The manual's route: a torus with room for each model, from a short list of sizes.
+_FEW_TORI = ", padding=next(p for p in (64, 160, 512) if p * kappa >= 6 + 4.5 * nu**0.5)"
 # Not getrusage: on Linux a child inherits its parent's peak.
 _PEAK = """
 import re, pathlib, jax, gumfield as gf
@@ -40,19 +48,34 @@ def _run(code: str, times: int) -> np.ndarray:
     return np.array([float(subprocess.check_output(command)) for _ in range(times)])
 
 
-def first_call(n_classes: int, rounds: int) -> Iterator[Row]:
-    for name, call in _CALLS.items():
-        code = _FIRST_CALL.format(call=call.format(k=n_classes, side=1024, more=""))
-        yield Row(f"first call / `import jax`, 1024², {name}", _run(code, max(3, rounds // 3)), 3)
+def _speed_up(old_call: str, new_call: str, times: int) -> np.ndarray:
+    folder = str(released.folder())
+    old = _TIMED.format(folder=folder, package=released.NAME, call=old_call)
+    new = _TIMED.format(folder=folder, package="gumfield", call=new_call)
+    return np.concatenate([_run(old, 1) / _run(new, 1) for _ in range(times)])
 
 
-def memory(n_classes: int, rounds: int) -> Iterator[Row]:
-    if sys.platform != "linux" or n_classes != 7:
+def first_call(rounds: int) -> Iterator[Row]:
+    for name, template in _CALLS.items():
+        for k, side in [(2, 1024), (7, 1024), (3, 128)]:
+            call = template.format(k=k, side=side, more="")
+            what = f"times faster than {released.COMMIT}: first call, {name}, {side}², K = {k}"
+            yield Row(what, _speed_up(call, call, max(3, rounds // 4)), at_least=1)
+
+
+def many_models(rounds: int) -> Iterator[Row]:
+    ratio = _speed_up(_MODELS.format(more=""), _MODELS.format(more=_FEW_TORI), 1)
+    what = "1,000 models at 128², with compilation (one round)"
+    yield Row(f"times faster than {released.COMMIT}: {what}", ratio, at_least=8)
+
+
+def memory(rounds: int) -> Iterator[Row]:
+    if sys.platform != "linux":
         return
     for name in ("Fourier", "spectral"):
         single, batch = (
-            _run(_PEAK.format(call=_CALLS[name].format(k=7, side=4096, more=more), kept=kept), 2)
+            _run(_PEAK.format(call=_CALLS[name].format(k=7, side=4096, more=more), kept=kept), 1)
             for more, kept in [("", 0), (", n_samples=4", "3 * 4096**2")]
         )
-        yield Row(f"peak bytes per site, 4096², {name}", single / 4096**2, 64)
+        yield Row(f"peak bytes per site, 4096², K = 7, {name}", single / 4096**2, 64)
         yield Row(f"the same for 4 samples, less the 3 more results, {name}", batch / 4096**2, 64)

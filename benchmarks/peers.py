@@ -112,3 +112,24 @@ def thrml(rounds: int) -> Iterator[Row]:
     ours = partial(gf.Potts(2, beta).sample, shape=(side, side), periodic=True, n_sweeps=sweeps)
     t = race(max(3, rounds // 2), peer=run, ours=ours)
     yield Row("THRML, 10 sweeps, K = 2, 8 neighbours, 1024²", t["peer"] / t["ours"], at_least=4)
+
+
+def peapods(rounds: int) -> Iterator[Row]:
+    import peapods as peer
+
+    side, sweeps = 1024, 10
+    # A coupling of 1 at T = 2 is the two-class Potts law at β = 1. The peer runs one chain per
+    # thread, so both sides run two. It measures nothing until its last sweep.
+    model = peer.Ising(
+        (side, side),
+        temperatures=np.array([2.0]),
+        n_disorder=WORKERS,
+        neighbor_offsets=[[1, 0], [0, 1], [1, 1], [1, -1]],
+    )
+    options: dict[str, Any] = {"shape": (side, side), "periodic": True, "n_samples": WORKERS}
+    t = race(
+        max(3, rounds // 2),
+        peer=lambda _: model.sample(sweeps, "gibbs", warmup_ratio=1 - 1 / sweeps) and None,
+        ours=partial(gf.Potts(2, 1.0).sample, n_sweeps=sweeps, **options),
+    )
+    yield Row("peapods, two chains of 10 sweeps, K = 2, 8 neighbours, 1024²", t["peer"] / t["ours"])

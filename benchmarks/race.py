@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.fft
 
 #: Takes a seed and does the work once.
 Work = Callable[[int], Any]
@@ -52,7 +51,28 @@ def race(rounds: int, **contenders: Work) -> dict[str, np.ndarray]:
     return {name: np.array(values) for name, values in seconds.items()}
 
 
-def floor(side: int) -> Work:
-    """The unit of time: SciPy's inverse real FFT of the grid, in single precision."""
-    spectrum = np.random.default_rng(0).normal(size=(side, side + 2)).astype("f4").view("c8")
-    return lambda seed: scipy.fft.irfft2(spectrum, workers=WORKERS)
+def floors(side: int) -> dict[str, Work]:
+    """Inverse real FFTs of the grid, in single precision. The fastest is the unit of time.
+
+    None allocates its result, or page faults would flatter every ratio to it.
+    """
+    import pyfftw
+
+    # Zeros take as long as other numbers, and stay zeros though FFTW overwrites its input.
+    half, found = np.zeros((side, side // 2 + 1), np.complex64), {}
+    for threads in (1, WORKERS):
+        arrays = pyfftw.empty_aligned(half.shape, "c8"), pyfftw.empty_aligned((side, side), "f4")
+        plan = pyfftw.FFTW(*arrays, (0, 1), "FFTW_BACKWARD", ["FFTW_PATIENT"], threads, 8.0)
+        arrays[0][:] = 0
+        found[f"planned FFTW on {threads} of {WORKERS} threads"] = lambda _, plan=plan: (
+            plan.execute()
+        )
+
+    into = jax.jit(lambda _, x: jax.numpy.fft.irfft2(x), donate_argnums=0, keep_unused=True)
+    spectrum, field = jax.device_put(half), [jax.numpy.zeros((side, side))]
+
+    def xla(seed: int) -> jax.Array:
+        field[0] = into(field[0], spectrum)
+        return field[0]
+
+    return {**found, "XLA": xla}

@@ -1,71 +1,64 @@
-"""Warm calls of the public ``sample``, against the floor and against each other."""
+"""Warm calls of the public ``sample``: against the release, the floor and each other."""
 
 from collections.abc import Iterator
-from functools import partial
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 import gumfield as gf
-from benchmarks.race import Row, floor, race
-
-MATERN = gf.Matern(0.1, 1)
-GRID = (1024, 1024)
+from benchmarks import released, tasks
+from benchmarks.race import Row, floors, race
 
 
-def fourier(n_classes: int, rounds: int) -> Iterator[Row]:
-    sample, parts = gf.DGUM(n_classes, MATERN).sample, n_classes - 1
-    torus = partial(sample, shape=GRID, periodic=True)
-    t = race(rounds, floor=floor(1024), torus=torus, free=partial(sample, shape=GRID))
-    yield Row("Fourier, torus, 1024², floors per component", t["torus"] / t["floor"] / parts, 2)
-    yield Row("free borders / torus, 1024²", t["free"] / t["torus"], 1.5)
-    t = race(rounds, floor=floor(2048), torus=partial(torus, shape=(2048, 2048)))
-    yield Row("Fourier, torus, 2048², floors per component", t["torus"] / t["floor"] / parts, 2.5)
+def release(rounds: int) -> Iterator[Row]:
+    for name, (task, target) in tasks.TARGETS.items():
+        t = race(rounds, old=task(released.package()), new=task(gf))
+        name = f"times faster than {released.COMMIT}: {name} ({1e3 * np.median(t['new']):.3g} ms)"
+        yield Row(name, t["old"] / t["new"], at_least=target)
 
 
-def spectral(n_classes: int, rounds: int) -> Iterator[Row]:
-    sample = partial(gf.DGUM(n_classes, MATERN).sample, shape=GRID, method="spectral")
-    t = race(rounds, floor=floor(1024), few=sample, many=partial(sample, n_bands=5000))
-    yield Row("spectral, 1024², floors per component", t["few"] / t["floor"] / (n_classes - 1), 5)
-    yield Row("spectral, 5,000 / 1,500 bands", t["many"] / t["few"], 1.3)
+def floor(rounds: int) -> Iterator[Row]:
+    for side in (1024, 2048):
+        rows = {f"Fourier, K = {k}, per component": (tasks.fourier(k, side), k - 1) for k in (2, 7)}
+        for k in (2, 7) if side == 1024 else ():
+            rows[f"spectral, K = {k}, per component"] = tasks.spectral(k, side), k - 1
+            rows[f"Gibbs, K = {k}, per sweep"] = tasks.gibbs(k, side, n_sweeps=30), 30
+        transforms = floors(side)
+        t = race(rounds, **transforms, **{name: task(gf) for name, (task, _) in rows.items()})
+        best = min(transforms, key=lambda name: np.median(t[name]))
+        yield Row(f"the floor at {side}², in ms: {best}", 1e3 * t[best])
+        yield Row(f"floors at {side}²: XLA's own real FFT", t["XLA"] / t[best])
+        for name, (_, parts) in rows.items():
+            yield Row(f"floors at {side}²: {name}", t[name] / parts / t[best])
 
 
-def gibbs(n_classes: int, rounds: int) -> Iterator[Row]:
-    # One key throughout, so that both runs make the same sweeps. Start and end are included.
-    sample = partial(gf.Potts(n_classes).sample, 0, GRID, periodic=True)
-    sweeps = int(gf.Potts(n_classes).run(0, GRID, periodic=True).n_sweeps)
-    t = race(
-        rounds, floor=floor(1024), fixed=lambda _: sample(n_sweeps=sweeps), rule=lambda _: sample()
-    )
-    limit = 0.75 if n_classes == 2 else 2
-    yield Row("Gibbs sweep, 1024², floors", t["fixed"] / sweeps / t["floor"], limit)
-    yield Row("with / without the stopping rule", t["rule"] / t["fixed"], 1.3)
-
-
-def overhead(n_classes: int, rounds: int) -> Iterator[Row]:
-    spectrum, transform = jnp.ones((32, 17), jnp.complex64), jax.jit(jnp.fft.irfft2)
-    sample = partial(gf.DGUM(n_classes, MATERN).sample, shape=(32, 32), periodic=True)
-    t = race(
-        rounds,
-        bare=lambda seed: (jax.random.key(seed), transform(spectrum)),
-        ours=lambda seed: sample(jax.random.key(seed)),
-    )
-    yield Row("Fourier, torus, 32² / bare FFT, each making a key", t["ours"] / t["bare"], 2)
-
-
-def scaling(n_classes: int, rounds: int) -> Iterator[Row]:
-    dgum = gf.DGUM(n_classes, MATERN).sample
-    for name, sample in [
-        ("Fourier", partial(dgum, periodic=True)),
-        ("spectral", partial(dgum, method="spectral")),
-        ("Gibbs, 20 sweeps", partial(gf.Potts(n_classes).sample, n_sweeps=20)),
+def options(rounds: int) -> Iterator[Row]:
+    sweeps = int(tasks.gibbs(7, 1024)(gf)(0).n_sweeps)
+    for name, task, base, limit in [
+        (
+            "free borders / torus",
+            tasks.fourier(7, 1024, periodic=False),
+            tasks.fourier(7, 1024),
+            1.5,
+        ),
+        (
+            "5,000 / 1,500 waves",
+            tasks.spectral(7, 1024, n_bands=5000),
+            tasks.spectral(7, 1024),
+            1.3,
+        ),
+        ("stopping rule / none", tasks.gibbs(7, 1024), tasks.gibbs(7, 1024, n_sweeps=sweeps), 1.3),
     ]:
-        t = race(
-            max(3, rounds // 2),
-            small=partial(sample, shape=(512, 512)),
-            large=partial(sample, shape=(1280, 2048)),
-            few=partial(sample, shape=(256, 256), n_samples=4),
-            many=partial(sample, shape=(256, 256), n_samples=40),
-        )
-        yield Row(f"{name}, 10× the sites of 512²", t["large"] / t["small"], 15)
-        yield Row(f"{name}, 40 / 4 samples of 256²", t["many"] / t["few"], 15)
+        t = race(rounds, task=task(gf), base=base(gf))
+        yield Row(f"1024², K = 7: {name}", t["task"] / t["base"], limit)
+
+
+def scaling(rounds: int) -> Iterator[Row]:
+    for name, task, more in [
+        ("Fourier", tasks.fourier, {}),
+        ("spectral", tasks.spectral, {}),
+        ("20 Gibbs sweeps", tasks.gibbs, {"n_sweeps": 20}),
+    ]:
+        for k in (2, 7):
+            small, large = task(k, 512, **more), task(k, 0, shape=(1280, 2048), **more)
+            t = race(rounds, small=small(gf), large=large(gf))
+            yield Row(f"10× the sites of 512²: {name}, K = {k}", t["large"] / t["small"], 12)

@@ -4,7 +4,8 @@ import matplotlib.pyplot as plt
 
 import gumfield as gf
 
-field = gf.DGUM(4, gf.Matern(kappa=0.05, nu=1.5)).realize(0)
+# A close view needs more waves than the default, or they would show as a weave.
+field = gf.DGUM(4, gf.Matern(kappa=0.05, nu=1.5)).realize(0, n_bands=25_000)
 
 figure, panels = plt.subplots(1, 3, figsize=(8, 2.2), layout="constrained")
 for panel, spacing in zip(panels, [4, 1, 0.25], strict=True):

@@ -47,7 +47,7 @@ def fit_dgum(
     The grid is the last ``ndim`` axes, and the maps along the others are pooled. By default it is
     all axes of a plain array, and the axes in space of a ``ClassMap`` or an xarray array.
     """
-    values, valid, own = arrays.sites_of(class_map, nodata)
+    values, valid, own = pairs.sites_to_pair(class_map, nodata)
     ndim = _grid_axes(class_map, values.ndim, own if ndim is None else ndim)
     classes, counts = arrays.count_classes(values, valid)
     if len(classes) == 1:
@@ -88,12 +88,13 @@ def fit_matern(
 def _grid_axes(class_map: Any, n_axes: int, ndim: int | None) -> int:
     if ndim is not None:
         return checks.whole_number("ndim", ndim, 1, min(n_axes, 3))
+    remedy = "ndim=2 for separate maps, or ndim=3 for volumes"
+    if n_axes > 3:
+        raise ValueError(f"which of the map's {n_axes} axes lie in space? Pass {remedy}")
     named = arrays.is_xarray(class_map) and {"x", "y"} <= set(arrays.xarray_roles(class_map))
-    if n_axes > 3 or named:
-        raise ValueError(
-            f"which of the map's {n_axes} axes lie in space? "
-            "Pass ndim=2 for separate maps, or ndim=3 for volumes"
-        )
+    if named and n_axes == 3:
+        doubt = "the map is fitted as a volume, but its layers may be separate maps"
+        warnings.warn(f"{doubt}; pass {remedy}", stacklevel=3)
     return n_axes
 
 

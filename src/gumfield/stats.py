@@ -39,11 +39,12 @@ def pairwise_similarity(x: Any, max_distance: int = 49, *, ndim: int = _PLANE) -
 
     As in the paper, the pairs are those that do not wrap and whose distance is within 0.1 of d.
     A distance with no pair gives NaN. The grid is the last ``ndim`` axes: pass 3 for a volume.
-    A ``ClassMap``, or an xarray array with named axes, knows its own.
+    A ``ClassMap`` knows its own.
     """
     max_distance = checks.whole_number("max_distance", max_distance, 0, 10**6)
-    values, valid, own = arrays.sites_of(x)
-    ndim = own if own and ndim is _PLANE else ndim
+    values, valid, own = pairs.sites_to_pair(x)
+    if own and ndim is _PLANE:
+        ndim = min(own, ndim) if arrays.is_xarray(x) else own
     grid = values.shape[-checks.whole_number("ndim", ndim, 1, 3) :]
     counts = np.zeros((max_distance + 1, 2))
     for distance, offset in pairs.ring_offsets(grid, max_distance):
@@ -53,10 +54,14 @@ def pairwise_similarity(x: Any, max_distance: int = 49, *, ndim: int = _PLANE) -
 
 
 def neighbor_agreement(x: Any, offset: Sequence[int] = (1, 1), *, periodic: bool = False) -> float:
-    """The share of sites whose class equals that of the site at ``offset``."""
-    values, valid, own = arrays.sites_of(x)
+    """The share of sites whose class equals that of the site at ``offset``.
+
+    A step for every axis follows the array's own order, and may lead from one map to the next.
+    """
     steps = [checks.whole_number("offset", step, -(2**31)) for step in np.ravel(offset).tolist()]
-    if not 1 <= len(steps) <= (own or values.ndim):
+    as_stored = arrays.is_xarray(x) and len(steps) == x.ndim
+    values, valid, _ = pairs.sites_to_pair(arrays.xarray_values(x) if as_stored else x)
+    if not 1 <= len(steps) <= values.ndim:
         raise ValueError(f"offset {offset} does not fit a map of shape {values.shape}")
     equal, total = pairs.count_pairs(values, valid, steps, checks.flag("periodic", periodic))
     if not total:

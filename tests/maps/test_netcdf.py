@@ -103,16 +103,31 @@ def test_time_is_never_an_axis_in_space(dim, attrs, batch, position):
     found, expected = gf.read_map("a.nc"), YEARS.data if batch else array.to_numpy()
     assert_same(found.codes, expected)
     curve = gf.stats.pairwise_similarity(expected, 3, ndim=3 - batch)
-    for form in (found, array, xr.load_dataarray("a.nc"), found.to_xarray()):
-        np.testing.assert_array_equal(gf.stats.pairwise_similarity(form, 3), curve)
+    np.testing.assert_array_equal(gf.stats.pairwise_similarity(found, 3), curve)
+    slices, step = gf.stats.pairwise_similarity(expected, 3), (1, 0, 0)
+    for form in (array, xr.load_dataarray("a.nc"), found.to_xarray()):
+        np.testing.assert_array_equal(gf.stats.pairwise_similarity(form, 3), slices)
+        np.testing.assert_array_equal(gf.stats.pairwise_similarity(form, 3, ndim=3 - batch), curve)
+    assert gf.stats.neighbor_agreement(array, step) == gf.stats.neighbor_agreement(array.data, step)
+
+
+@pytest.mark.parametrize("dims", [("line", "sample"), ("time", "depth"), ("x", "t")])
+def test_two_axes_alone_are_one_map(dims):
+    array = xr.load_dataarray(stored(MAP.data, dims))
+    with pytest.warns(UserWarning, match="one 2D map.*--layers maps"):
+        found = gf.read_map("a.nc")
+    assert_same(found.codes, MAP.data)
+    assert not found.batch and gf.read_map("a.nc", layers="maps").batch
+    np.testing.assert_array_equal(*(gf.stats.pairwise_similarity(x, 3) for x in (array, MAP.data)))
+    assert gf.read_map(stored(MAP.data, ("sample", "x"))).batch
 
 
 def test_an_axis_of_unknown_meaning_is_asked_about():
     stored(YEARS.data, ("thing", "y", "x"))
-    with pytest.raises(ValueError, match=r"axis thing .*--layers maps or --layers volume"):
-        gf.read_map("a.nc")
-    with pytest.raises(ValueError, match="ndim=2"):
-        gf.fit_dgum(xr.load_dataarray("a.nc"))
+    with pytest.warns(UserWarning, match="--layers maps or --layers volume"):
+        assert not gf.read_map("a.nc").batch
+    with pytest.warns(UserWarning, match="ndim=2"):
+        assert gf.fit_dgum(xr.load_dataarray("a.nc")).error == gf.fit_dgum(YEARS.data).error
     assert gf.read_map("a.nc", layers="maps").batch
     assert not gf.read_map("a.nc", layers="volume").batch
     np.save("a.npy", YEARS.data)

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import imagecodecs
 import numpy as np
 import pytest
 import rasterio
@@ -168,6 +169,8 @@ def test_pages_are_a_volume_however_they_were_written():
     volume = patches((5, 24, 30))
     tifffile.imwrite("whole.tif", volume)
     tifffile.imwrite("imagej.tif", volume, imagej=True, metadata={"axes": "ZYX"})
+    tifffile.imwrite("one-page.tif", volume, imagej=True, truncate=True, metadata={"axes": "ZYX"})
+    tifffile.imwrite("3d-tiles.tif", volume, volumetric=True, tile=(2, 16, 16))
     first, *rest = map(Image.fromarray, volume)
     first.save("pillow.tif", save_all=True, append_images=rest)
     for page in volume:
@@ -208,9 +211,67 @@ def test_a_stack_that_is_cut_between_pages_is_refused():
         gf.read_map("a.tif")
 
 
-def test_what_gdal_would_not_read_is_named():
-    tifffile.imwrite("a.tif", MAP.data, compression="jpeg2000")
-    with pytest.raises(ValueError, match="JPEG2000 compression; save it with deflate"):
+@pytest.mark.parametrize("compression", ["jpeg2000", "png", "jpegxl", "jpegxr"])
+def test_codecs_that_gdal_lacks(compression):
+    tags = [
+        (33550, 12, 3, (30.0, 30.0, 0.0)),
+        (33922, 12, 6, (0.0, 0.0, 0.0, 5e5, 52e5, 0.0)),
+        (34735, 3, 8, (1, 1, 0, 1, 3072, 0, 1, 32632)),
+        (34737, 2, 0, "Réseau|".encode()),
+        (42113, 2, 0, "9"),
+    ]
+    table = np.tile(257 * np.arange(256, dtype="u2"), (3, 1))
+    options = {"compression": compression, "tile": (16, 16)}
+    tifffile.imwrite("a.tif", MAP.filled(9), extratags=tags, colormap=table, **options)
+    before, found = Path("a.tif").read_bytes(), gf.read_map("a.tif", window=np.s_[:20, :])
+    assert_same(found.codes, MAP[:20])
+    assert (found.transform, found.colours[2]) == (UTM["transform"], "#020202")
+    assert rasterio.CRS.from_wkt(found.crs).to_epsg() == 32632
+    assert Path("a.tif").read_bytes() == before
+
+    tifffile.imwrite("b.tif", YEARS.data, photometric="minisblack", planarconfig=2, **options)
+    assert_same(gf.read_map("b.tif").codes, YEARS.data)
+    tifffile.imwrite("ome.tif", YEARS.data, ome=True, metadata={"axes": "TYX"}, **options)
+    assert_same(gf.read_map("ome.tif").codes, YEARS.data)
+    with tifffile.TiffWriter("c.tif") as file:
+        for page in YEARS:
+            file.write(page.data, metadata=None, **options)
+            file.write(~HOLES, subfiletype=4, photometric="mask", metadata=None)
+    assert_same(gf.read_map("c.tif").codes, YEARS)
+
+
+@pytest.mark.parametrize("kind", [{"imagej": True}, {"ome": True}])
+def test_many_channels_may_be_a_volume(kind):
+    tifffile.imwrite("a.tif", patches((5, 24, 30)), **kind)
+    with pytest.warns(UserWarning, match="read as a volume"):
+        assert not gf.read_map("a.tif").batch
+    tifffile.imwrite("a.tif", YEARS.data[:2], **kind)
+    assert gf.read_map("a.tif").batch
+
+
+def test_a_line_stays_one():
+    tifffile.imwrite("a.tif", MAP.data[0])
+    gf.write_map("b.tif", gf.read_map("a.tif"))
+    assert_same(gf.read_map("b.tif").codes, MAP.data[0])
+    assert_same(tifffile.imread("b.tif"), MAP.data[0])
+
+
+def test_colours_that_are_deep_or_very_dark():
+    pixels = np.eye(3, dtype="u1")[MAP.data - 1]
+    tifffile.imwrite("dark.tif", pixels)
+    Path("deep.png").write_bytes(imagecodecs.png_encode(pixels * np.uint16(257)))
+    for name in ("dark.tif", "deep.png"):
+        assert_same(gf.read_map(name).codes, np.array([0, 0x10000, 0x100, 1])[MAP.data])
+    Path("close.png").write_bytes(imagecodecs.png_encode(pixels.astype("u2")))
+    with pytest.raises(ValueError, match="only 8-bit colours"):
+        gf.read_map("close.png")
+
+
+def test_what_is_not_read_is_named():
+    tifffile.imwrite("a.tif", MAP.data)
+    with tifffile.TiffFile("a.tif", mode="r+") as file:
+        file.pages.first.tags["Compression"].overwrite(tifffile.COMPRESSION.JBIG)
+    with pytest.raises(ValueError, match="JBIG compression cannot be read; save it with deflate"):
         gf.read_map("a.tif")
     first, *rest = map(Image.fromarray, YEARS.data)
     first.save("a.png", save_all=True, append_images=rest)

@@ -1,8 +1,24 @@
 """Counts over pairs of sites in a class map."""
 
+import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+
+from gumfield._support import arrays
+
+
+def is_one_plane(dims: Sequence[object]) -> bool:
+    """Two axes, such as time × depth or line × sample, are one map unless draws come first."""
+    draws = r"(sample|band|channel|reali[sz]ation|simulation|member|run|draw)s?|ensemble|batch"
+    return len(dims) == 2 and not re.fullmatch(draws, str(dims[0]).lower())
+
+
+def sites_to_pair(class_map: Any, nodata: Any = None) -> arrays.Sites:
+    """As ``arrays.sites_of``, but with pairs along both axes of such a plane."""
+    plane = arrays.is_xarray(class_map) and is_one_plane(class_map.dims)
+    return arrays.sites_of(arrays.xarray_values(class_map) if plane else class_map, nodata)
 
 
 def count_pairs(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from gumfield._support.cf import MAPS, UNKNOWN
+from gumfield._support.pairs import is_one_plane
 from gumfield.maps.errors import MapError, excerpt
 from gumfield.maps.place import SPACE, Place
 from gumfield.maps.stored import COLOURS
@@ -38,6 +39,13 @@ def settled_roles(place: Place, shape: Sequence[int], layers: str | None) -> tup
     if layers in ("maps", "volume"):
         for axis in stacked:
             roles[axis] = "z" if layers == "volume" and axis == stacked[-1] else MAPS
+    dims = [place.dims[axis] for axis in kept]
+    if layers != "maps" and is_one_plane(dims) and MAPS in (roles[axis] for axis in kept):
+        if layers is None:
+            sides = " by ".join(map(excerpt, dims))
+            doubt = f"{sides} is read as one 2D map; for separate 1D maps pass --layers maps"
+            warnings.warn(doubt, stacklevel=2)
+        roles = [UNKNOWN if a in kept and r == MAPS else r for a, r in enumerate(roles)]
     if kept and all(roles[axis] == MAPS for axis in kept):  # A series in time is a 1D map.
         roles[kept[-1]] = UNKNOWN
     grid = [axis for axis in kept if roles[axis] != MAPS]
@@ -47,10 +55,8 @@ def settled_roles(place: Place, shape: Sequence[int], layers: str | None) -> tup
             + (f"; {_ASK}" if grid else "")
         )
     if len(grid) == 3 and "z" not in (roles[axis] for axis in grid):
-        doubt = "may run over separate maps or through a volume"
-        if {"x", "y"} <= set(roles) and "picture" not in place.native:
-            raise MapError(f"its axis {excerpt(place.dims[stacked[-1]])} {doubt}; {_ASK}")
-        warnings.warn(f"the map is read as a volume, but its layers {doubt}; {_ASK}", stacklevel=2)
+        doubt = "the map is read as a volume, but its layers may be separate maps"
+        warnings.warn(f"{doubt}; {_ASK}", stacklevel=2)
     for axis in reversed(grid):
         if roles[axis] == UNKNOWN:
             taken = [roles[each] for each in grid]

@@ -140,7 +140,11 @@ def _colour_codes(pixels: np.ma.MaskedArray) -> tuple[np.ma.MaskedArray, bool]:
         hidden |= pixels.data[..., 3] == 0
     if ((channels == channels[..., :1]).all(axis=-1) | hidden).all():
         return np.ma.masked_array(channels[..., 0], hidden), False
-    if pixels.dtype != np.uint8:
+    if channels.dtype == np.uint16:
+        levels = np.unique(channels[~hidden])
+        if len(np.unique(levels >> 8)) == len(levels):  # Eight bits tell them all apart.
+            channels = (channels >> 8).astype(np.uint8)
+    if channels.dtype != np.uint8:
         raise MapError(
             f"its colours are {pixels.dtype}, and only 8-bit colours can be classes; "
             "if the layers are separate maps, pass --layers maps"

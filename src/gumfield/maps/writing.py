@@ -68,7 +68,8 @@ def _own_map(codes: Any, ndim: int | None, nodata: int | None) -> ClassMap:
     if nodata is not None:
         nodata = checks.whole_number("nodata", nodata, -(2**31))
     if isinstance(codes, ClassMap) or arrays.is_xarray(codes):
-        found = as_class_map(codes, {2: "maps", 3: "volume"}.get(ndim or 0))
+        layers = ndim and ("maps" if ndim < len(getattr(codes, "dims", ())) else "volume")
+        found = as_class_map(codes, layers or None)
         return found if nodata is None else replace(found, nodata=nodata)
     extra = np.ndim(codes) - (ndim or min(np.ndim(codes), 3))
     if extra not in (0, 1):

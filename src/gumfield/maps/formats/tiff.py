@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -28,8 +28,10 @@ _ROUND_LEVELS = {*range(0, 256, 32), *range(0, 256, 51), 127}
 
 @contextmanager
 def opened(path: Path, choices: Choices) -> Iterator[Stored]:
-    pages = tiff_pages.pages_of(path)
-    with gdal.isolated(path) as link, gdal.dataset(link, "GTiff") as raster:
+    with ExitStack() as files:
+        link = files.enter_context(gdal.isolated(path))
+        pages = tiff_pages.pages_of(link)
+        raster = files.enter_context(gdal.dataset(link, "GTiff"))
         _refuse_lossy(raster.tags(ns="IMAGE_STRUCTURE"))
         first = gdal.stored(raster, choices.layers)
         alpha = gdal.alpha_band(raster, choices.layers)
@@ -55,12 +57,19 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
             whole = parts[0] if len(parts) == 1 else np.ma.stack(parts)
             return whole.reshape(chosen.shape + parts[0].shape)
 
-        # The pages of a scan are slices, but georeferenced ones may as well be years.
-        unsaid = cf.UNKNOWN if first.place.crs and not first.own else "z"
-        roles = tuple(unsaid if role == cf.UNKNOWN else role for role in pages.roles)
-        place = first.place
-        place = replace(place, dims=pages.dims + place.dims, roles=roles + place.roles)
+        place = _place(pages, first)
         yield replace(first, shape=pages.directories.shape + first.shape, place=place, read=read)
+
+
+def _place(pages: tiff_pages.Pages, first: Stored) -> Place:
+    # The pages of a scan are slices, but georeferenced ones may as well be years.
+    scan = first.own or not first.place.crs
+    roles = [
+        "z" if scan and dim.startswith("page_") else role
+        for dim, role in zip(pages.dims, pages.roles, strict=True)
+    ]
+    roles += (cf.MAPS, cf.MAPS, "x") if pages.is_line else first.place.roles
+    return replace(first.place, dims=pages.dims + first.place.dims, roles=tuple(roles))
 
 
 def plan(path: Path, layout: Layout) -> Plan:
@@ -83,6 +92,8 @@ def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any
     rows, columns = (1, *layout.grid)[-2:]
     pages = codes.reshape(-1, layout.n_samples or 1, rows, columns)
     profile: dict[str, Any] = {"nodata": layout.nodata, "photometric": "minisblack"}
+    if len(layout.shape) == 1 and not layout.rgb:  # As tifffile marks a 1D array.
+        about = {**about, "shape": layout.shape}
     if _is_rgb(layout):
         pages = np.moveaxis(layout.pixels(pages[:, 0]), -1, 1)
         profile = {"photometric": "rgb"} | ({} if layout.nodata is None else {"alpha": "yes"})
@@ -123,7 +134,8 @@ def _refuse_stack_of_codes(bands: np.ma.MaskedArray, faint: bool) -> None:
     grey = (pixels == pixels[0]).all(axis=0) & shown[0]
     levels, greys = set(np.unique(pixels[shown]).tolist()), np.unique(pixels[0, grey])
     # Maps of one place share their codes, and each code stays unchanged somewhere.
-    shared = max(2, len(levels) / 2) <= len(greys) <= 64 or max(levels, default=255) < 32
+    dark = len(greys) > 0 and max(levels) < 32
+    shared = max(2, len(levels) / 2) <= len(greys) <= 64 or dark
     differing = (shown.any(axis=0) & ~grey).any()
     if faint or len(bands) > 3 or (differing and shared and not levels <= _ROUND_LEVELS):
         raise MapError(

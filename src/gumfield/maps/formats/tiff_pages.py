@@ -14,14 +14,12 @@ import tifffile
 
 from gumfield._support.cf import MAPS, UNKNOWN
 from gumfield.maps.errors import MapError
+from gumfield.maps.formats import tiff_copy
 
 # tifffile's letters. Q and I stand for an axis that the file does not name.
 _AXES = {"Z": ("z", "z"), "T": ("time", MAPS), "C": ("channel", MAPS), "S": ("sample", MAPS)}
-# tifffile's names for those that GDAL can decode. The lossy ones are refused later.
-_COMPRESSIONS = (
-    *("NONE", "LZW", "DEFLATE", "ADOBE_DEFLATE", "PACKBITS", "LZMA", "ZSTD", "LERC", "PIXARLOG"),
-    *("CCITTRLE", "CCITTFAX3", "CCITTFAX4", "CCITT_T4", "CCITT_T6", "JPEG", "OJPEG", "WEBP"),
-)
+# tifffile calls the slices of a volume channels, for ImageJ and OME, unless it is told otherwise.
+_MOST_CHANNELS_UNQUESTIONED = 4
 
 
 @dataclass
@@ -35,36 +33,49 @@ class Pages(NamedTuple):
     directories: np.ndarray
     dims: tuple[str, ...]
     roles: tuple[str, ...]
+    #: Whether its one row stands for a 1D array.
+    is_line: bool
 
 
-def pages_of(path: Path) -> Pages:
+def pages_of(link: Path) -> Pages:
+    """If GDAL cannot decode the file, a copy that it can takes the place of the link."""
     # These options keep tifffile from opening the other files of a microscope's data set.
     options = ("_multifile", "is_mmstack", "is_ndtiff", "is_lsm", "is_scanimage")
     alone: dict[str, Any] = dict.fromkeys(options, False)
-    with _damage_raised(), path.open("rb") as file, tifffile.TiffFile(file, **alone) as tiff:
-        found, first, size = _full_pages(tiff), tiff.pages.first, path.stat().st_size
-        for page in tiff.pages:
+    with _damage_raised(), link.open("rb") as file, tifffile.TiffFile(file, **alone) as tiff:
+        # Before the series is read, which turns pages into frames without tags.
+        pages: list[Any] = list(tiff.pages)
+        first, size = pages[0], link.stat().st_size
+        for page in pages:
             if np.add(page.dataoffsets, page.databytecounts).max() > size:
                 raise MapError("the file is cut off")
         series = tiff.series[0]
-        stacked = int(np.searchsorted(np.cumprod((1, *series.shape)), series.size // first.size))
+        n_slices = series.size * first.imagedepth // first.size
+        stacked = int(np.searchsorted(np.cumprod((1, *series.shape)), n_slices))
         sides, letters = series.shape[:stacked], series.axes[:stacked]
-    if (method := getattr(first.compression, "name", "unknown")) not in _COMPRESSIONS:
-        raise MapError(f"GDAL does not read its {method} compression; save it with deflate")
-    if math.prod(sides) > len(found) or first.imagedepth > 1:
+        if tiff_copy.is_needed(tiff):
+            tiff_copy.write(tiff, pages, copy := link.with_name("plain"))
+            with tifffile.TiffFile(copy) as plain:
+                found = _full_pages(list(plain.pages))
+        else:
+            copy, found = link, _full_pages(pages)
+    copy.replace(link)
+    if math.prod(sides) > len(found):
         raise MapError("not all of its slices are pages of this file; save it as a plain stack")
     if math.prod(sides) < len(found):  # As when a program appends one page at a time.
         sides, letters = (len(found),), "I"
     axes = [_AXES.get(each, (f"page_{i}", UNKNOWN)) for i, each in enumerate(letters)]
+    if letters == "C" and sides[0] > _MOST_CHANNELS_UNQUESTIONED:
+        axes = [("channel", UNKNOWN)]
     dims, roles = tuple(dim for dim, _ in axes), tuple(role for _, role in axes)
-    return Pages(np.array(found, object).reshape(sides), dims, roles)
+    return Pages(np.array(found, object).reshape(sides), dims, roles, series.ndim == 1)
 
 
-def _full_pages(tiff: Any) -> list[Page]:
+def _full_pages(pages: list[Any]) -> list[Page]:
     """The pages that are no overview or thumbnail, each with the mask that follows it."""
     found: list[Page] = []
-    first, others = tiff.pages.first, 0
-    for page in tiff.pages:
+    first, others = pages[0], 0
+    for page in pages:
         if page.is_reduced and found:
             continue
         if page.is_mask and found:

@@ -107,6 +107,22 @@ def test_streamed_tiles_make_the_spectral_field(gumfield, monkeypatch):
     assert np.mean(labels != MODEL.sample(7, (150, 100), method="spectral", n_samples=2)) < 2e-4
 
 
+def test_a_tile_is_recorded_and_never_streams(gumfield, monkeypatch):
+    monkeypatch.setattr(sampling, "STREAMED_SITES", 100)
+    for name in ("a.nc", "a.tif"):
+        gumfield(f"{SAMPLE} --tileable -o {name}")
+        labels, about = opened(name)
+        np.testing.assert_array_equal(labels, MODEL.sample(7, (30, 50), padding=0))
+        assert (about["padding"], about["method"]) == (0, "fourier")
+    gumfield("sample --like a.nc --kappa 0.5 --nu 1 --tileable -o like.nc")
+    assert opened("like.nc")[1]["padding"] == 0
+    gf.maps.sample_to_file("b.tif", MODEL, (30, 50), seed=7, padding=np.zeros(2, int))
+    np.testing.assert_array_equal(opened("b.tif")[0], labels)
+    for model, options in [(gf.Potts(2), {}), (MODEL, {"method": "spectral"})]:
+        with pytest.raises(ValueError, match="padding"):
+            gf.maps.sample_to_file("c.nc", model, 9, padding=3, **options)
+
+
 def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, monkeypatch):
     Path("f.npy").write_text("precious")
     assert "--force" in gumfield(f"{SAMPLE} -o f.npy", fails=True)
@@ -138,6 +154,9 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, mon
         ("--window 0:5,0:5 -o f.png", "--window needs --like"),
         ("--like a.tif --window 0,0,5,5 -o f.png", "START:STOP"),
         ("--beta 1 -o f.png", "--beta does not apply to --model dgum"),
+        ("--tileable --model potts -o f.png", "--tileable does not apply to --model potts"),
+        ("--tileable --periodic -o f.png", "--tileable cannot go with --periodic"),
+        ("--tileable --method Spectral --like a.tif -o f.png", "--tileable needs Fourier"),
         ("--method fft -o f.png", "'fourier' or 'spectral'"),
         ("--shape 1000000x1000000 -o f.npy", "GB"),
     ],

@@ -31,6 +31,9 @@ def sample(
     seed: Annotated[int | None, Option(min=0, max=2**63 - 1, help="[default: random]")] = None,
     n_samples: Annotated[int | None, Option(min=1, help="Draw this many maps.")] = None,
     periodic: Annotated[bool, Option("--periodic", help="Join opposite borders.")] = False,
+    tileable: Annotated[
+        bool, Option("--tileable", help="DGUM: a seamless tile, as smooth as its covariance.")
+    ] = False,
     method: Annotated[
         str | None, Option(help="DGUM: fourier or spectral. Potts: chromatic or sequential.")
     ] = None,
@@ -71,6 +74,7 @@ def sample(
       gumfield sample --classes 4 --shape 512x512 --kappa 0.1 --seed 0 -o field.png
       gumfield sample --proportions 0.6,0.3,0.1 --kappa 0.2,0.02 --angle 0.3 -o beds.tif
       gumfield sample --classes 3 --shape 64x64x64 --n-samples 10 -o volumes.nc
+      gumfield sample --classes 3 --shape 256x256 --tileable -o texture.png
       gumfield sample --model potts --classes 3 --beta 1 -o potts.png
       gumfield sample --like land-cover.tif -o look-alike.tif
     """
@@ -82,9 +86,21 @@ def sample(
         "angle": parsing.angle(angle),
     }
     shares, means = parsing.proportions(proportions), parsing.numbers("--mean", mean)
-    dgum = {**matern, "proportions": shares, "mean": means, "n_bands": n_bands, "like": like}
+    method, tile = method and method.lower(), {"tileable": tileable or None}
+    dgum = {
+        **matern,
+        **tile,
+        "proportions": shares,
+        "mean": means,
+        "n_bands": n_bands,
+        "like": like,
+    }
     potts = {"beta": beta, "neighbors": neighbors, "n_sweeps": n_sweeps, "max_sweeps": max_sweeps}
     _refuse(potts if model == Model.dgum else dgum, f"does not apply to --model {model}")
+    if periodic:
+        _refuse(tile, "cannot go with --periodic; both join opposite borders, so choose one")
+    if method == "spectral" or n_bands is not None:
+        _refuse(tile, "needs Fourier sampling, so it cannot go with --method spectral or --n-bands")
     if like is None:
         reading = {"nodata": nodata or None, "variable": variable, "window": window}
         _refuse({**reading, "layers": layers}, "needs --like")
@@ -95,8 +111,9 @@ def sample(
     options = _given(
         seed=seed,
         n_samples=n_samples,
-        method=method and method.lower(),
+        method=method,
         periodic=periodic,
+        padding=0 if tileable else None,
         n_bands=n_bands,
         n_sweeps=n_sweeps,
         max_sweeps=max_sweeps,

@@ -38,6 +38,7 @@ class Options:
 
     method: str | None = None
     periodic: bool = False
+    padding: Sequence[int] | int | None = None
     n_bands: int | None = None
     n_sweeps: int | None = None
     max_sweeps: int | None = None
@@ -47,6 +48,10 @@ class Options:
         from gumfield.potts import DEFAULT_MAX_SWEEPS
         from gumfield.samplers.gaussian.plans import DEFAULT_BANDS
 
+        if self.padding is not None and isinstance(model, gf.Potts):
+            raise ValueError("padding does not apply to a Potts model")
+        if self.padding is not None and (self.periodic or self.method == "spectral"):
+            raise ValueError("padding cannot go with periodic=True or the spectral method")
         if isinstance(model, gf.Potts):
             defaults = Options("chromatic", max_sweeps=DEFAULT_MAX_SWEEPS)
         elif self.method == "spectral" or (may_stream and self.method is None):
@@ -58,7 +63,9 @@ class Options:
         return replace(defaults, **self.keywords())
 
     def keywords(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        """In Python's own types, which every format can record."""
+        given = asdict(self).items()
+        return {name: np.asarray(value).tolist() for name, value in given if value is not None}
 
 
 def sample_to_file(
@@ -75,7 +82,8 @@ def sample_to_file(
     """Write ``model.sample(seed, shape, n_samples=n_samples, **options)`` with its parameters.
 
     The format follows from the name. Without a seed, one is chosen. A free-border DGUM of over
-    8192² sites streams to NetCDF with the spectral method, in bounded memory.
+    8192² sites streams to NetCDF with the spectral method, in bounded memory, unless it has a
+    ``padding``.
     """
     grid, count = checks.shape(shape), checks.n_samples(n_samples)
     place = Place.plain(len(grid), batch=count is not None)
@@ -98,7 +106,8 @@ def write_sample(
     seed = secrets.randbelow(2**32) if seed is None else seed
     seed, layout = checks.whole_number("seed", seed, 0, 2**63 - 1), output.layout
     large = math.prod(layout.grid) > STREAMED_SITES
-    may_stream = large and output.kind == formats.NETCDF and not options.periodic
+    on_torus = options.periodic or options.padding is not None
+    may_stream = large and output.kind == formats.NETCDF and not on_torus
     options = options.spelled_out(model, may_stream)
     about = _about(model, None if holes is None else layout.classes, seed, options)
     if about.get("angle") and np.ptp(about["kappa"]) == 0:

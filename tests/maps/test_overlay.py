@@ -174,6 +174,15 @@ def test_a_map_that_lies_nowhere_is_one_picture():
     assert array.y.standard_name == "projection_y_coordinate" and array.y.units == "m"
 
 
+@pytest.mark.parametrize(("dims", "codes"), [("xy", MAP), ("xz", MAP), ("xyz", YEARS)])
+def test_axes_without_coordinates_keep_their_order(dims, codes):
+    xr.DataArray(codes, dims=list(dims)).to_netcdf("a.nc")
+    for name in ("b.nc", "b.tif"):
+        gf.write_map(name, codes.data, like="a.nc")
+        assert_same(gf.read_map(name).codes, codes)
+    assert xr.load_dataset("b.nc")["labels"].dims == tuple(dims)
+
+
 def test_a_transform_survives_netcdf_to_the_last_digit():
     place = {"crs": "EPSG:4326", "transform": Affine(1 / 12000, 0, 6.1, 0, -1 / 12000, 48.7)}
     gf.write_map("b.nc", gf.read_map(raster("a.tif", MAP.data, **place)))
@@ -240,7 +249,7 @@ def test_years_stay_years(gumfield):
     years[2, -1] = np.ma.masked
     xr.DataArray(years, {"time": time}, ("time", "y", "x")).to_netcdf("a.nc")
     for output in ("b.nc", "b.tif", "two.nc --n-samples 2"):
-        gumfield(f"sample --like a.nc --kappa 0.5 --method spectral -o {output}")
+        gumfield(f"sample --like a.nc --kappa 0.5 --nu 1 -o {output}")
     made = xr.load_dataset("b.nc")["labels"]
     np.testing.assert_array_equal(made.time, time)
     np.testing.assert_array_equal(made.isnull(), years.mask)

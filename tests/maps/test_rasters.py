@@ -251,9 +251,10 @@ def test_many_channels_may_be_a_volume(kind):
 
 def test_a_line_stays_one():
     tifffile.imwrite("a.tif", MAP.data[0])
-    gf.write_map("b.tif", gf.read_map("a.tif"))
-    assert_same(gf.read_map("b.tif").codes, MAP.data[0])
-    assert_same(tifffile.imread("b.tif"), MAP.data[0])
+    assert_same(gf.read_map("a.tif").codes, MAP.data[0])
+    gf.write_map("b.tif", MAP.data, ndim=1)
+    assert_same(gf.read_map("b.tif").codes, MAP.data)
+    assert gf.read_map("b.tif").batch
 
 
 def test_colours_that_are_deep_or_very_dark():

@@ -34,11 +34,14 @@ def unchanged(layout: Layout) -> Turn:
 
 def cf_order(layout: Layout) -> Turn:
     """As (z, y, x), unless the map has its own coordinates, and so came from NetCDF."""
-    return unchanged(layout) if layout.place.coordinates else _turn(layout, {})
+    as_it_is = layout.place.coordinates or _lies_nowhere(layout.place)
+    return unchanged(layout) if as_it_is else _turn(layout, {})
 
 
 def north_up(layout: Layout) -> Turn:
     """With x to the right, and north or the top of a section in the first row."""
+    if _lies_nowhere(layout.place):
+        return unchanged(layout)
     columns, *rows = sorted(layout.place.space)[:2]
     return _turn(layout, {columns: 1} | dict.fromkeys(rows, -1))
 
@@ -74,6 +77,11 @@ def lost_in_raster(layout: Layout, crs: str | None, placed: bool) -> list[str]:
     kept = ["class names", "colours", *["CRS"] * bool(crs), *["coordinates"] * placed]
     deep = placed and len(layout.grid) == 3 and layout.place.is_located("z")
     return ["z coordinates"] * deep + layout.extras(*kept)
+
+
+def _lies_nowhere(place: Place) -> bool:
+    """Then the names of its axes are no reason to swap them."""
+    return not any(map(place.is_located, place.space))
 
 
 def _turn(layout: Layout, signs: Mapping[str, int]) -> Turn:

@@ -49,8 +49,12 @@ def read_legend(band: Element) -> tuple[dict[int, str], dict[int, str]]:
     for code, category in enumerate(band.iterfind("CategoryNames/Category")):
         if category.text:
             names[code] = category.text
-    for code, entry in enumerate(band.iterfind("ColorTable/Entry")):
-        colours[code] = legend.hex_colour(int(entry.get(c, 0)) for c in ("c1", "c2", "c3"))
+    table = [
+        (e.get("c1", 0), e.get("c2", 0), e.get("c3", 0)) for e in band.iterfind("ColorTable/Entry")
+    ]
+    # A 16-bit table has 65,536 entries, and most are the same padding.
+    distinct = {each: legend.hex_colour(map(int, each)) for each in set(table)}
+    colours.update(enumerate(map(distinct.__getitem__, table)))
     return names, colours
 
 

@@ -68,7 +68,9 @@ def _place(pages: tiff_pages.Pages, first: Stored) -> Place:
         "z" if scan and dim.startswith("page_") else role
         for dim, role in zip(pages.dims, pages.roles, strict=True)
     ]
-    roles += (cf.MAPS, cf.MAPS, "x") if pages.is_line else first.place.roles
+    (bands, rows, _), own = first.shape, first.place.roles
+    lines = bands > 1 and rows == 1 and own[0] == cf.MAPS and not first.place.is_located("y")
+    roles += (cf.MAPS, cf.MAPS, "x") if pages.is_line or lines else own
     return replace(first.place, dims=pages.dims + first.place.dims, roles=tuple(roles))
 
 
@@ -92,8 +94,6 @@ def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any
     rows, columns = (1, *layout.grid)[-2:]
     pages = codes.reshape(-1, layout.n_samples or 1, rows, columns)
     profile: dict[str, Any] = {"nodata": layout.nodata, "photometric": "minisblack"}
-    if len(layout.shape) == 1 and not layout.rgb:  # As tifffile marks a 1D array.
-        about = {**about, "shape": layout.shape}
     if _is_rgb(layout):
         pages = np.moveaxis(layout.pixels(pages[:, 0]), -1, 1)
         profile = {"photometric": "rgb"} | ({} if layout.nodata is None else {"alpha": "yes"})

@@ -82,3 +82,15 @@ def test_the_packed_sweep_makes_the_plain_sweeps_draws(
         monkeypatch.setattr(programs, name, getattr(programs, name).__wrapped__)
     for found, expected in zip(fast, model.run(4, shape, **options), strict=True):
         np.testing.assert_array_equal(found, expected)
+
+
+def test_the_arrays_kept_between_calls_are_bounded(monkeypatch):
+    def live_bytes():
+        return sum(array.nbytes for array in jax.live_arrays())
+
+    draw = functools.partial(gf.DGUM(6, gf.Matern(0.3)).sample, 0, (512, 512), periodic=True)
+    first = np.asarray(draw())
+    holding = live_bytes()
+    monkeypatch.setattr(staging, "_KEPT_BYTES", 0)
+    np.testing.assert_array_equal(draw(), first)
+    assert holding - live_bytes() >= 4 * 4 * 512**2

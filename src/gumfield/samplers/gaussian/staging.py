@@ -8,32 +8,33 @@ can take a third as long as the FFT.
 import threading
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
+from gumfield._support import memory
 from gumfield.samplers import threads
 from gumfield.samplers.gaussian.components import Steps
 
-# Fields that wait to be labelled: at most this many, or this many cells, but one per thread.
-_MOST_WAITING, _WAITING_CELLS = 8, 2**24 * 3
-# More than two threads run only while their fields stay under this many cells in all.
-_THREADED_CELLS = 2**27
-#: Spare arrays outlive a call up to this size. Only the last sampler used keeps any.
-KEPT_BYTES = 2**28
+# The cells of all fields that are being made at once, and of all that wait to be labelled. A larger
+# field is made alone, and left to XLA's threads.
+_BUSY_CELLS = 2**25
+_MOST_WAITING = 8
+# Spare arrays outlive a call up to this size in all, or a sixteenth of the memory.
+_KEPT_BYTES = 2**29
 
 
 def thread_count(cells: int) -> int:
     """How many fields of this size are made at once."""
-    return min(threads.cores(), max(2, _THREADED_CELLS // cells))
+    return min(threads.cores(), max(1, _BUSY_CELLS // cells))
 
 
 def n_waiting(cells: int, n_components: int) -> int:
     """How many finished fields are labelled together."""
     busy = thread_count(cells)
-    return min(n_components, busy * max(1, min(_MOST_WAITING, _WAITING_CELLS // cells) // busy))
+    return min(n_components, busy * max(1, min(_MOST_WAITING, _BUSY_CELLS // cells) // busy))
 
 
 class _Recycled:
@@ -54,7 +55,9 @@ class _Recycled:
             spare = self.spares[place].pop()
         except IndexError:
             layout, _ = self._step.eval_shape(*given)
-            zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), layout)
+            zeros = jax.tree.map(
+                lambda leaf: np.broadcast_to(leaf.dtype.type(), leaf.shape), layout
+            )
             spare = jax.device_put(zeros, place, may_alias=False)
         return self._into[one_core](spare, *given)
 
@@ -62,7 +65,8 @@ class _Recycled:
 class Staged:
     """Draws samples in separate calls."""
 
-    _last: "Staged | None" = None
+    #: Those that hold spare arrays, the most recently used last, with their bytes.
+    _holders: ClassVar[dict["Staged", int]] = {}
     _lock = threading.Lock()
 
     def __init__(self, steps: Steps) -> None:
@@ -114,17 +118,18 @@ class Staged:
 
     def rest(self) -> None:
         """Bound the memory that stays in use until the next call."""
+        made, fields = (
+            sum(map(len, list(s.spares.values()))) for s in (self._prepare, self._invert)
+        )
+        own, limit = (
+            self._cells * (12 * made + 4 * fields),
+            min(_KEPT_BYTES, memory.capacity() // 16),
+        )
         with self._lock:
-            previous, Staged._last = Staged._last, self
-        if previous not in (None, self):
-            previous._release()
-        spares = [list(step.spares.values()) for step in (self._prepare, self._invert)]
-        if (
-            self._cells * (12 * sum(map(len, spares[0])) + 4 * sum(map(len, spares[1])))
-            > KEPT_BYTES
-        ):
-            self._release()
-
-    def _release(self) -> None:
-        self._prepare.spares.clear()
-        self._invert.spares.clear()
+            self._holders.pop(self, None)
+            self._holders[self] = own
+            while sum(self._holders.values()) > limit:
+                dropped = self if self._holders.get(self, 0) > limit else next(iter(self._holders))
+                del self._holders[dropped]
+                dropped._prepare.spares.clear()
+                dropped._invert.spares.clear()

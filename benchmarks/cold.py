@@ -1,11 +1,13 @@
 """What only a new process shows: first calls, compilation and peak memory."""
 
+import compileall
 import subprocess
 import sys
 from collections.abc import Iterator
 
 import numpy as np
 
+import gumfield
 from benchmarks import released
 from benchmarks.race import Row
 
@@ -50,6 +52,8 @@ def _run(code: str, times: int) -> np.ndarray:
 
 def _speed_up(old_call: str, new_call: str, times: int) -> np.ndarray:
     folder = str(released.folder())
+    for source in (folder, *gumfield.__path__):  # As in an installed package.
+        compileall.compile_dir(source, quiet=1)
     old = _TIMED.format(folder=folder, package=released.NAME, call=old_call)
     new = _TIMED.format(folder=folder, package="gumfield", call=new_call)
     return np.concatenate([_run(old, 1) / _run(new, 1) for _ in range(times)])

@@ -30,7 +30,7 @@ class Row:
             target, verdict = f"≤ {self.at_most:g}", "yes" if median <= self.at_most else "**no**"
         if self.at_least is not None:
             target, verdict = f"≥ {self.at_least:g}", "yes" if median >= self.at_least else "**no**"
-        digits = 2 if median < 10 else 0
+        digits = 2 if median < 10 else 1 if median < 100 else 0
         spread = f"{low:.{digits}f}–{high:.{digits}f}"
         return f"| {self.name} | {median:.{digits}f} | {spread} | {target} | {verdict} |"
 

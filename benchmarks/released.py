@@ -30,8 +30,6 @@ def folder() -> Path:
                 path = Path(_FOLDER.name, NAME, member.name)
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(re.sub(rb"\bgumfield\b", NAME.encode(), source.read()))
-    # Or its first calls would pay for what an installed package has done already.
-    subprocess.run([sys.executable, "-m", "compileall", "-q", _FOLDER.name], check=True)
     return Path(_FOLDER.name)
 
 

@@ -67,6 +67,11 @@ for kind, wrap in [(AxisType.Explicit, unchanged), (AxisType.Auto, by_hand)]:
         each.sharding.spec[0] == "maps" for each in traced.out_info if kind.name == "Explicit"
     )
 
+# What is set up on a mesh serves off it too.
+with jax.set_mesh(jax.make_mesh((4,), ("maps",))):
+    jax.eval_shape(lambda key: DGUM.sample(key, (6, 10), padding=10), 0)
+assert len(DGUM.sample(0, (6, 10), padding=10).devices()) == 1
+
 # Work on threads stays on the device of its key, or the default one.
 other = jax.devices()[2]
 for options in ({"shape": (512, 512)}, {"shape": (32, 32), "n_samples": 64}):

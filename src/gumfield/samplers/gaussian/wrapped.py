@@ -7,7 +7,6 @@ eigenvalues are sums of positive terms, not what is left of large ones.
 
 import math
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -19,6 +18,7 @@ from jax import Array, lax
 from gumfield._support.pytrees import is_traced
 from gumfield.samplers.gaussian import embedding, mixture
 from gumfield.samplers.gaussian.matern import Covariance, is_turned, metric
+from gumfield.samplers.gaussian.programs import on_device
 
 # exp(−rate · d²) has three terms that count in space above this rate, and three aliases below it.
 _NARROW_RATE = 1.25
@@ -29,9 +29,13 @@ _BAND_LIMITED = 1.8
 def amplitudes(covariances: Sequence[Covariance], torus: tuple[int, ...]) -> Array:
     """What multiplies the noise, for each covariance."""
     columns = [(metric(each, len(torus)), each.nu, each.sigma) for each in covariances]
-    # A plan with plain numbers is kept, so it must hold no tracer of a trace that is going on.
-    with nullcontext() if is_traced(covariances) else jax.core.eval_context():
-        return _amplitudes(columns, torus, any(map(is_turned, covariances)))
+    turned = any(map(is_turned, covariances))
+    if is_traced(covariances):
+        return _amplitudes(columns, torus, turned)
+    # A plan with plain numbers is kept, so it must belong to no trace and no mesh of devices.
+    with jax.core.eval_context():
+        found = _amplitudes(columns, torus, turned)
+    return found if jax.sharding.get_abstract_mesh().empty else on_device(np.asarray(found))
 
 
 @partial(jax.jit, static_argnums=(1, 2))

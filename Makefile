@@ -14,7 +14,8 @@ ifneq ($(and $(PROFILE)$(filter test-cluster,$(MAKECMDGOALS)),$(word 2,$(abspath
 $(error On a cluster the environment's path can have no space. Add VENV=/a/path/without/spaces)
 endif
 
-.PHONY: paper quick compare test test-quick test-cluster test-install test-gpu lint bench env lock
+.PHONY: paper quick compare test test-slow test-quick test-cluster test-install test-gpu
+.PHONY: lint bench env lock
 
 # These go through the environment, where no option in ARGS can replace them or be swallowed by
 # them. A CONFIG in the caller's environment belongs to some other program.
@@ -30,6 +31,9 @@ compare: env
 
 test: $(VENV)/dev.done
 	$(RUN) pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+test-slow: $(VENV)/dev.done
+	$(RUN) pytest -m slow --numprocesses 2 $(ARGS)
 
 test-quick: $(VENV)/dev.done
 	$(MAKE) quick ARGS= CONFIG=

@@ -9,6 +9,7 @@ from PIL import Image
 
 from project import ROOT
 
+pytestmark = pytest.mark.slow
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("[cer]*/README.md")]
 
 

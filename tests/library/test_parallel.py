@@ -18,6 +18,7 @@ from gumfield.samplers.potts import packed, programs
 from gumfield.samplers.potts.sublattices import Lattice
 
 
+@pytest.mark.slow
 def test_batches_split_over_devices():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "JAX_PLATFORMS": "cpu"}
     script = Path(__file__).with_name("on_devices.py")

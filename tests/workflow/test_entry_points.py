@@ -9,6 +9,7 @@ import pytest
 from gumfield.paper import results
 from project import ROOT, Project
 
+pytestmark = pytest.mark.slow
 SITE = "# Réglages\ncost: {sides: [32]}\ncluster: {account: science}\n"
 IMPORTER = """
 rule mine:

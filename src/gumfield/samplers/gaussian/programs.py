@@ -18,7 +18,7 @@ from gumfield.samplers.gaussian.components import FieldSampler, Output, Steps
 STAGED_CELLS = 2**18
 # This many cells fill a core's cache. A batch gains from threads from there on.
 _SHARED_CELLS = 2**16
-# Up to this many cells in all, a batch's large samples run side by side.
+# Up to this many cells in all, each thread takes whole samples of a batch, and not components.
 _SIDE_BY_SIDE_CELLS = 2**23
 #: Takes (key, parameters, mean) to the result.
 Program = Callable[[Any, Any, Any], Array]
@@ -116,9 +116,9 @@ def _in_stages(
     staged, n_threads = _staged(steps), staging.thread_count(steps.sampler.cells)
     if n_samples is None:
         return staged.draw(keys, np.uint32(0), parameters, mean, 1)
-    count = steps.output.n_components
-    roomy = count == 1 or steps.sampler.cells * n_threads <= _SIDE_BY_SIDE_CELLS
-    outer = min(n_samples, n_threads) if roomy else 1
+    roomy = steps.sampler.cells * n_threads <= _SIDE_BY_SIDE_CELLS
+    threads_each = 1 if roomy else min(n_threads, steps.output.n_components)
+    outer = min(n_samples, n_threads // threads_each)
 
     def one(keys: Array, samples: np.ndarray) -> np.ndarray:
         return np.asarray(staged.draw(keys, samples[0], parameters, mean, outer))[None]

@@ -50,6 +50,10 @@ class _Recycled:
         }
         self.spares: dict[Any, list[Any]] = defaultdict(list)
 
+    @property
+    def n_spares(self) -> int:
+        return sum(map(len, list(self.spares.values())))
+
     def __call__(self, place: Any, one_core: bool, *given: Any) -> tuple[Any, Any]:
         try:
             spare = self.spares[place].pop()
@@ -118,13 +122,8 @@ class Staged:
 
     def rest(self) -> None:
         """Bound the memory that stays in use until the next call."""
-        made, fields = (
-            sum(map(len, list(s.spares.values()))) for s in (self._prepare, self._invert)
-        )
-        own, limit = (
-            self._cells * (12 * made + 4 * fields),
-            min(_KEPT_BYTES, memory.capacity() // 16),
-        )
+        own = self._cells * (12 * self._prepare.n_spares + 4 * self._invert.n_spares)
+        limit = min(_KEPT_BYTES, memory.capacity() // 16)
         with self._lock:
             self._holders.pop(self, None)
             self._holders[self] = own

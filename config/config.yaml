@@ -23,7 +23,7 @@ cost:
   gibbs_repetitions: 10
 
 paired:
-  processes: 4
+  processes: 3
   rounds: 6
   turn_seconds: 0.02
 

@@ -7,9 +7,6 @@ cost:
   repetitions: 10
   gibbs_repetitions: 4
 
-paired:
-  processes: 3
-
 energy:
   min_seconds: 0.25
 

@@ -63,7 +63,7 @@ def test_set_up_is_what_the_first_call_takes_beyond_the_second(monkeypatch):
 
 def test_a_sides_processes_are_spread_over_the_run_after_its_lone_jobs():
     priority = default_plan().priority
-    first, *_, last = (priority({"side": "16", "process": process}) for process in range(4))
+    first, *_, last = (priority({"side": "16", "process": process}) for process in range(3))
     assert priority({"side": "16"}) > first > priority({"side": "32"})
     assert priority({"side": "2048"}) > priority({}) > last > 0
 

@@ -66,6 +66,11 @@ def test_shares_that_drift_are_told(gumfield, beds):
     assert "--exact-proportions" in gumfield.stderr
 
 
+def test_the_picture_tells_of_shares_that_drift(beds):
+    with pytest.warns(UserWarning, match="--exact-proportions"):
+        fit_plot.side_by_side(beds, gf.DGUM(3, gf.Matern(0.03, 3)), 0, False)
+
+
 def test_a_saved_model_draws_what_the_fit_draws(gumfield, beds):
     report = json.loads(gumfield("fit beds.tif --model plurigaussian -o beds.toml --json"))
     assert report["rule"] == [1, 2, 3]

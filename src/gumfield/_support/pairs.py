@@ -96,6 +96,17 @@ def contact_shares(tables: np.ndarray) -> np.ndarray:
         return 2 * unlike / unlike.sum()
 
 
+def patch_counts(tables: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """From ``axis_tables``: how many equal cubes would have each class's sites and borders."""
+    unlike = (tables + tables.transpose(0, 2, 1)) * (1 - np.eye(len(sites)))
+    return sites * (unlike.sum(axis=(0, 2)) / (2 * len(tables) * sites)) ** len(tables)
+
+
+def forbidden_contacts(observed: np.ndarray, fitted: np.ndarray, n_patches: float) -> np.ndarray:
+    """Those ``fitted`` contact shares that a map all but lacks, though it would have had a few."""
+    return np.where((observed < fitted / 50) & (fitted * n_patches > 2), fitted, 0)
+
+
 def ring_offsets(shape: Sequence[int], max_distance: int) -> Iterator[tuple[int, list[int]]]:
     """Each (d, offset) whose length is within 0.1 of a whole d. Of ± an offset, one is given."""
     reaches = np.minimum(np.array(shape) - 1, max_distance)

@@ -25,6 +25,7 @@ class Survey:
     def __init__(self, sites: Sites) -> None:
         self.sites, self._tables = sites, dict[tuple[int, ...], np.ndarray]()
         self.offsets = axes.offsets_along(axes.directions(sites.ndim), sites.grid)
+        self.extent = sites.extent()
         if np.count_nonzero(self.tables(self.offsets).any(axis=(1, 2))) < 3:
             shape = sites.labels.shape
             raise ValueError(f"a map of shape {shape} has too few pairs of sites for a fit")
@@ -47,7 +48,7 @@ class Survey:
         def counts(offsets: np.ndarray) -> Counts:
             tables = membership @ self.tables(offsets) @ membership.T
             totals = tables.sum(axis=(1, 2))
-            return Counts(offsets, totals - np.einsum("okk->o", tables), totals, law)
+            return Counts(offsets, totals - np.einsum("okk->o", tables), totals, law, self.extent)
 
         offsets = self.offsets
         for _ in range(2):
@@ -89,20 +90,27 @@ def checked_fit(
     # A small map's own curve is erratic at lags near its size.
     gaps = np.abs(expected - observed) * (4 * distances <= max(sites.grid))
     worst = gaps.argmax()
-    across = [model.similarity(2.0 * max(sites.grid), axis) for axis in np.eye(sites.ndim)]
+    # The plain fit's patches grow far beyond a map that has few. The others' stay within it.
+    plain = directions is None
+    reaches, left = (
+        ([2.0 * max(sites.grid)] * sites.ndim, 0.5) if plain else (np.divide(sites.grid, 4), 0.2)
+    )
+    across = min(map(model.similarity, reaches, np.eye(sites.ndim)))
+    borderless = (observed[8 * distances <= max(*sites.grid, 8)] == 1).all()
     if gaps[worst] > _LARGEST_MISS * fall and np.prod(sites.labels.shape) > 1000:
         warnings.warn(
             f"the fit cannot be trusted: sites {distances[worst]:.3g} apart have one class in "
             f"{observed[worst]:.0%} of the map's pairs, but in {expected[worst]:.0%} of the "
             "model's. Look for a regular pattern, a trend, or no-data along the borders"
             + "; for layers pass stretched=True (--stretched)"
-            * (directions is None),
+            * plain,
             stacklevel=3,
         )
-    elif min(across) > 1 - fall / 2 or (observed[8 * distances <= max(*sites.grid, 8)] == 1).all():
+    elif across > 1 - (1 - left) * fall or borderless:
         warnings.warn(
             "the map shows too few borders, so it does not determine the size of the patches, and "
-            "a look-alike may have one class only; fit a larger map, or set kappa yourself",
+            "a look-alike may have one class only; fit a larger map, or set "
+            + ("the lengths in a model file" if hasattr(model, "rule") else "kappa yourself"),
             stacklevel=3,
         )
     error = math.sqrt(np.mean((expected - observed) ** 2))

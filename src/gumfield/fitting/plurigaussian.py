@@ -82,5 +82,5 @@ def _best_rule(survey: Survey) -> Tree:
     # At lag d, each border is seen by d pairs.
     weights = 1 / lags
     return find_rule(
-        tables * weights[..., None, None], lags, sites.shares, _SMOOTHNESS, on_grid=True
+        tables * weights[..., None, None], lags, sites.shares, _SMOOTHNESS, survey.extent
     )

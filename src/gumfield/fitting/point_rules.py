@@ -27,7 +27,7 @@ def fit_fields(
     weight = min(1, _PAIRS_PER_POINT * len(labels) / len(whole.pairs))
     if rule is None:
         tables, lags = _tables(whole.scaled_distances(logs), labels[whole.pairs], len(shares))
-        rule = find_rule(weight * tables[None], lags, shares, [math.exp(logs[-1])], on_grid=False)
+        rule = find_rule(weight * tables[None], lags, shares, [math.exp(logs[-1])])
     fields = []
     for members in Rule(rule).groups:
         matrix = laws.membership(members, len(shares))

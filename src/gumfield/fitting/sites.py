@@ -1,7 +1,8 @@
 """A map made ready for a fit: its classes, its shares, and borders that no-data does not hide."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,14 @@ from gumfield._support import arrays, checks, pairs
 _GAP_LAGS = (2, 4, 8, 16, 32, 64)
 #: Of a large map, about this many pairs are counted at each offset.
 MOST_PAIRS = 2**20
+
+
+class Extent(NamedTuple):
+    """Over how much space the shares were counted."""
+
+    #: Along each axis, of the offset between two sites with data.
+    variances: np.ndarray
+    n_maps: int
 
 
 class Sites(NamedTuple):
@@ -30,6 +39,13 @@ class Sites(NamedTuple):
     def valid(self) -> np.ndarray | None:
         valid = self.labels < len(self.classes)
         return None if valid.all() else valid
+
+    def extent(self) -> Extent:
+        valid, variances = self.labels < len(self.classes), []
+        for axis in range(valid.ndim - self.ndim, valid.ndim):
+            counts = valid.sum(axis=tuple(each for each in range(valid.ndim) if each != axis))
+            variances.append(np.cov(np.arange(len(counts)), fweights=counts, ddof=0))
+        return Extent(2 * np.array(variances), math.prod(valid.shape[: -self.ndim]))
 
     def tables(self, offsets: np.ndarray) -> np.ndarray:
         """The counts of pairs at each offset, by their two classes, made symmetric."""
@@ -80,7 +96,7 @@ def _grid_axes(class_map: Any, n_axes: int, ndim: int | None) -> int:
     return n_axes
 
 
-def _with_borders(sites: Sites, still_hidden: Any) -> Sites:
+def _with_borders(sites: Sites, still_hidden: Callable[[Sites], bool]) -> Sites:
     """The map with its narrow gaps closed."""
     hole, apart = len(sites.classes), [1e9] * (sites.labels.ndim - sites.ndim) + [1.0] * sites.ndim
     gaps, nearest = ndimage.distance_transform_edt(sites.labels == hole, apart, return_indices=True)
@@ -91,7 +107,7 @@ def _with_borders(sites: Sites, still_hidden: Any) -> Sites:
             break
     warnings.warn(
         "no-data hides the borders between the classes, so for the fit each site within "
-        f"{reach} of a class took that class; the smoothness nu is a guess",
+        f"{reach} of a class took that class; how smooth they are is a guess",
         stacklevel=4,
     )
     return closed

@@ -6,19 +6,22 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from gumfield.covariance import Covariance, Matern, SquaredExponential
 from gumfield.fitting.axes import principal_axes
 from gumfield.fitting.laws import Law
+from gumfield.fitting.sites import Extent
 from gumfield.samplers.gaussian.matern import correlation
 
 NU_BOUNDS = (0.05, 20.0)
 _SHORTEST = 0.02
-# Added to both counts before their logarithms are compared, so that a few pairs weigh little.
-_FEW = 3.0
+#: Added to both counts before their logarithms are compared, so that a few pairs weigh little.
+FEW = 3.0
 # A pull towards no stretch, which decides only what the pairs leave open.
 _PULL = 0.01
+#: Nodes and weights for a mean over a law's quantiles. They crowd towards 0.
+QUANTILES, QUANTILE_WEIGHTS = ((np.arange(12) + 0.5) / 12) ** 2, (2 * np.arange(12) + 1) / 144
 
 
 class Counts(NamedTuple):
@@ -27,6 +30,7 @@ class Counts(NamedTuple):
     differing: np.ndarray
     totals: np.ndarray
     law: Law
+    extent: Extent
 
 
 class Form(NamedTuple):
@@ -45,6 +49,17 @@ class Form(NamedTuple):
         if self.nu is None:
             return np.exp(-squares / 2) @ self.weights
         return correlation(np.sqrt(2 * self.nu * squares[:, 0]), self.nu)
+
+    def mean_over(self, extent: Extent) -> float:
+        """The mean correlation of two sites of a map, whose offset is taken as normal."""
+        weights, lengths = self.weights, self.lengths
+        if self.nu is not None:  # A mixture of squared exponentials, with a gamma law.
+            weights = QUANTILE_WEIGHTS
+            squares = special.gammainccinv(self.nu, QUANTILES) / self.nu
+            lengths = lengths * np.sqrt(squares)[:, None]
+        turned = self.axes.T * extent.variances @ self.axes
+        ratios = turned / np.maximum(lengths, _SHORTEST)[..., None] ** 2
+        return weights @ np.linalg.det(np.eye(len(turned)) + ratios) ** -0.5 / extent.n_maps
 
     def covariance(self) -> Covariance:
         order, angle = principal_axes(self.axes)
@@ -82,6 +97,11 @@ def fit_form(counts: Counts, longest: float, families: Sequence[int]) -> Form:
     return best
 
 
+def weights_of(distances: np.ndarray) -> np.ndarray:
+    """Long lags repeat what short ones say. Neighbours set the run lengths and the contacts."""
+    return np.where(distances == 1, 3, 1 / np.sqrt(distances))
+
+
 class _Problem:
     """Parameters: the stretch; the log length of each term; log ν, or the logits of the terms."""
 
@@ -94,12 +114,10 @@ class _Problem:
         basis = [np.diag(row - 1 / self.ndim) for row in unit[1:]]
         basis += [np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(unit, 2)]
         self.basis = np.reshape(basis, (self.n_stretch, self.ndim**2))
-        # Long lags repeat what short ones say. Neighbours set the run lengths and the contacts.
-        steps = np.linalg.norm(counts.offsets, axis=1)
-        self.weights = np.where(steps == 1, 3, 1 / np.sqrt(steps))
-        self.observed = np.log(counts.differing + _FEW)
+        self.weights = weights_of(np.linalg.norm(counts.offsets, axis=1))
+        self.observed = np.log(counts.differing + FEW)
         #: A misfit that chance alone would leave, and that no family needs to improve on.
-        self.noise = np.sum(self.weights**2 * (0.01**2 + 1 / (counts.differing + _FEW)))
+        self.noise = np.sum(self.weights**2 * (0.01**2 + 1 / (counts.differing + FEW)))
 
     def form(self, x: np.ndarray, family: int) -> Form:
         stretch, scales, rest = np.split(x, [self.n_stretch, self.n_stretch + max(family, 1)])
@@ -111,10 +129,14 @@ class _Problem:
         return Form(None, weights / weights.sum(), lengths, axes)
 
     def misfit(self, x: np.ndarray, family: int) -> np.ndarray:
-        offsets, _, totals, law = self.counts
-        angles = np.arccos(np.minimum(self.form(x, family).correlation(offsets), 1))
-        gaps = np.log(totals * law(angles) + _FEW) - self.observed
-        return np.append(self.weights * gaps, _PULL * x[: self.n_stretch])
+        counts, form = self.counts, self.form(x, family)
+        angles = np.arccos(np.minimum(form.correlation(counts.offsets), 1))
+        gaps = np.log(counts.totals * counts.law(angles) + FEW) - self.observed
+        # The shares were counted in the map, so over all of its pairs a field is uncorrelated.
+        # That weighs as much as all offsets together. Without it, fields grow as long as the map,
+        # and each look-alike has other shares and other borders.
+        whole = np.linalg.norm(self.weights) * form.mean_over(counts.extent)
+        return np.concatenate([self.weights * gaps, _PULL * x[: self.n_stretch], [whole]])
 
     def cost(self, x: np.ndarray, family: int) -> float:
         return float(np.sum(self.misfit(x, family) ** 2))

@@ -1,6 +1,7 @@
 """The picture of a fit: the map beside a look-alike, and their statistics."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from gumfield.maps import panels, plot
 from gumfield.maps.class_map import ClassMap, layout_like
 from gumfield.maps.layout import Layout
-from gumfield.maps.likeness import texture_of
+from gumfield.maps.likeness import share_notice, texture_of
 from gumfield.maps.views import views_of
 
 if TYPE_CHECKING:
@@ -36,6 +37,10 @@ def side_by_side(
     holes = np.ma.getmaskarray(codes)
     exact = {"exact_proportions": True, "within": ~holes} if exact_proportions else {}
     drawn = np.ma.masked_array(classes[np.asarray(model.sample(seed, codes.shape, **exact))], holes)
+    if notice := share_notice(
+        drawn.compressed()[None], classes.tolist(), np.array(model.proportions), None
+    ):
+        warnings.warn(notice, stacklevel=2)
     layout = layout_like(found, classes.tolist(), codes.shape, place)
     return layout, panels.Classes(title, codes), panels.Classes(f"a look-alike, seed {seed}", drawn)
 

@@ -15,6 +15,10 @@ from gumfield.maps.errors import excerpt
 LEAST_SHARE = 0.01
 # What counts as large: a factor in length, and a share of the borders or of the sites.
 _LARGE_STRETCH, _LARGE_FACTOR, _LARGE_CONTACTS, _LARGE_SHARE = 1.5, 1.7, 0.15, 0.1
+# Of forbidden contacts: a share of the borders, and a number of them.
+_LARGE_FORBIDDEN, _MANY_FORBIDDEN = 0.02, 5
+# Zones show in the pairs that lie this part of the map apart, between classes of this share.
+_ZONE_LAG, _ZONE_SHARE = 1 / 8, 0.03
 _PLURIGAUSSIAN = "--model plurigaussian"
 
 
@@ -59,16 +63,16 @@ class Comparison:
 
     def notices(self) -> list[str]:
         """What the model misses by much, with the option that helps."""
-        unlike = (self.tables + self.tables.transpose(0, 2, 1)) * (1 - np.eye(len(self.sites)))
-        # As many cubes would have the same volume and surface. Few patches prove little.
-        patches = self.sites * (unlike.sum(axis=(0, 2)) / (2 * self.ndim * self.sites)) ** self.ndim
+        patches = pairs.patch_counts(self.tables, self.sites)
+        # Few patches prove little.
         margins = 2 / np.sqrt(np.maximum(np.append(patches, patches.sum()), 1e-9))
         ruled = hasattr(self.model, "rule")
         plain = not ruled and np.ndim(self.model.covariance.kappa) == 0
         stretch = [*self._stretch(margins[-1])] if plain else []
-        by_class = [*self._sizes(margins[:-1]), *self._contacts(margins[-1])]
+        by_class = [*self._sizes(margins[:-1]), *self._contacts(patches.sum(), margins[-1])]
         if ruled:
-            remedy = "No rule that was tried captures that; judge the result with fit --plot"
+            by_class += self._zones(margins[:-1])
+            remedy = "Judge the result with fit --plot; another --rule may do better, if any can"
         elif by_class:
             remedy = f"Try {_PLURIGAUSSIAN}"
         else:
@@ -102,17 +106,36 @@ class Comparison:
             title = self._title(k)
             yield f"runs of {title} are {own[k]:.1f} sites long, but the fit's are {fitted[k]:.1f}"
 
-    def _contacts(self, margin: float) -> Iterator[str]:
+    def _contacts(self, n_patches: float, margin: float) -> Iterator[str]:
         own, fitted = self.observed.contacts, self.expected.contacts
-        never = np.where(own < fitted / 50, fitted, 0)
-        if never.sum() / 2 > _LARGE_CONTACTS / 3 + margin / 2:
+        never = pairs.forbidden_contacts(own, fitted, n_patches)
+        if never.sum() / 2 > _LARGE_FORBIDDEN and never.sum() / 2 * n_patches > _MANY_FORBIDDEN:
             first, second = (self._title(k) for k in divmod(int(never.argmax()), len(own)))
             yield (
                 f"classes that almost never touch, such as {first} and {second}, make up "
                 f"{never.sum() / 2:.0%} of the fit's borders"
             )
-        elif (error := self.observed.contact_error(self.expected)) > _LARGE_CONTACTS + margin / 2:
+        error = self.observed.contact_error(self.expected)
+        if error > max(_LARGE_CONTACTS + margin / 2, never.sum()):
             yield f"{error:.0%} of the fit's borders lie between the wrong classes"
+
+    def _zones(self, margins: np.ndarray) -> Iterator[str]:
+        shares, size = self.observed.shares, len(self.classes)
+        offsets = np.diag(np.ceil(_ZONE_LAG * np.array(self.found.grid_shape)).astype(int))
+        tables = np.array([pairs.pair_table(self.labels, size, step) for step in offsets.tolist()])
+        expected = tables.sum(axis=2)[..., None] * self.model.transitions(offsets)
+        # A tenth of what chance would give, so that a few pairs weigh little.
+        few = 0.2 * np.outer(shares, shares) * max(tables.sum(), 1)
+        own, fitted = (each.sum(axis=0) + each.sum(axis=0).T + few for each in (tables, expected))
+        excess = np.abs(np.log(fitted / own)) - np.maximum.outer(margins, margins)
+        excess[(np.minimum.outer(shares, shares) < _ZONE_SHARE) | np.eye(size, dtype=bool)] = 0
+        j, k = divmod(int(excess.argmax()), size)
+        if excess[j, k] > math.log(_LARGE_FACTOR):
+            more, less = ("fit", "map") if own[j, k] > fitted[j, k] else ("map", "fit")
+            yield (
+                f"the {more} keeps {self._title(j)} and {self._title(k)} in separate zones, far "
+                f"more than the {less} does"
+            )
 
     def _title(self, label: int) -> str:
         code = int(self.classes[label])
@@ -140,7 +163,7 @@ def share_notice(
             faults.append(f"{gone.sum()} of the {len(classes)} classes did not appear")
         if faults:
             return (
-                f"in a map that was drawn, {' and '.join(faults)}: the shares hold only on "
+                f"in a map that was drawn, {', and '.join(faults)}: the shares hold only on "
                 "average. --exact-proportions makes them hold in each map"
             )
     return None

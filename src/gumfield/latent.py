@@ -199,7 +199,7 @@ class LatentModel(ABC):
         def label(z: np.ndarray, sample: int) -> np.ndarray:
             own = None if counted is None else counted[sample % len(counted)]
             goal = exact.Goal.of(shares, shape, own)
-            return goal.verified(self._label_exactly(z, levels, goal))
+            return goal.verified(self._label_exactly(exact.untied(z), levels, goal))
 
         return label
 

@@ -17,7 +17,7 @@ from gumfield._support.keys import Key
 from gumfield.covariance import Covariance, Sum, rechecked
 from gumfield.rule import Nested, Rule
 from gumfield.samplers.gaussian import components, plans
-from gumfield.shares import exact, given
+from gumfield.shares import exact, given, search
 
 # Below this c, the probabilities are already 0 or 1 in float32.
 _SMALLEST_C = 1e-9
@@ -157,7 +157,7 @@ class Plurigaussian(latent.LatentModel):
         for cut, level in zip(self._output.cuts, levels, strict=True):
             margins, reached = z[cut.field] - level, labels == cut.member[0]
             counted = reached if goal.sites is None else reached & goal.sites
-            shift = exact.threshold(margins[counted], goal.counts[list(cut.after)].sum())
+            shift = search.threshold(margins[counted], goal.counts[list(cut.after)].sum())
             labels[reached & (margins > shift)] = cut.after[0]
         return labels
 

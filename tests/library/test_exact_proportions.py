@@ -1,5 +1,7 @@
 """Shares that hold in each map."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -72,6 +74,14 @@ def test_shares_that_cannot_hold_are_reported():
         MODELS["plurigaussian"].sample(0, SHAPE, proportions=shares, exact_proportions=True)
 
 
+@both
+@pytest.mark.slow
+def test_fields_with_few_distinct_values(model):
+    flat = replace(model, covariance=gf.SquaredExponential(1e8))
+    for labels in draw(flat, method="spectral"):
+        assert_shares(labels, SHARES)
+
+
 def test_it_works_under_jit_and_vmap():
     model, keys = MODELS["dgum"], np.arange(2)
     maps = jax.jit(jax.vmap(lambda key: model.sample(key, SHAPE, exact_proportions=True)))(keys)
@@ -80,7 +90,8 @@ def test_it_works_under_jit_and_vmap():
 
 
 @pytest.mark.parametrize(
-    ("n_classes", "n_sites", "n_waves"), [(2, 7, 1), (6, 300, 2), (20, 3000, 1), (12, 200_000, 3)]
+    ("n_classes", "n_sites", "n_waves"),
+    [(2, 7, 1), (6, 300, 2), (20, 3000, 1), (12, 200_000, 3), (60, 3000, 2)],
 )
 def test_the_search_copes_with_fields_that_hardly_vary(n_classes, n_sites, n_waves):
     """With one wave the classes lie in a row, so a surplus must pass through all of them."""

@@ -11,14 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gumfield._support import pytrees
+from gumfield.shares import search
 
 #: The most that a share may be off, in a map of over 1,000 sites.
 TOLERANCE = 1e-3
-# A search ends once each class is within this share of the map and this share of its own size.
-_SLACK_OF_MAP, _SLACK_OF_CLASS = 2e-4, 0.01
-_FEW_SITES = 2**12
-_THINNING = 7
-_MOST_SWEEPS = 2000
+# Float32 values this close to each other are too few to share out a map.
+_FLAT = 1e-2
 
 
 class Goal(NamedTuple):
@@ -43,7 +41,7 @@ class Goal(NamedTuple):
             for part in local
         ]
         shares = np.array([max(part.mean(dtype=np.float64), 0) for part in counted])
-        return cls(local, shares / shares.sum(), _whole_counts(shares, n_sites), sites)
+        return cls(local, shares / shares.sum(), search.whole_counts(shares, n_sites), sites)
 
     def verified(self, labels: np.ndarray) -> np.ndarray:
         """The labels, with a warning if they miss the goal."""
@@ -53,7 +51,7 @@ class Goal(NamedTuple):
             warnings.warn(
                 f"exact_proportions misses the share of class {errors.argmax()} by "
                 f"{errors.max() / len(counted):.2g}. Shares of 0 can leave a class too little "
-                "room, and a correlation far longer than the map too few distinct values.",
+                "room.",
                 stacklevel=1,
             )
         return labels
@@ -83,21 +81,13 @@ def bytes_needed(n_classes: int, shape: tuple[int, ...]) -> int:
     return (16 * n_classes + 32) * math.prod(shape)
 
 
-def threshold(margins: np.ndarray, n_above: int) -> Any:
-    """A finite value with ``n_above`` margins above it, or as near as infinite ones allow."""
-    finite = np.isfinite(margins)
-    if not finite.all():
-        margins, n_above = margins[finite], n_above - int(np.count_nonzero(margins == np.inf))
-    if not len(margins):
-        return 0.0
-    if n_above <= 0:
-        return max(margins.max(), 0)
-    if n_above >= len(margins):
-        return min(np.nextafter(margins.min(), -np.inf), 0)
-    ordered = np.partition(margins, -n_above)
-    below, above = ordered[:-n_above].max(), ordered[-n_above]
-    middle = (below + above) / 2
-    return middle if middle < above else below
+def untied(z: np.ndarray) -> np.ndarray:
+    """If a field hardly varies over the map, each gets a slope as small as its rounding."""
+    flat = z.reshape(len(z), -1)
+    if np.ptp(flat[:, :: max(1, flat.shape[1] // 1000)], axis=1).min() > _FLAT:
+        return z
+    slopes = 1e-6 * np.cos(np.arange(1, len(z) + 1) ** 2)
+    return (flat + np.outer(slopes, np.linspace(0, 1, flat.shape[1]))).reshape(z.shape)
 
 
 def leaders(scores: np.ndarray, goal: Goal) -> np.ndarray:
@@ -110,74 +100,7 @@ def leaders(scores: np.ndarray, goal: Goal) -> np.ndarray:
             np.copyto(own, -np.inf, where=shares <= 0)
     flat = scores.reshape(len(scores), -1)
     counted = flat if goal.sites is None else flat.compress(goal.sites.ravel(), axis=1)
-    offsets, labels = _offsets(counted, goal.counts, counted.shape[1] <= _FEW_SITES)
-    return (labels if goal.sites is None else _ranking(flat, offsets)[0]).reshape(scores.shape[1:])
-
-
-def _whole_counts(weights: np.ndarray, n_sites: int) -> np.ndarray:
-    """By largest remainders."""
-    ideal = weights * (n_sites / weights.sum())
-    counts = ideal.astype(int)
-    counts[np.argsort(counts - ideal, kind="stable")[: n_sites - counts.sum()]] += 1
-    return counts
-
-
-def _ranking(scores: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The leading class at each site, and its lead."""
-    first, second = np.full((2, scores.shape[1]), -np.inf, scores.dtype)
-    labels = np.zeros(scores.shape[1], np.uint8)
-    for label, offset in enumerate(offsets):
-        own = scores[label] + offset
-        labels[own > first] = label
-        np.maximum(second, np.minimum(first, own), out=second)
-        np.maximum(first, own, out=first)
-    return labels, first - second
-
-
-def _offsets(
-    scores: np.ndarray, counts: np.ndarray, to_the_site: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """Offsets that give these counts, and the labels. A thinned map's offsets are the start."""
-    n_classes, n_sites = scores.shape
-    slack = np.minimum(_SLACK_OF_MAP * n_sites, _SLACK_OF_CLASS * counts)
-    if not to_the_site:  # The last site or two would take most of the time.
-        slack = np.maximum(slack, np.minimum(2, counts / 2))
-    offsets, n_near = np.zeros(n_classes, scores.dtype), _FEW_SITES // 4
-    if n_sites > _FEW_SITES:
-        thinned = np.ascontiguousarray(scores[:, ::_THINNING])
-        offsets = _offsets(thinned, _whole_counts(counts, thinned.shape[1]))[0]
-    while True:
-        labels, leads = _ranking(scores, offsets)
-        missing = counts - np.bincount(labels, minlength=n_classes)
-        if (abs(missing) <= slack).all():
-            return offsets, labels
-        # Only sites near a border can change their class, unless the offsets move far.
-        n_near = max(4 * n_near, 16 * abs(missing).sum())
-        if 2 * n_near > n_sites:
-            offsets = _swept(scores, counts, offsets, slack)
-            return offsets, _ranking(scores, offsets)[0]
-        near = np.flatnonzero(leads <= np.partition(leads, n_near)[n_near])
-        wanted = np.bincount(labels[near], minlength=n_classes) + missing
-        if wanted.min() >= 0:
-            offsets = _swept(scores.take(near, axis=1), wanted, offsets, slack)
-
-
-def _swept(
-    scores: np.ndarray, counts: np.ndarray, offsets: np.ndarray, slack: np.ndarray
-) -> np.ndarray:
-    """Give each class in turn its count, until the others no longer take it away."""
-    offsets, later = offsets.copy(), np.full_like(scores, -np.inf)
-    for _ in range(_MOST_SWEEPS):
-        for label in range(len(scores) - 1, 0, -1):
-            np.maximum(later[label], scores[label] + offsets[label], out=later[label - 1])
-        earlier, moved = np.full_like(scores[0], -np.inf), False
-        for label, count in enumerate(counts):
-            margins = scores[label] + offsets[label] - np.maximum(earlier, later[label])
-            before = offsets[label]
-            if abs(np.count_nonzero(margins > 0) - count) > slack[label] / 2:
-                offsets[label] -= threshold(margins, count)
-            moved |= offsets[label] != before
-            np.maximum(earlier, scores[label] + offsets[label], out=earlier)
-        if not moved:
-            break
-    return offsets
+    offsets, labels = search.offsets_for(counted, goal.counts)
+    if goal.sites is not None:
+        labels = search.ranking(flat, offsets)[0]
+    return labels.reshape(scores.shape[1:])

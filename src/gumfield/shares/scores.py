@@ -73,9 +73,8 @@ def _solve_many(shares: np.ndarray) -> tuple[np.ndarray, bool]:
     for stride in _STRIDES:
         before, own, after = triples(shares, stride)
         is_bent = abs(before + after - 2 * own) > 2 * _MOST_BEND * own
-        triples(needed, stride)[1][:] = (is_bent | (abs(after - before) > _MOST_CHANGE * own)).any(
-            0
-        )
+        is_steep = abs(after - before) > _MOST_CHANGE * own
+        triples(needed, stride)[1][:] = (is_bent | is_steep).any(axis=0)
     sites, scores, converged = np.flatnonzero(needed), np.zeros_like(shares), True
     size = BLOCK_ENTRIES // len(shares) // 16 * 16
     with jax.core.eval_context():  # These are plain numbers, also within a user's jit.
@@ -113,9 +112,8 @@ def _solve_block(shares: Array) -> tuple[Array, Any]:
         return *_step(scores, shares, *sums, jnp), n_steps + 1
 
     start = _pairwise(shares, jnp, special), np.float32(np.inf), 0
-    return lax.while_loop(lambda s: (s[1] > _BLOCK_TOLERANCE) & (s[2] < _MOST_STEPS), step, start)[
-        :2
-    ]
+    end = lax.while_loop(lambda s: (s[1] > _BLOCK_TOLERANCE) & (s[2] < _MOST_STEPS), step, start)
+    return end[:2]
 
 
 def _pairwise(shares: Any, xp: Any, special: Any) -> Any:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import gumfield as gf
+from gumfield.maps.filling.models import Choice, with_nugget
 from map_files import UTM, raster
 from released_cases import stored
 
@@ -75,5 +76,21 @@ def test_what_does_not_go_together(gumfield, codes):
         "cloudy.tif --rule 5,6,8": "needs --model plurigaussian",
         "cloudy.tif --model plurigaussian --rule 5,6": "lacks [8]",
         "cloudy.tif --model plurigaussian --kappa 1": "needs a --rule",
+        "cloudy.tif --model plurigaussian --isotropic": "--isotropic does not apply",
+        "cloudy.tif --exact-proportions": "must stay where the data put them",
     }.items():
         assert message in gumfield(f"fill {line} -o a.tif", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("model", "remedy"),
+    [("dgum", "a lower --nu"), ("plurigaussian", "a --rule of pairs"), (SAVED, "the model file")],
+)
+def test_rough_data_get_a_remedy_that_the_model_takes(model, remedy):
+    def work(nugget):
+        if not nugget:
+            raise gf.RoughDataError
+
+    with pytest.warns(UserWarning, match=remedy) as caught:
+        with_nugget(work, None, Choice.of(model))
+    assert ("--nu " in str(caught[0].message)) == (model == "dgum")

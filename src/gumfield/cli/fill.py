@@ -91,6 +91,8 @@ def fill(
     proportions: Annotated[
         str | None, Option(help="Class shares, in the order of the codes.  [default: the data's]")
     ] = None,
+    # Only so that whoever knows it from the other commands learns why it does not apply.
+    exact_proportions: Annotated[bool, Option("--exact-proportions", hidden=True)] = False,
     stretched: Annotated[
         bool | None,
         Option("--stretched/--isotropic", help="Fit a kappa per axis.  [default: if there is a z]"),
@@ -120,6 +122,11 @@ def fill(
       gumfield fill survey.csv --grid heights.tif --probabilities p.tif --most-likely best.tif
       gumfield fill wells.csv --class-column facies --cell-size 10,1 -o facies.nc --cross-validate
     """
+    common.refuse(
+        {"exact_proportions": exact_proportions or None},
+        "does not apply to fill: it moves the borders between the classes, and those must stay "
+        "where the data put them. --proportions sets the shares to expect far from the data",
+    )
     if not cross_validate:
         common.refuse({"folds": folds}, "needs --cross-validate")
     if output is None:

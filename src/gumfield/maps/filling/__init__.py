@@ -116,7 +116,7 @@ def fill(
             parameters_of(chosen.model) | told,
         )
 
-    _, used = with_nugget(write, nugget)
+    _, used = with_nugget(write, nugget, choice)
     scores = None
     if plan:
         scores = validation.validate(plan, choice, classes, used or nugget, drawing, show_progress)

@@ -10,6 +10,7 @@ import numpy as np
 import gumfield as gf
 from gumfield._support import arrays, checks
 from gumfield.maps.errors import MapError, listing
+from gumfield.maps.filling.gaps import GappyMap
 from gumfield.maps.filling.observations import Observations
 from gumfield.maps.look_alike import MODELS, coded_rule
 from gumfield.maps.saved_model import SavedModel
@@ -62,6 +63,15 @@ class Choice:
             return cls(model.model, model.classes, **parts)
         return cls(kind=model, **parts) if isinstance(model, str) else cls(model, **parts)
 
+    @property
+    def rougher(self) -> str:
+        """The way to a rougher covariance that this choice allows."""
+        if self.model is not None:
+            return "a Matern covariance of low nu in the model" + " file" * (self.codes is not None)
+        if self.kind == "plurigaussian" and "kappa" not in self.covariance:
+            return "a --rule of pairs only, which forbids no contact, or --model dgum"
+        return "a lower --nu"
+
     def classes(self, data: Observations) -> np.ndarray:
         """Those of the data, or 0 to K − 1 if the model has more."""
         if np.size(self.covariance.get("kappa", 0)) not in (1, len(data.axes)):
@@ -105,6 +115,12 @@ class Choice:
         if rule is not None:
             rule_in_labels(rule, classes.tolist())
         if fitted:
+            if (
+                self.kind == "plurigaussian"
+                and self.stretched is False
+                and isinstance(data, GappyMap)
+            ):
+                raise MapError("--isotropic does not apply to a plurigaussian model of a map")
             # Layers are far thinner than they are wide.
             layered = "z" in data.axes and len(data.axes) > 1
             stretched = layered if self.stretched is None else self.stretched
@@ -127,7 +143,9 @@ class Choice:
         return Chosen(gf.DGUM(len(classes), matern, proportions=shares), classes, fitted)
 
 
-def with_nugget(work: Callable[[float], Result], nugget: float | None) -> tuple[Result, float]:
+def with_nugget(
+    work: Callable[[float], Result], nugget: float | None, choice: Choice
+) -> tuple[Result, float]:
     """Do the work with the user's nugget; or with none, and then with one if the data need it."""
     try:
         return work(nugget or 0.0), nugget or 0.0
@@ -136,7 +154,7 @@ def with_nugget(work: Callable[[float], Result], nugget: float | None) -> tuple[
             raise
     warnings.warn(
         f"the data are too rough for the covariance, so --nugget {_REMEDYING_NUGGET:g} is used; "
-        "a lower --nu may suit them better",
+        f"{choice.rougher} may suit them better",
         stacklevel=2,
     )
     return work(_REMEDYING_NUGGET), _REMEDYING_NUGGET

@@ -62,7 +62,8 @@ class Scattered:
                 self.points, self.codes, stretched=stretched, model=model, rule=rule, **smoothness
             )
         for doubt in doubts:
-            warnings.warn(self._in_own_terms(str(doubt.message)), doubt.category, stacklevel=2)
+            message = self._in_own_terms(str(doubt.message), model != "dgum" and rule is None)
+            warnings.warn(message, doubt.category, stacklevel=2)
         return fit
 
     def adopt(self, saved: SavedModel) -> tuple["Scattered", Any]:
@@ -83,13 +84,14 @@ class Scattered:
         warnings.warn(f"{doubt}; {advice}", stacklevel=2)
         return data, in_frame(saved, axes, (1 / self.spacing).tolist())
 
-    def _in_own_terms(self, message: str) -> str:
+    def _in_own_terms(self, message: str, needs_rule: bool) -> str:
         """The user knows the axes by their letters, and has options in place of arguments."""
         named = r"(?<=along )ax[ie]s (\d)(?: and (\d))?"
         message = re.sub(
             named, lambda m: " and ".join(self.axes[int(a)] for a in m.groups() if a), message
         )
-        message = message.replace("give a model with a kappa of your own", "pass --kappa")
+        remedy = "pass --kappa" + " and --rule" * needs_rule
+        message = message.replace("give a model with a kappa of your own", remedy)
         return message.replace("stretched=True", "--stretched")
 
     def condition(self, model: Any, classes: np.ndarray, nugget: float) -> Any:

@@ -97,7 +97,9 @@ def _predicted(
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         model, own, _ = choice.model_for(fold.training, classes)
     found, _ = with_nugget(
-        lambda value: fold.predict(fold.training.condition(model, own, value), **drawing), nugget
+        lambda value: fold.predict(fold.training.condition(model, own, value), **drawing),
+        nugget,
+        choice,
     )
     probabilities = np.zeros((len(classes), len(fold.truth)))
     probabilities[np.searchsorted(classes, own)] = found

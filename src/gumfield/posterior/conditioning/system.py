@@ -163,7 +163,8 @@ class System:
         contact = ", or classes meet that the rule keeps apart" * ordered
         return RoughDataError(
             f"the known classes change too often for so smooth a covariance{contact}. Allow for "
-            f"noise in them with nugget={nugget:g} (--nugget), or use a lower nu or a larger kappa"
+            f"noise in them with nugget={nugget:g} (--nugget), or give the model a rougher or "
+            "shorter covariance"
         )
 
 

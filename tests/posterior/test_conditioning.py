@@ -63,6 +63,14 @@ def test_a_map_without_gaps_comes_back(truth):
     np.testing.assert_array_equal(MODEL.condition(truth).probabilities(0).argmax(axis=0), truth)
 
 
+def test_at_takes_sites_in_any_order_and_twice(truth):
+    known = np.ma.masked_array(truth)
+    known[4:7, 4:7] = np.ma.masked
+    sites = np.array([[6, 5], [20, 3], [4, 4], [6, 5]])
+    whole, some = (MODEL.condition(known).probabilities(0, at, n_draws=32) for at in (None, sites))
+    np.testing.assert_allclose(some, whole[:, *sites.T], atol=0.01)
+
+
 def test_where_and_at_still_see_the_data_beyond_their_gap():
     known = np.zeros((24, 24))
     known[6:18, 6:18] = np.nan

@@ -111,36 +111,45 @@ class Conditioned:
         average = averaging.Average(self._prior, n_draws, _generators(key, _PROBABILITIES))
         if at is None:
             self._required_grid("probabilities without at=")
-            return jax.device_put(self._on_grid(average, self._schedule, progress))
+            return jax.device_put(self._on_grid(average, None, progress))
         ndim = self._prior.levels.ndim - 1
         places = point_checks.coordinates(at, ndim, name="at")
         if self._data is not None:
             return jax.device_put(self._at_points(average, self._data, places, progress))
         sites = self._required_grid("at").sites_of(places, np.arange(len(places)), "at")
-        wanted = np.zeros(self._known.shape, bool)
-        wanted[*sites.T] = True
-        schedule = scheduling.Schedule(self._known != UNKNOWN, wanted, together=False)
-        return jax.device_put(self._on_grid(average, schedule, progress)[:, *sites.T])
+        distinct, back = np.unique(
+            np.ravel_multi_index(sites.T, self._known.shape), return_inverse=True
+        )
+        return jax.device_put(self._on_grid(average, distinct, progress)[:, back])
 
     def __repr__(self) -> str:
         count = len(self._data.rows) if self._data else np.count_nonzero(self._known != UNKNOWN)
         return f"<{self.model!r} given {count:,} known sites, shape={self.shape}>"
 
     def _on_grid(
-        self, average: averaging.Average, schedule: scheduling.Schedule, progress: bool
+        self, average: averaging.Average, sites: np.ndarray | None, progress: bool
     ) -> np.ndarray:
-        n_classes, prior = self.model.n_classes, self._in_sites
-        inputs.require_memory((n_classes, *self._known.shape), 8, "an array of probabilities")
-        result = np.empty((n_classes, *self._known.shape), np.float32)
+        """At these ascending flat indices, or else everywhere."""
+        n_classes, prior, shape = self.model.n_classes, self._in_sites, self._known.shape
+        if sites is None:
+            known, schedule = self._known, self._schedule
+        else:
+            known, wanted = self._known.take(sites), np.zeros(shape, bool)
+            wanted.put(sites, True)
+            schedule = scheduling.Schedule(self._known != UNKNOWN, wanted, together=False)
+        inputs.require_memory((n_classes, *known.shape), 8, "an array of probabilities")
+        result = np.empty((n_classes, *known.shape), np.float32)
         for label, layer in enumerate(result):
-            layer[:] = np.where(self._known == UNKNOWN, np.float32("nan"), self._known == label)
+            layer[:] = np.where(known == UNKNOWN, np.float32("nan"), known == label)
         with bars.shares("probabilities", schedule.n_targets, progress) as advance:
 
             def work(piece: Piece, name: tuple[int, int], each: scheduling.Each) -> None:
                 levels = prior.levels_at(piece.data)
                 targets = averaging.Sites(piece.targets, prior.levels_at(piece.targets))
                 labels = self._known[*piece.data.T]
-                result[:, *piece.targets.T] = average.shares(
+                flat = np.ravel_multi_index(piece.targets.T, shape)
+                columns = flat if sites is None else np.searchsorted(sites, flat)
+                result.reshape(n_classes, -1)[:, columns] = average.shares(
                     self._system_of(piece), labels, levels, targets, name, each, advance
                 )
 
@@ -154,11 +163,9 @@ class Conditioned:
         places: np.ndarray,
         progress: bool,
     ) -> np.ndarray:
-        # From the data's middle, so that distances keep their digits far from the origin.
-        middle = data.points.mean(axis=0)
+        middle, system = self._among_points
         targets = averaging.Sites(places - middle, self._levels_near(places, "at"))
         levels = self._levels_near(data.points, "points")
-        system = System(self._prior, data.points - middle, self._nugget)
         with bars.shares("probabilities", len(places), progress) as advance:
             result = average.shares(
                 system, data.labels, levels, targets, (0, 0), scheduling.side_by_side, advance
@@ -197,6 +204,13 @@ class Conditioned:
         if piece is self._schedule.single:
             return self._system
         return System(self._in_sites, piece.data, self._nugget)
+
+    @cached_property
+    def _among_points(self) -> tuple[np.ndarray, System]:
+        """From the data's middle, so that distances keep their digits far from the origin."""
+        assert self._data is not None
+        middle = self._data.points.mean(axis=0)
+        return middle, System(self._prior, self._data.points - middle, self._nugget)
 
     @cached_property
     def _filler(self) -> Filler:

@@ -41,7 +41,11 @@ def between(covariance: Covariance, first: np.ndarray, second: np.ndarray) -> np
 
 
 def on_grid(covariance: Covariance, offsets: list[np.ndarray]) -> np.ndarray:
-    """The covariance at each combination of the offsets along the axes."""
+    """The covariance at each combination of the offsets along the axes.
+
+    It goes through ``between``, and not the samplers' quicker table, since large weights cancel
+    only against the very values that they were found with.
+    """
     first, *others = offsets
     rows = np.pad(first[:, None], [(0, 0), (0, len(others))])
     columns = np.stack(np.meshgrid([0], *others, indexing="ij"), axis=-1).reshape(-1, len(offsets))

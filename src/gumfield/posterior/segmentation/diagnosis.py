@@ -21,7 +21,9 @@ _FEWEST_SITES = 20
 
 def convergence(run: Run, counted: np.ndarray) -> tuple[float, list[str]]:
     """The Monte Carlo error at the sites that count, and what is wrong with the chains."""
-    halves, chains = (run.parts.mean(axis=axis)[:, :, counted] for axis in (1, 0))
+    # A boolean index would put the sites first in memory, and make the sums below ten times slower.
+    parts = run.parts.reshape(*run.parts.shape[:3], -1)
+    halves, chains = (parts.mean(axis=axis).compress(counted.ravel(), axis=2) for axis in (1, 0))
     mean = chains.mean(axis=0)
     noise = float(chains.var(axis=0, ddof=1).sum(dtype=np.float64)) / len(chains)
     doubt = float((mean * (1 - mean)).sum(dtype=np.float64))

@@ -1,18 +1,21 @@
-"""Chains of Hamiltonian Monte Carlo under a GUM: their state, one trajectory, and its tuning."""
+"""Chains of Hamiltonian Monte Carlo under a GUM, side by side, and the tuning that they share."""
 
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from gumfield.posterior.segmentation import leapfrog, runs
+from gumfield.posterior.segmentation import runs, sites
+from gumfield.posterior.segmentation.chain import Chain, Trip
 from gumfield.posterior.segmentation.gum import basis
-from gumfield.posterior.segmentation.leapfrog import Data, Layout, Plane, Sites
-from gumfield.samplers import philox, threads
+from gumfield.posterior.segmentation.layout import Layout
+from gumfield.posterior.segmentation.leapfrog import Launch
+from gumfield.samplers import threads
 
 N_CHAINS = 2
-_THREADED_CELLS = 2**12
 # The mass allows for this many times the data's mean curvature, which gathers at the borders.
 _CURVATURE = 1.5
 _FIRST_STEP, _LONGEST_STEP = 0.4, 0.7
@@ -20,9 +23,7 @@ _MOST_STEPS = 80
 # The errors in energy to aim at: per root of the number of modes that the data hold, and in all.
 _ERROR_PER_MODE, _EXACT_ERROR = 0.2, 0.45
 
-
-def total(rows: Array | list[Array]) -> float:
-    return float(np.sum(rows, dtype=np.float64))
+Result = TypeVar("Result")
 
 
 @jax.jit
@@ -31,32 +32,31 @@ def _modes(spectrum: Array, slope: float) -> Array:
 
 
 class Chains:
-    """Two chains that start at the prior's mean. Set ``spectra`` before the first trajectory.
+    """Set ``spectra`` before the first trajectory.
 
-    Chains that share no plane run side by side, since XLA gives a loop of FFTs only one core.
+    Each chain gets a thread, since XLA gives a loop of FFTs only one core.
     """
 
-    def __init__(self, rng: np.random.Generator, layout: Layout, likelihood: np.ndarray) -> None:
-        self.rng, self.layout, self.keys = rng, layout, runs.philox_keys(rng)
-        self.planes = [
-            Plane(*(jax.device_put(np.zeros(layout.torus, np.complex64)) for _ in Plane._fields))
-            for _ in range(layout.n_classes - 1)
-        ]
-        self.groups = [
-            slice(i, i + layout.n_planes) for i in range(0, len(self.planes), layout.n_planes)
-        ]
-        is_large = math.prod(layout.torus) >= _THREADED_CELLS
-        self.n_threads = threads.cores() if is_large and threads.usable(self.keys) else 1
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        likelihood: np.ndarray,
+        torus: tuple[int, ...],
+        is_shared: bool,
+    ) -> None:
+        keys = [runs.philox_keys(rng) for _ in range(N_CHAINS)]
+        self.rng, self.n_threads = rng, runs.n_threads(keys[0], math.prod(torus))
+        one_core = self.n_threads > 1 and threads.is_crowded(N_CHAINS)
+        self.layout = Layout(len(likelihood), likelihood.shape[1:], torus, is_shared, one_core)
         self.set_likelihood(likelihood)
-        self.set_mean(np.zeros(layout.n_classes - 1))
+        self.set_mean(np.zeros(len(likelihood) - 1))
+        self.members = [Chain(self.layout, each, self.data) for each in keys]
         self.spectra: list[Array] = []
-        #: A factor on the spectra, and one on the field that waits for the next trajectory.
+        #: A factor on the spectra, and one per frequency on the field before its next trajectory.
         self.factor = 1.0
-        self.scale: Array | float = 1.0
-        self.step, self.n_steps, self.n_trajectories = _FIRST_STEP, 0, 0
-        self.clear()
-        self.look()
-        self.slope = self.per_cell("slope")
+        self.scale = self._ones = jax.device_put(np.ones(torus, np.float32))
+        self.step, self.slope = _FIRST_STEP, 0.0
+        self.measure_slope(memory=0.0)
 
     def set_likelihood(self, likelihood: np.ndarray) -> None:
         self.likelihood = jax.device_put(list(likelihood))
@@ -64,98 +64,79 @@ class Chains:
     def set_mean(self, mean: np.ndarray) -> None:
         self.offsets = jax.device_put((basis(self.layout.n_classes) @ mean).astype(np.float32))
 
+    def set_factor(self, factor: float) -> None:
+        """Scale the spectra, and the field with them."""
+        change = math.sqrt(factor / self.factor)
+        self.scale = jax.device_put(np.full(self.layout.torus, change, np.float32))
+        self.factor = factor
+
     @property
-    def data(self) -> Data:
-        return Data(self.likelihood, self.offsets)
+    def data(self) -> sites.Data:
+        return sites.Data(self.likelihood, self.offsets)
 
-    def clear(self) -> None:
-        """Start the sums of probabilities anew."""
-        layout = self.layout
-        self.totals = [
-            [jax.device_put(np.zeros(layout.shape, np.float32)) for _ in range(layout.n_classes)]
-            for _ in range(N_CHAINS)
-        ]
+    @property
+    def n_fields(self) -> int:
+        return N_CHAINS * (self.layout.n_classes - 1)
 
-    def look(self) -> list[Sites]:
-        fields = [each.field for each in self.planes]
-        found = [leapfrog.sites(self.layout, fields[group], self.data) for group in self.groups]
-        self.sites = [chain for group in found for chain in group]
-        return self.sites
+    @property
+    def sums(self) -> sites.Sums:
+        """Of all chains, at the end of the last trajectory that was looked at."""
+        return sites.Sums(*np.sum([each.sums for each in self.members], axis=0).tolist())
 
     def probabilities(self) -> np.ndarray:
-        """Each chain's p at the last ``look``."""
-        return np.array([each.probabilities for each in self.sites])
+        """Each chain's p, now."""
+        return np.array(self._each(lambda chain: np.asarray(chain.probabilities(self.data))))
 
-    def per_cell(self, name: str) -> float:
-        """The mean of one of the sites' sums, per component and cell of the torus."""
-        cells = 2 * len(self.planes) * math.prod(self.layout.torus)
-        return total([getattr(each, name) for each in self.sites]) / cells
+    def clear(self) -> None:
+        for chain in self.members:
+            chain.clear()
 
     def measure_slope(self, memory: float) -> None:
-        """The mean of a², which is also the mean curvature."""
-        self.slope = (1 - memory) * self.per_cell("slope") + memory * self.slope
+        """The mean of a² per field and cell of the torus, which is also the mean curvature."""
+        found = self.sums.slope / (self.n_fields * math.prod(self.layout.torus))
+        self.slope = (1 - memory) * found + memory * self.slope
 
-    def move(self, duration: float) -> None:
+    def move(self, duration: float, look: bool = False) -> None:
         """One trajectory, always accepted."""
-        self._advance(self._launch(duration, exact=False))
+        trip = self._trip(duration, exact=False)
 
-    def move_measured(self, duration: float) -> float:
-        """The same, and its error in energy."""
-        n_steps = self._launch(duration, exact=False)
-        self._advance(1)
-        before = self._energy()
-        self._advance(n_steps - 1)
-        return self._energy() - before
+        def work(chain: Chain) -> None:
+            chain.move(trip)
+            if look:
+                chain.look(trip.data)
 
-    def move_exactly(self, duration: float) -> tuple[float, bool]:
-        """One trajectory with a Metropolis test. Returns its error, and whether it passed."""
-        old = [plane.position for plane in self.planes]
-        n_steps = self._launch(duration, exact=True)
-        self._advance(1, share=0.5)
-        before, sites = self._energy(), self.sites
-        self._advance(n_steps)
-        error = self._energy() - before
-        accepted = self.rng.exponential() > error
-        if not accepted:
-            self.planes = [p._replace(position=x) for p, x in zip(self.planes, old, strict=True)]
-            self.sites = sites
-        return error, accepted
+        self._each(work)
 
-    def tune_step(self, error: float) -> None:
-        modes = 2 * len(self.planes) * float(_modes(self.paces[0].spectrum, self.slope))
+    def move_and_tune(self, duration: float, boldness: float) -> None:
+        """The same, and a change of the step by the error in energy."""
+        trip = self._trip(duration, exact=False)
+        error = sum(self._each(lambda chain: chain.move_measured(trip))) / boldness
+        modes = self.n_fields * float(_modes(self.spectra[0], self.factor * self.slope))
         excess = abs(error) / (_ERROR_PER_MODE * math.sqrt(modes + 1e-6))
         self.step = min(_LONGEST_STEP, self.step * math.exp(0.15 * max(1 - excess, -2)))
 
-    def tune_exact_step(self, error: float, gain: float) -> None:
-        change = np.clip(math.log(_EXACT_ERROR / (abs(error) + 1e-9)), -3, 1.5)
-        self.step = min(_LONGEST_STEP, self.step * math.exp(gain * change))
+    def move_exactly(self, duration: float, gain: float = 0.0) -> float:
+        """One trajectory with a Metropolis test, and the share of the chains that passed it.
 
-    def _launch(self, duration: float, exact: bool) -> int:
+        ``gain`` is for tuning the step, which must end before the chains count.
+        """
+        trip = self._trip(duration, exact=True)
+        allowed = dict(zip(self.members, self.rng.exponential(size=N_CHAINS), strict=True))
+        errors = np.array(self._each(lambda chain: chain.move_exactly(trip, allowed[chain])))
+        sizes = np.nan_to_num(abs(errors), nan=np.inf) + 1e-9
+        change = np.clip(math.log(_EXACT_ERROR) - np.log(sizes), -3, 1.5).mean()
+        self.step = min(_LONGEST_STEP, self.step * math.exp(gain * change))
+        return float(np.mean(errors < list(allowed.values())))
+
+    def _trip(self, duration: float, exact: bool) -> Trip:
         # A fixed duration would bring some frequencies back to where they began.
         step = self.step * self.rng.uniform(0.8, 1)
         n_steps = round(duration * self.rng.uniform(0.6, 1.4) / step)
-        curvature = _CURVATURE * self.slope
-        paces = [leapfrog.pace(each, self.factor, curvature, step) for each in self.spectra]
-        self.paces = paces * (len(self.planes) // len(paces))
-        for index, (plane, pace) in enumerate(zip(self.planes, self.paces, strict=True)):
-            stream = philox.Stream(self.keys, index, self.n_trajectories)
-            position, velocity = leapfrog.refreshed(plane, pace, stream, self.scale, exact)
-            self.planes[index] = Plane(position, velocity, plane.field, plane.gradient)
-        self.scale, self.n_trajectories = 1.0, self.n_trajectories + 1
-        return min(max(n_steps, 2), _MOST_STEPS)
+        launch = Launch(self.factor, self.scale, _CURVATURE * self.slope, step, exact)
+        self.scale = self._ones
+        return Trip(self.spectra, self.data, launch, min(max(n_steps, 2), _MOST_STEPS))
 
-    def _advance(self, n_steps: int, share: float = 1.0) -> None:
-        def work(index: int) -> None:
-            group, chains = self.groups[index], slice(index, index + self.layout.n_chains)
-            given = self.planes[group], self.totals[chains], self.paces[group], self.data
-            found = leapfrog.advance(self.layout, *given, n_steps, share)
-            self.planes[group], self.totals[chains] = jax.block_until_ready(found)
-
-        # A call whose input is not ready would be left to a queue, and wait for the other.
-        jax.block_until_ready(self.planes)
-        threads.each(work, len(self.groups), self.n_threads)
-        self.n_steps += n_steps * N_CHAINS
-
-    def _energy(self) -> float:
-        planes = list(map(leapfrog.energy, self.planes, self.paces))
-        return total(planes) - total([each.log_likelihood for each in self.look()])
+    def _each(self, work: Callable[[Chain], Result]) -> list[Result]:
+        found: dict[int, Result] = {}
+        threads.each(lambda i: found.update({i: work(self.members[i])}), N_CHAINS, self.n_threads)
+        return [found[index] for index in range(N_CHAINS)]

@@ -8,16 +8,18 @@ so the sharpness takes a second step of its own.
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gumfield.posterior.segmentation import family
+from gumfield.posterior.segmentation import family, leapfrog
 from gumfield.posterior.segmentation.family import SHARPNESS, Member
 from gumfield.posterior.segmentation.gum import GUM
-from gumfield.posterior.segmentation.hmc import N_CHAINS, Chains, total
+from gumfield.posterior.segmentation.hmc import Chains
+from gumfield.posterior.segmentation.layout import Layout, split
 from gumfield.posterior.segmentation.leapfrog import Plane
 
 FIRST = Member(kappa=0.15, sharpness=3.0)
@@ -34,16 +36,17 @@ _GAIN, _SCALING_GAIN, _DAMPING = 0.8, 2.0, 2.0
 _LARGEST_CHANGE, _LAST_SHARE = 0.3, 0.25
 
 
-@jax.jit
-def _scoring(planes: list[Plane], spectrum: Array, slopes: list[Array], slope: float) -> Array:
+@partial(jax.jit, static_argnums=0)
+def _scoring(
+    layout: Layout, chains: list[list[Plane]], spectrum: Array, slopes: list[Array], slope: float
+) -> Array:
     """Per component, the information, with the score as one more row."""
     held = slope * spectrum / (1 + slope * spectrum)
-    power = sum(p.position.real**2 + p.position.imag**2 for p in planes)
-    pull = sum(
-        p.position.real * p.gradient.real + p.position.imag * p.gradient.imag for p in planes
-    )
-    count = 2 * len(planes) * spectrum.size
-    score = held * (power / (count * spectrum) - 1) + (1 - held) * pull / count
+    count, score = len(chains) * (layout.n_classes - 1) * spectrum.size, -held
+    for packing, *planes in zip(layout.packings, *chains, strict=True):
+        power = sum(leapfrog.power(each.position) for each in planes) / packing.kept(spectrum)
+        pull = sum((each.position.conj() * each.gradient).real for each in planes)
+        score += packing.counted(pull + packing.kept(held) * (power - pull)) / count
     rows = jnp.stack([jnp.full_like(spectrum, 2), *slopes]).reshape(len(slopes) + 1, -1)[:, 1:]
     others = jnp.concatenate([rows * held.reshape(1, -1)[:, 1:] ** 2, score.reshape(1, -1)[:, 1:]])
     return 0.5 * jnp.matmul(others, rows.T, precision="highest")
@@ -62,7 +65,8 @@ def _level(plane: Plane, spectrum: Array, slope: float) -> Array:
     """What the data say of the field's mean: 0 if they say nothing."""
     origin = (0,) * spectrum.ndim
     seen = slope * plane.position[origin] + plane.gradient[origin]
-    return seen / (slope + 1 / spectrum[origin]) / spectrum.size
+    level = seen / (slope + 1 / spectrum[origin]) / spectrum.size
+    return level if jnp.iscomplexobj(plane.field) else level.real
 
 
 class Learner:
@@ -79,7 +83,10 @@ class Learner:
         """``done`` is the share of the warm-up that is over. Steps shrink in its second half."""
         chains, old = self.chains, self.chains.spectra[0]
         share, largest = _LAST_SHARE ** max(0, 2 * done - 1), boldness * _LARGEST_CHANGE
-        sums = np.array(_scoring(chains.planes, old, self._slopes, chains.slope), np.float64)
+        planes = [chain.planes for chain in chains.members]
+        sums = np.array(
+            _scoring(chains.layout, planes, old, self._slopes, chains.slope), np.float64
+        )
         sums *= chains.layout.n_classes - 1
         score = sums[-1] - self.precisions * (self.logs - self.first)
         # A log that presses against its limit must not hold the others back.
@@ -89,8 +96,7 @@ class Learner:
         change = _GAIN * np.linalg.solve(information, score)
         logs = self.logs + change * share / max(1, np.abs(change).max() / largest)
 
-        pull = total([each.pull for each in chains.sites])
-        pull /= total([each.pull_squared for each in chains.sites]) + 1
+        pull = chains.sums.pull / (chains.sums.pull_squared + 1)
         # At its limit the sharpness still takes the first step, and this one undoes it.
         unscaled = logs[SHARPNESS]
         logs[SHARPNESS] += share * np.clip(boldness * _SCALING_GAIN * pull, -largest, largest)
@@ -101,9 +107,13 @@ class Learner:
     def finish(self) -> GUM:
         """Fix the prior. The chains keep any freedom in its mean."""
         chains = self.chains
-        levels = np.array([_level(p, chains.spectra[0], chains.slope) for p in chains.planes])
-        parts = [[levels[group].real, levels[group].imag] for group in chains.groups]
-        mean = np.reshape(parts, (N_CHAINS, -1)).mean(axis=0)
+        levels = [
+            split(
+                [np.asarray(_level(each, chains.spectra[0], chains.slope)) for each in chain.planes]
+            )
+            for chain in chains.members
+        ]
+        mean = np.mean(levels, axis=0)
         self._set(family.simplified(self.logs))
         return family.model(
             self.logs, mean.astype(np.float64) if self.is_free else np.zeros(len(mean))

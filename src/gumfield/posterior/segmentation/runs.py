@@ -9,7 +9,9 @@ from jax import Array
 
 from gumfield.dgum import DGUM
 from gumfield.potts import Potts
-from gumfield.samplers import philox
+from gumfield.samplers import philox, threads
+
+_THREADED_CELLS = 2**12
 
 #: From the probabilities of the classes to a better likelihood, as ``segment_image`` learns it.
 Refit = Callable[[np.ndarray], np.ndarray]
@@ -52,3 +54,8 @@ def sample_times(n_samples: int, n_chains: int, n_iterations: int) -> set[int]:
 def philox_keys(rng: np.random.Generator) -> Array:
     """Not the user's own key, whose noise may be that of the very map to be found."""
     return philox.compiled_round_keys(rng.integers(2**32, size=2, dtype=np.uint32))
+
+
+def n_threads(keys: Array, cells: int) -> int:
+    """For the chains. On a small grid, passing them to other threads costs more than it saves."""
+    return threads.cores() if cells >= _THREADED_CELLS and threads.usable(keys) else 1

@@ -14,7 +14,6 @@ from gumfield.dgum import DGUM
 from gumfield.posterior.segmentation import family, gum, learning, runs
 from gumfield.posterior.segmentation.family import Member
 from gumfield.posterior.segmentation.hmc import N_CHAINS, Chains
-from gumfield.posterior.segmentation.leapfrog import Layout
 from gumfield.posterior.segmentation.runs import Refit, Run, Settings
 
 
@@ -47,7 +46,7 @@ def run(
     settings: Settings,
     refit: Refit | None = None,
 ) -> Run:
-    layout = _layout(likelihood.shape, prior, settings)
+    torus = _torus(likelihood.shape, prior, settings)
     plan = _FAST if settings.fast else _USUAL
     # A Metropolis chain counts only the ends of its trajectories, so it needs more of them.
     half = settings.length(plan.half * (3 if settings.exact else 1))
@@ -58,34 +57,33 @@ def run(
     )
     count = plan.warm_up + plan.tuning + 2 * plan.half
     ticks = iter(counted(range(count), count, "trajectory", settings.progress))
-    chains = Chains(rng, layout, likelihood)
+    is_shared = not isinstance(prior, DGUM) or len(prior._covariances) == 1
+    chains = Chains(rng, likelihood, torus, is_shared)
     model = _warm_up(chains, prior, plan, ticks, refit)
     if settings.exact:
         chains.step /= 2
         for index, _ in enumerate(islice(ticks, plan.tuning)):
-            error, _ = chains.move_exactly(plan.warm_duration)
-            chains.tune_exact_step(error, gain=0.25 / (1 + index / 6))
+            chains.move_exactly(plan.warm_duration, gain=0.25 / (1 + index / 6))
 
     parts = np.zeros((2, N_CHAINS, *likelihood.shape), np.float32)
     times = runs.sample_times(settings.n_samples, N_CHAINS, 2 * plan.half)
-    samples, accepted = [], 0
+    samples, accepted = [], 0.0
     for index, _ in enumerate(ticks):
         part = parts[index // plan.half]
         if settings.exact:
-            accepted += chains.move_exactly(plan.warm_duration)[1]
+            accepted += chains.move_exactly(plan.warm_duration)
             part += chains.probabilities()
         else:
             chains.move(plan.duration)
             if (index + 1) % plan.half == 0:
-                part += np.array(chains.totals)
+                part += np.array([chain.totals for chain in chains.members])
                 chains.clear()
         if index in times:
-            if not settings.exact:
-                chains.look()
             samples += [_draw(rng, each) for each in chains.probabilities()]
     parts /= parts.sum(axis=2, keepdims=True)
     acceptance = accepted / (2 * plan.half) if settings.exact else None
-    return Run(parts, np.array(samples), model, chains.n_steps, acceptance, layout.torus)
+    n_steps = sum(chain.n_steps for chain in chains.members)
+    return Run(parts, np.array(samples), model, n_steps, acceptance, torus)
 
 
 def _warm_up(
@@ -107,13 +105,12 @@ def _warm_up(
         if first < 1 or index == 0:
             # A sharp field moves its borders slowly, so it looks for them while it is still soft.
             softness = first ** max(0, 1 - (index + 1) / (_SHARPENING * plan.warm_up))
-            chains.scale, chains.factor = softness / math.sqrt(chains.factor), softness**2
+            chains.set_factor(softness**2)
             chains.set_mean(softness * mean)
         if index % 2:
-            chains.tune_step(chains.move_measured(plan.warm_duration) / plan.boldness)
+            chains.move_and_tune(plan.warm_duration, plan.boldness)
         else:
-            chains.move(plan.warm_duration)
-            chains.look()
+            chains.move(plan.warm_duration, look=True)
         chains.measure_slope(memory=0.0 if index < 3 else 0.5)
         if prior is None and 0 < index < plan.warm_up - 1:
             learner.update(index / plan.warm_up, plan.boldness)
@@ -124,7 +121,9 @@ def _warm_up(
     return prior if isinstance(prior, DGUM) else learner.finish()
 
 
-def _layout(shape: tuple[int, ...], prior: DGUM | Member | None, settings: Settings) -> Layout:
+def _torus(
+    shape: tuple[int, ...], prior: DGUM | Member | None, settings: Settings
+) -> tuple[int, ...]:
     n_classes, grid = shape[0], shape[1:]
     torus = gum.torus(prior, grid) if isinstance(prior, DGUM) else family.torus(grid)
     cells = math.prod(torus)
@@ -134,8 +133,7 @@ def _layout(shape: tuple[int, ...], prior: DGUM | Member | None, settings: Setti
         f"segmenting {grid} sites into {n_classes} classes, on a torus of {torus},",
         "Segment it in tiles" + (", or give a larger kappa." if isinstance(prior, DGUM) else "."),
     )
-    is_shared = not isinstance(prior, DGUM) or len(prior._covariances) == 1
-    return Layout(n_classes, grid, torus, 1 if n_classes % 2 and is_shared else 2)
+    return torus
 
 
 def _draw(rng: np.random.Generator, probabilities: np.ndarray) -> np.ndarray:

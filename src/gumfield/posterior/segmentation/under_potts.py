@@ -14,7 +14,7 @@ from gumfield._support.progress import counted
 from gumfield.posterior.segmentation import runs
 from gumfield.posterior.segmentation.runs import Refit, Run, Settings
 from gumfield.potts import Potts
-from gumfield.samplers import philox
+from gumfield.samplers import philox, threads
 from gumfield.samplers.potts import conditional, external
 from gumfield.samplers.potts.sublattices import Lattice
 
@@ -40,6 +40,8 @@ class _Chains:
     ) -> None:
         self.lattice = Lattice(likelihood.shape[1:], False, neighbors)
         self.keys, self.done = runs.philox_keys(rng), 0
+        self.n_threads = runs.n_threads(self.keys, likelihood[0].size)
+        self.sweeps = external.compiled(self.n_threads > 1 and threads.is_crowded(count))
         self.set_likelihood(likelihood)
         # The jitter breaks ties at random, as among the classes of a site with no data.
         jitters = (1 + 1e-3 * rng.random(likelihood.shape, np.float32) for _ in range(count))
@@ -60,11 +62,14 @@ class _Chains:
 
     def sweep(self, beta: float, count: int) -> None:
         table = conditional.weight_table(float(beta))
-        for index, (planes, sums) in enumerate(zip(self.planes, self.sums, strict=True)):
+
+        def work(index: int) -> None:
             stream = philox.Stream(self.keys, index, self.done)
-            self.planes[index], self.sums[index] = external.sweeps(
-                self.lattice, planes, sums, self.likelihood, table, stream, count
-            )
+            state = self.planes[index], self.sums[index]
+            found = self.sweeps(self.lattice, *state, self.likelihood, table, stream, count)
+            self.planes[index], self.sums[index] = jax.block_until_ready(found)
+
+        threads.each(work, len(self.planes), self.n_threads)
         self.done += count
 
     def summed(self, name: str) -> np.ndarray:
@@ -121,8 +126,6 @@ def run(
         if last % half == 0:
             chains.clear()
         chains.sweep(prior.beta, stop - last)
-        if settings.progress:
-            jax.block_until_ready(chains.planes)
         if stop % half == 0:
             parts.append(chains.probabilities())
         if stop in times:

@@ -4,14 +4,14 @@ The sweep also sums the conditional probabilities that it draws from, which esti
 with much less noise than counts of labels do.
 """
 
-from functools import partial, reduce
+from collections.abc import Callable
+from functools import cache, partial, reduce
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array, lax
 
-from gumfield.samplers import philox
+from gumfield.samplers import philox, threads
 from gumfield.samplers.fusion import isolated
 from gumfield.samplers.potts import conditional
 from gumfield.samplers.potts.conditional import Table
@@ -42,7 +42,11 @@ def by_site(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return split.reshape(*leading, 2 * height, 2 * width)[..., : shape[0], : shape[1]]
 
 
-@partial(jax.jit, static_argnums=0, donate_argnums=(1, 2))
+@cache
+def compiled(one_core: bool) -> Callable[..., tuple[Array, Sums]]:
+    return threads.jit(sweeps, one_core, static_argnums=0, donate_argnums=(1, 2))
+
+
 def sweeps(
     lattice: Lattice,
     planes: Array,

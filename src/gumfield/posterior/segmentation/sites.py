@@ -1,0 +1,104 @@
+"""What the data say at each site, given a GUM's latent field.
+
+Given f the sites are independent, so the labels sum out: the log-likelihood is Σ log Σₖ πₖLₖ, and
+its gradient is a = Qᵀ(p − π) with p ∝ πL.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gumfield.posterior.segmentation.gum import basis
+from gumfield.posterior.segmentation.layout import Layout, kernel
+from gumfield.samplers.fusion import isolated
+
+# A class this far behind in logits keeps a weight, so that a known label can still pull on it.
+_DEEPEST = -60.0
+
+
+class Data(NamedTuple):
+    #: Per class, scaled so that each site's largest is 1.
+    likelihood: list[Array]
+    #: The K logits of the prior's mean.
+    offsets: Array
+
+
+class Laws(NamedTuple):
+    #: π and p, per class.
+    prior: list[Array]
+    posterior: list[Array]
+    evidence: Array
+
+    @property
+    def gradient(self) -> list[Array]:
+        gaps = list(map(lax.sub, self.posterior, self.prior))
+        return _product(basis(len(gaps)).T, gaps)
+
+
+class Sums(NamedTuple):
+    """Over the sites."""
+
+    log_likelihood: float
+    #: |a|².
+    slope: float
+    #: f · a and its square, for the derivative in the sharpness.
+    pull: float
+    pull_squared: float
+
+
+def _sum(terms: list[Array]) -> Array:
+    return reduce(lax.add, terms)
+
+
+def _product(matrix: np.ndarray, parts: list[Array]) -> list[Array]:
+    return [
+        _sum([np.float32(q) * part for q, part in zip(row, parts, strict=True) if q])
+        for row in matrix
+    ]
+
+
+def _weights(logits: list[Array]) -> list[Array]:
+    """Their exponentials, with the largest at 1."""
+    if len(logits) == 2:
+        lead = logits[0] - logits[1]
+        behind = jnp.exp(jnp.maximum(-abs(lead), _DEEPEST))
+        return [jnp.where(lead > 0, 1, behind), jnp.where(lead > 0, behind, 1)]
+    top = reduce(lax.max, logits)
+    return [jnp.exp(jnp.maximum(each - top, _DEEPEST)) for each in logits]
+
+
+def laws(components: list[Array], data: Data) -> Laws:
+    logits = _product(basis(len(components) + 1), components)
+    prior = _weights([each + data.offsets[label] for label, each in enumerate(logits)])
+    joint = list(map(lax.mul, prior, data.likelihood))
+    to_prior, to_joint = 1 / _sum(prior), 1 / _sum(joint)
+    return Laws([e * to_prior for e in prior], [e * to_joint for e in joint], to_prior / to_joint)
+
+
+@kernel()
+def probabilities(layout: Layout, fields: list[Array], data: Data) -> Array:
+    return jnp.stack(laws(layout.components(fields), data).posterior)
+
+
+@kernel()
+def _rows(layout: Layout, fields: list[Array], data: Data) -> list[Array]:
+    def terms(fields: list[Array], data: Data) -> list[Array]:
+        components = layout.components(fields)
+        found = laws(components, data)
+        slopes = found.gradient
+        pull = _sum(list(map(lax.mul, components, slopes)))
+        return [jnp.log(found.evidence), _sum([a * a for a in slopes]), pull, pull * pull]
+
+    return [each.sum(axis=-1) for each in isolated(terms, fields, data)]
+
+
+def sums(layout: Layout, fields: list[Array], data: Data) -> Sums:
+    return Sums(*map(total, _rows(layout, fields, data)))
+
+
+def total(rows: Array) -> float:
+    """float32 could not hold the changes of a sum over more than a row."""
+    return float(np.asarray(rows).sum(dtype=np.float64))

@@ -13,7 +13,7 @@ from gumfield.paper.measure import provenance
 GROUPS = [
     *[warm.release, warm.floor, warm.options, warm.models, warm.scaling, cores.cores],
     *[cold.first_call, cold.many_models, cold.memory],
-    *[segmentation.segmentation, segmentation.segmentation_memory],
+    segmentation.segmentation,
     *[peers.gaussianfft, peers.gstools, peers.finufft, peers.thrml, peers.peapods],
     *[conditioning.conditioning, conditioning.geostatistics],
 ]

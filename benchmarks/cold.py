@@ -4,7 +4,6 @@ import compileall
 import subprocess
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
@@ -30,7 +29,7 @@ _MODELS = """[
 _FEW_TORI = ", padding=next(p for p in (128, 512) if p * kappa >= 6 + 4.5 * nu**0.5)"
 _PEAK = """
 import gumfield as gf
-from benchmarks.cold import peak_bytes as peak
+from gumfield.paper.measure.resident import peak_bytes as peak
 gf.DGUM
 before = peak()
 result = {call}.block_until_ready()
@@ -41,11 +40,6 @@ _CALLS = {
     "spectral": "gf.DGUM({k}, gf.Matern()).sample(0, ({side}, {side}), method='spectral'{more})",
     "Gibbs, to its stop": "gf.Potts({k}).sample(0, ({side}, {side}){more})",
 }
-
-
-def peak_bytes() -> int:
-    """Linux only. Not getrusage, by which a child inherits its parent's peak."""
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def run(code: str, times: int) -> np.ndarray:

@@ -21,11 +21,12 @@ KAPPA, SIDE = 0.1, 256
 _MAPS = 4
 _FIRST_CALL = """
 import time
-from benchmarks import conditioning, cold
+from benchmarks import conditioning
+from gumfield.paper.measure import resident
 make = conditioning.{case}
 start = time.perf_counter()
 make().sample(0).block_until_ready()
-print(time.perf_counter() - start, cold.peak_bytes() / 1e9)
+print(time.perf_counter() - start, resident.peak_bytes() / 1e9)
 """
 
 

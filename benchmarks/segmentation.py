@@ -1,23 +1,13 @@
-"""The time and memory of ``segment``, and what its fast setting costs in accuracy."""
+"""The time of ``segment``, and what its fast setting costs in accuracy."""
 
-import sys
 from collections.abc import Iterator
 
 import numpy as np
 
 import gumfield as gf
-from benchmarks import cold
 from benchmarks.race import Row, floors, race
 
 _CLASSES, _NOISE = 3, 0.8
-# Longer chains allocate nothing more.
-_PEAK = """
-import gumfield as gf
-from benchmarks.cold import peak_bytes
-from benchmarks.segmentation import task
-gf.segment(0, task(1024)[1], effort=0.2)
-print(peak_bytes())
-"""
 
 
 def task(side: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -53,9 +43,3 @@ def segmentation(rounds: int) -> Iterator[Row]:
     yield Row(f"{what}: time, fast / usual", t["fast"] / t["usual"], 0.2)
     errors = np.array([[np.mean(r.labels != truth) for r in each] for each in (fast, usual)])
     yield Row(f"{what}: errors, fast / usual", errors[0] / errors[1])
-
-
-def segmentation_memory(rounds: int) -> Iterator[Row]:
-    if sys.platform == "linux":
-        peak = cold.run(_PEAK, 1).ravel() / 1e9
-        yield Row("segment, 1024², K = 3: the whole process's peak, in GB", peak, 1)

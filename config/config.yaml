@@ -71,6 +71,7 @@ beyond:
   memory_processes: 2
   pines_step: 1
   pines_training: 0.05
+  pines_splits: 10
 
 cluster:
   account: ""

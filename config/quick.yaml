@@ -34,3 +34,4 @@ beyond:
   memory_processes: 1
   pines_step: 4
   pines_training: 0.2
+  pines_splits: 2

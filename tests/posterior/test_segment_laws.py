@@ -6,11 +6,13 @@ Each kind of test is run again with a κ or a β that is wrong by 20%, and must 
 import contextlib
 import functools
 
+import jax
 import numpy as np
 import pytest
 from scipy import special
 
 import gumfield as gf
+from gumfield.posterior.segmentation.layout import Packing
 from helpers import agreement, assert_mean
 from potts_reference import neighbor_pairs
 
@@ -18,7 +20,7 @@ from potts_reference import neighbor_pairs
 SHAPE, TILE, KAPPA = (64, 64), 8, 1.1
 # What the manual allows chains that have no Metropolis test.
 BIAS = 0.01
-MEAN, SOFTNESS = (0.3, -0.2), 0.8
+MEAN, SOFTNESS = (0.3, -0.2, 0.1), 0.8
 
 
 def fails_unless_right(factor):
@@ -27,9 +29,9 @@ def fails_unless_right(factor):
     return pytest.raises(AssertionError, match="standard errors")
 
 
-def prior(factor=1, soft=True):
-    covariance = gf.Matern(KAPPA * factor, 1.5, sigma=1.3)
-    return gf.GUM(3, covariance, MEAN, c=SOFTNESS) if soft else gf.DGUM(3, covariance, MEAN)
+def prior(factor=1, soft=True, n_classes=3, specks=0.0):
+    given = n_classes, gf.Matern(KAPPA * factor, 1.5, sigma=1.3), MEAN[: n_classes - 1]
+    return gf.GUM(*given, c=SOFTNESS, specks=specks) if soft else gf.DGUM(*given)
 
 
 @pytest.mark.parametrize(
@@ -63,42 +65,57 @@ def test_potts_posterior_matches_enumeration(shape, model):
             assert_mean(agreeing, equal @ law)
 
 
-def tiny_log_likelihood():
+def tiny_log_likelihood(n_classes=3):
     """A few sites speak clearly, so that the others show how far the prior carries them."""
-    logs = np.zeros((3, 3, 3))
-    logs[:, 0, 0], logs[:, 0, 1], logs[:, 1, 0] = (-4, 0, -3), (-3, 0, -np.inf), (-2, 0, -2)
-    return logs
+    logs = np.zeros((4, 3, 3))
+    logs[:, 0, 0], logs[:, 0, 1] = (-4, 0, -3, -3), (-3, 0, -np.inf, -2)
+    logs[:, 1, 0] = (-2, 0, -2, -3)
+    return logs[:n_classes]
 
 
 @functools.cache
-def importance_sampled(soft):
+def importance_sampled(soft=True, n_classes=3, specks=0.0):
     """From the definitions alone: a dense covariance, the distances to the vertices, and Bayes."""
     sites = np.indices((3, 3)).reshape(2, -1).T
     scaled = KAPPA * np.linalg.norm(sites[:, None] - sites, axis=-1)
     root = np.linalg.cholesky(1.3**2 * (1 + scaled) * np.exp(-scaled))
-    noise = np.random.default_rng(0).standard_normal((2, 9, 500_000), np.float32)
-    z = root.astype(np.float32) @ noise + np.float32(MEAN)[:, None, None]
-    squares = np.array([((z - v[:, None, None]) ** 2).sum(0) for v in np.float32(prior().vertices)])
+    noise = np.random.default_rng(0).standard_normal((n_classes - 1, 9, 500_000), np.float32)
+    z = root.astype(np.float32) @ noise + np.float32(MEAN[: n_classes - 1])[:, None, None]
+    vertices = np.float32(prior(n_classes=n_classes).vertices)
+    squares = np.array([((z - v[:, None, None]) ** 2).sum(0) for v in vertices])
     pi = special.softmax(-squares / SOFTNESS**2, axis=0) if soft else squares == squares.min(axis=0)
-    joint = pi * np.exp(np.float32(tiny_log_likelihood())).reshape(3, 9, 1)
+    likelihood = np.exp(np.float32(tiny_log_likelihood(n_classes))).reshape(-1, 9, 1)
+    joint = ((1 - specks) * np.float32(pi) + specks / n_classes) * likelihood
     evidence = joint.sum(axis=0) + 1e-30
     weights = evidence.prod(axis=0, dtype=np.float64)
-    return (joint / evidence @ weights / weights.sum()).reshape(3, 3, 3)
+    return (joint / evidence @ weights / weights.sum()).reshape(-1, 3, 3)
 
 
 # The copies repeat their data, which no independent noise would.
 @pytest.mark.filterwarnings("ignore::gumfield.CalibrationWarning", "ignore:invalid value")
 @pytest.mark.parametrize(
-    ("soft", "exact", "factor"),
-    [(True, True, 1), (True, True, 1.2), (True, False, 1), (True, False, 0.8), (False, False, 1)],
+    ("model", "exact", "factor"),
+    [
+        ({}, True, 1),
+        ({}, True, 1.2),
+        ({}, False, 1),
+        ({}, False, 0.8),
+        ({"soft": False}, False, 1),
+        ({"specks": 0.2}, True, 1),
+        # An even K leaves one field without a partner for its FFT.
+        ({"n_classes": 2}, True, 1),
+        ({"n_classes": 2}, True, 1.2),
+        pytest.param({"n_classes": 4, "specks": 0.1}, False, 1, marks=pytest.mark.slow),
+    ],
 )
-def test_gum_posterior_matches_importance_sampling(soft, exact, factor):
+def test_gum_posterior_matches_importance_sampling(model, exact, factor):
     # Copies of the tiny grid, too far apart to feel each other, give the standard errors.
-    tile = np.pad(tiny_log_likelihood(), [(0, 0), (0, TILE - 3), (0, TILE - 3)])
-    count = SHAPE[0] // TILE
-    result = gf.segment(1, np.tile(tile, (count, count)), prior(factor, soft), exact=exact)
-    copies = result.probabilities.reshape(3, count, TILE, count, TILE).transpose(1, 3, 0, 2, 4)
-    found, reference = copies[..., :3, :3].reshape(-1, 3, 3, 3), importance_sampled(soft)
+    given, count = prior(factor, **model), SHAPE[0] // TILE
+    tile = np.pad(tiny_log_likelihood(given.n_classes), [(0, 0), (0, TILE - 3), (0, TILE - 3)])
+    result = gf.segment(1, np.tile(tile, (count, count)), given, exact=exact)
+    copies = result.probabilities.reshape(-1, count, TILE, count, TILE).transpose(1, 3, 0, 2, 4)
+    found = copies[..., :3, :3].reshape(count**2, -1, 3, 3)
+    reference = importance_sampled(**model)
     bias = 0 if exact else np.clip(found.mean(axis=0) - reference, -BIAS, BIAS)
     with fails_unless_right(factor):
         assert_mean(found - reference - bias, 0)
@@ -106,10 +123,11 @@ def test_gum_posterior_matches_importance_sampling(soft, exact, factor):
 
 
 @pytest.mark.slow
-def test_exact_chains_on_the_tiny_grid_itself():
-    given = {"exact": True, "fast": True, "effort": 2}
-    found = [gf.segment(seed, tiny_log_likelihood(), prior(), **given) for seed in range(20)]
-    assert_mean([each.probabilities for each in found], importance_sampled(True))
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_exact_chains_on_the_tiny_grid_itself(n_classes):
+    given = tiny_log_likelihood(n_classes), prior(n_classes=n_classes)
+    found = [gf.segment(seed, *given, exact=True, fast=True, effort=2) for seed in range(20)]
+    assert_mean([each.probabilities for each in found], importance_sampled(n_classes=n_classes))
 
 
 @pytest.mark.parametrize("factor", [1, 1.2])
@@ -154,3 +172,17 @@ def test_probabilities_are_calibrated_on_truths_from_the_model(factor):
         gaps.append([error, excess[sure].mean(), excess[~sure].mean(), pairs])
     with fails_unless_right(factor):
         assert_mean(gaps, 0)
+
+
+@pytest.mark.parametrize("torus", [(4, 6), (6, 1), (2, 4, 4)])
+def test_a_real_planes_noise_is_that_of_a_white_real_field(torus):
+    packing = Packing(torus, 1)
+    size = np.prod(packing.frequencies)
+    # The map is linear, so unit vectors for the noise's parts give its exact covariance.
+    units = np.concatenate([np.eye(size), 1j * np.eye(size)]).reshape(-1, *packing.frequencies)
+    spectra = jax.vmap(packing.hermitian)(np.complex64(units))
+    fields = np.fft.irfftn(spectra, torus, range(1, len(torus) + 1)).reshape(2 * size, -1)
+    cells = np.prod(torus)
+    assert fields.T @ fields * cells / 2 == pytest.approx(np.eye(cells), abs=1e-6)
+    power = (packing.counts * abs(np.asarray(spectra)) ** 2).reshape(2 * size, -1).sum(axis=1)
+    assert power / cells == pytest.approx((fields**2).sum(axis=1), abs=1e-6)

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import gumfield as gf
 from gumfield.posterior.segmentation import classes, family, gum, start
+from gumfield.posterior.segmentation.layout import Packing
 
 SHAPE = (64, 64)
 LEVELS = np.arange(3)[:, None, None]
@@ -73,16 +74,26 @@ def test_a_learned_prior_can_be_given_back(truth, learned):
 def test_a_learned_prior_is_the_one_that_was_sampled(rate, nu, stretch, shear):
     torus = family.torus(SHAPE)
     logs = np.float32([*np.log([5, rate, nu]), stretch, -stretch, shear])
-    own, slopes = family.spectrum(torus, logs, False)
+    whole, half = Packing(torus, 2), Packing(torus, 1)
+    own, slopes = family.spectrum(whole, logs, False)[0], family.spectrum(half, logs, False)[1]
     given = gum.logits(family.model(logs.astype(float), np.zeros(2)), SHAPE, torus).spectra[0]
     first, second = (np.fft.ifft2(each).real for each in (own, given))
     near = np.ix_(range(-3, 4), range(-3, 4))
     assert (first[0, 0] - first)[near] == pytest.approx((second[0, 0] - second)[near], rel=0.06)
     for index in (1, 3, 5):
         step = np.float32(0.01) * (np.arange(6) == index)
-        above, below = (family.spectrum(torus, logs + each, False)[0] for each in (step, -step))
-        change = np.log(above / below)[1:6, -5:] / 0.02
-        assert change == pytest.approx(np.asarray(slopes[index - 1])[1:6, -5:], abs=0.01)
+        above, below = (family.spectrum(whole, logs + each, False)[0] for each in (step, -step))
+        change = np.log(above / below)[-5:, 1:6] / 0.02
+        assert change == pytest.approx(np.asarray(slopes[index - 1])[-5:, 1:6], abs=0.01)
+
+
+@pytest.mark.parametrize("share", [0, 0.06])
+def test_specks_are_learned_and_counted_in_the_expected_error(truth, share):
+    rng = np.random.default_rng(3)
+    specked = np.where(rng.random(SHAPE) < share, rng.integers(3, size=SHAPE), truth)
+    result = gf.segment(0, observed(specked, 0.45)[1])
+    assert result.prior.specks == pytest.approx(share, abs=0.015)
+    assert result.expected_error == pytest.approx(error(result, specked), abs=0.008)
 
 
 def test_a_potts_field_gives_its_beta_back():
@@ -115,11 +126,16 @@ def test_correlated_errors_are_warned_of_and_true_labels_cure_the_estimate(truth
     assert blind.expected_error < 0.5 * error(blind, truth)
     labels = np.where(np.random.default_rng(2).random(SHAPE) < 0.2, truth, -1)
     taught = gf.segment(0, logs, "potts", true_labels=labels, fast=True)
-    assert taught.weight < 1
     misses = [np.mean((r.probabilities - (truth == LEVELS)) ** 2) for r in (taught, blind)]
     assert misses[0] < 0.9 * misses[1]
     assert taught.expected_error == pytest.approx(error(taught, truth), abs=0.04)
     assert taught.diagnostics.held_out_error == pytest.approx(error(taught, truth), abs=0.04)
+
+
+def test_true_labels_find_the_weight_of_data_that_claim_too_much(truth):
+    logs = 8 * observed(truth)[1]
+    result = gf.segment(0, logs, gf.Potts(3, 0.6), true_labels=truth, fast=True)
+    assert 1 / 16 <= result.weight <= 1 / 4
 
 
 def test_zeros_that_true_labels_contradict_are_warned_of_and_counted(truth):
@@ -227,6 +243,12 @@ FLAT = spoiled(0)
 def test_bad_input_is_named(logs, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gf.segment(0, logs, **options)
+
+
+@pytest.mark.parametrize("specks", [-0.1, 1, np.nan])
+def test_a_bad_share_of_specks_is_named(specks):
+    with pytest.raises(ValueError, match="specks"):
+        gf.GUM(3, gf.Matern(), c=0.5, specks=specks)
 
 
 @pytest.mark.parametrize(

@@ -101,18 +101,26 @@ def test_the_graph_cut_is_as_good_as_pymaxflows_own():
 
 
 @pytest.mark.parametrize("optimum", [0.07, 0.3, 1.0, 9.0])
-def test_the_search_finds_the_best_value_beside_a_plateau_and_a_misleading_start(optimum):
-    def error(setting, shift=1.0):
-        distance = np.log(setting.value / (optimum * shift))
+def test_the_search_finds_the_best_value_beside_a_plateau(optimum):
+    def error(setting):
+        distance = np.log(setting.value / optimum)
         return min(distance, 0.5) ** 2 + (2 if setting.variant == "worse" else 1)
 
-    found = search.best({"worse": 1, "better": 1}, lambda each: error(each, 1.3), error)
+    found = search.best({"worse": 1, "better": 1}, error)
     assert found.inside and found.setting.variant == "better"
     assert abs(np.log2(found.setting.value / optimum)) <= 1 / 16
 
 
+def test_the_search_finds_a_narrow_minimum_beside_a_wide_one():
+    def error(setting):
+        place = np.log2(setting.value)
+        return 1 + min(0.1 * (place - 1) ** 2, 4 * (place + 0.625) ** 2 - 0.05)
+
+    assert search.best({"": 1}, error).setting.value == 2**-0.625
+
+
 def test_a_best_value_at_the_end_of_the_grid_is_told():
-    assert search.best({"": 1}, *[lambda each: 1 / each.value] * 2) == (("", 32), False)
+    assert search.best({"": 1}, lambda each: 1 / each.value) == (("", 32), False)
 
 
 def test_the_classifier_is_scikit_learns_and_sees_only_its_share():

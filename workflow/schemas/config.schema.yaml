@@ -96,6 +96,7 @@ properties:
       memory_side: {type: integer, minimum: 16, maximum: 8192}
       memory_processes: {type: integer, minimum: 1, maximum: 100}
       pines_step: {type: integer, minimum: 1, maximum: 8}
+      pines_splits: {type: integer, minimum: 2, maximum: 100}
       pines_training: {type: number, exclusiveMinimum: 0, maximum: 0.9}
   cluster:
     type: object

@@ -1,7 +1,7 @@
 """One method on the replicates of one truth and noise level. These jobs are not timed."""
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ TOLD = {
     "prior_beta": "beta of the Potts prior",
     "weight": "weight of the log-likelihood",
 }
-_KEPT_ANSWERS = 10
+_KEPT_SETTINGS = 10
 _EACH, _BINS = ("replicate",), ("replicate", "bin")
 
 
@@ -42,34 +42,27 @@ def run(
 def _at_its_best(
     solve: Solve, among: Search, given: list[Task]
 ) -> tuple[list[Answer], dict[str, Variable], Settings]:
-    found: dict[tuple[Setting, int], tuple[float, float]] = {}
+    found: dict[Setting, list[tuple[float, float]]] = {}
 
     # The search ends near its best setting, whose answers need then not be made again.
-    @lru_cache(_KEPT_ANSWERS * len(given))
-    def answer(setting: Setting, index: int) -> Answer:
-        task = given[index]
-        made = solve(task.log_likelihood, task.seed, setting)
-        error = scores.error(made.labels, task.truth)
-        found[setting, index] = error, scores.brier(made.probabilities, task.truth)
-        return made
+    @lru_cache(_KEPT_SETTINGS)
+    def answers_at(setting: Setting) -> list[Answer]:
+        return [solve(task.log_likelihood, task.seed, setting) for task in given]
 
-    def error(replicates: range, setting: Setting) -> float:
-        for index in replicates:
-            if (setting, index) not in found:
-                answer(setting, index)
-        return sum(found[setting, index][0] for index in replicates)
+    def error(setting: Setting) -> float:
+        found[setting] = [
+            (scores.error(made.labels, task.truth), scores.brier(made.probabilities, task.truth))
+            for made, task in zip(answers_at(setting), given, strict=True)
+        ]
+        return sum(each for each, _ in found[setting])
 
-    every = range(len(given))
-    setting, inside = search.best(among.starts, partial(error, every[:1]), partial(error, every))
-    answers = [answer(setting, index) for index in every]
-    if answers[0].probabilities is not None:
-        # The best probabilities may come at another setting, which is then scored in full too.
-        error(every, min((s for s, index in found if not index), key=lambda s: found[s, 0][1]))
+    setting, inside = search.best(among.starts, error)
+    answers = answers_at(setting)
     chosen = {"parameter": among.parameter, **setting._asdict(), "inside_grid": inside}
     if among.sharpen:
         answers, chosen["power"] = _sharpened(answers, given)
-    order, axes = sorted({each for each, _ in found}), ("tried", "replicate")
-    table = np.array([[found.get((s, i), (np.nan, np.nan)) for i in every] for s in order])
+    order, axes = sorted(found), ("tried", "replicate")
+    table = np.array([found[each] for each in order])
     tried = {
         "tried_variant": Variable(axes[:1], [each.variant for each in order], "form of the method"),
         "tried_value": Variable(axes[:1], [each.value for each in order], among.parameter),

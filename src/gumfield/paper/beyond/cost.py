@@ -1,8 +1,6 @@
 """The time of every method on one truth, and the memory of the GUM on a large image."""
 
 import itertools
-import resource
-import sys
 import time
 from functools import cache, partial
 from pathlib import Path
@@ -14,7 +12,7 @@ from gumfield.paper import Settings, results
 from gumfield.paper.beyond import graph_cut, sampled, smoothing, tasks
 from gumfield.paper.beyond.tasks import Setting, Solve
 from gumfield.paper.experiments import common
-from gumfield.paper.measure import floor, steady, timing
+from gumfield.paper.measure import floor, resident, steady, timing
 from gumfield.paper.results import Variable
 
 _PLANNING_SECONDS, _FLOOR_SECONDS = 0.25, 0.015
@@ -70,9 +68,8 @@ def memory(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     rows, columns = np.ogrid[: job["side"], : job["side"]]
     squares = ((rows // 16 + columns // 16) % job["n_classes"]).astype(np.uint8)
     task = tasks.noisy(squares, job["n_classes"], 0.3, job["seed"])
-    sampled.segment(task.seed, task.log_likelihood, None, effort=_BRIEF)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    sampled.segment(task.seed, task.log_likelihood, None)
+    peak = resident.peak_bytes()
     variables = {
         "peak_memory": Variable((), peak, "largest resident size of the process", "bytes"),
     }

@@ -36,7 +36,7 @@ def error(data: xarray.Dataset, kept: np.ndarray) -> float:
 
 def brier(data: xarray.Dataset, kept: np.ndarray) -> float:
     """A rival's is the least that it gave: the fewest errors may go with worse probabilities."""
-    tried = data["tried_brier"].dropna("tried").to_numpy() if "tried" in data.dims else ()
+    tried = data["tried_brier"].to_numpy() if "tried" in data.dims else ()
     return float(np.array([data["brier"].to_numpy(), *tried])[:, kept].mean(1).min())
 
 

@@ -89,7 +89,7 @@ class Beyond:
             "side": -(-145 // step),
             "step": step,
             "training_share": self._config["pines_training"],
-            "replicates": self._config["replicates"],
+            "replicates": self._config["pines_splits"],
         }
 
     def _seeded(self, *identity: object) -> Settings:

@@ -8,10 +8,11 @@ from gumfield.paper.beyond.tasks import Setting
 
 #: The grid's values are a start times 2^(n/8), which is 9% apart, up to 32 times either way.
 _PER_DOUBLING, _REACH = 8, 40
-#: These are always tried, since the error is flat where a strong prior leaves a single class.
-_SCANNED = (-16, -8, 0, 8)
-#: A form whose rough error is within this factor of the least stays in the race.
-_CLOSE = 1.02
+#: These are always tried. The error can have several minima, and is flat where a strong prior
+#: leaves a single class.
+_SCANNED = range(-16, 13, 4)
+#: A minimum of the scan is refined if its error is within this factor of the least.
+_CLOSE = 1.05
 
 Error = Callable[[Setting], float]
 
@@ -30,29 +31,25 @@ class Best(NamedTuple):
     inside: bool
 
 
-def best(starts: Mapping[str, float], rough: Error, error: Error) -> Best:
-    """Scan, then walk downhill in ever smaller steps. Only the last steps pay for ``error``."""
+def best(starts: Mapping[str, float], error: Error) -> Best:
+    """Scan, then walk downhill in smaller steps from each minimum that may be the lowest."""
 
     def setting(variant: str, place: int) -> Setting:
         return Setting(variant, starts[variant] * 2 ** (place / _PER_DOUBLING))
 
     @cache
-    def at(measure: Error, variant: str, place: int) -> float:
-        return measure(setting(variant, place))
+    def at(variant: str, place: int) -> float:
+        return error(setting(variant, place))
 
-    def descend(measure: Error, variant: str, place: int, step: int) -> int:
+    def descend(variant: str, place: int, step: int) -> tuple[str, int]:
         while True:
-            near = [p for p in (place - step, place, place + step) if abs(p) <= _REACH]
-            if (lowest := min(near, key=lambda p: at(measure, variant, p))) == place:
-                return place
+            near = [p for p in (place, place - step, place + step) if abs(p) <= _REACH]
+            if (lowest := min(near, key=lambda p: at(variant, p))) == place:
+                return variant, place
             place = lowest
 
-    def roughly(variant: str) -> int:
-        place = min(_SCANNED, key=lambda p: at(rough, variant, p))
-        return descend(rough, variant, descend(rough, variant, place, 4), 2)
-
-    places = [(variant, roughly(variant)) for variant in starts]
-    limit = _CLOSE * min(at(rough, *each) for each in places)
-    finalists = [(v, descend(error, v, p, 1)) for v, p in places if at(rough, v, p) <= limit]
-    variant, place = min(finalists, key=lambda each: at(error, *each))
+    minima = sorted({descend(v, place, _SCANNED.step) for v in starts for place in _SCANNED})
+    limit = _CLOSE * min(at(*each) for each in minima)
+    finalists = [descend(*descend(*each, 2), 1) for each in minima if at(*each) <= limit]
+    variant, place = min(finalists, key=lambda each: at(*each))
     return Best(setting(variant, place), abs(place) < _REACH)

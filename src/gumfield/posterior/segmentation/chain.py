@@ -66,7 +66,7 @@ class Chain:
 
     def move_exactly(self, trip: Trip, allowed: float) -> float:
         """One trajectory and its error in energy. It is undone unless that is below ``allowed``."""
-        old = self.planes.copy()
+        old = [plane.position.copy() for plane in self.planes]
         self._launch(trip)
         self._advance(trip, 1, share=0.5)
         before, fields = self._energy(trip), [plane.field.copy() for plane in self.planes]
@@ -74,7 +74,7 @@ class Chain:
         error = self._energy(trip) - before
         if not error < allowed:
             self.planes = [
-                plane._replace(position=start.position, field=field)
+                plane._replace(position=start, field=field)
                 for plane, start, field in zip(self.planes, old, fields, strict=True)
             ]
         return error
@@ -85,7 +85,7 @@ class Chain:
             plane, spectrum = self.planes[index], trip.spectra[index % len(trip.spectra)]
             stream = philox.Stream(self.keys, index, self.n_trajectories)
             position, velocity, pace = leapfrog.refreshed(
-                self.layout, packing, plane, spectrum, stream, trip.launch
+                self.layout, packing, plane.position, plane.velocity, spectrum, stream, trip.launch
             )
             self.planes[index] = plane._replace(position=position, velocity=velocity)
             self.paces.append(pace)

@@ -91,7 +91,7 @@ def choose(
     def score(found: np.ndarray) -> float:
         return calibration.brier(calibration.fit(found, evidence, labels)(found, evidence), labels)
 
-    short = Settings(fast=True, effort=settings.effort * (1 if settings.fast else 1.5))
+    short = Settings(fast=True, effort=settings.effort * (1.5 if settings.fast else 2.1))
     ticks = iter(counted(range(_MOST_TRIALS), _MOST_TRIALS, "prior", settings.progress))
 
     def trial(point: tuple[int, ...]) -> float:

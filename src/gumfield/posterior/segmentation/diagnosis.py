@@ -24,6 +24,8 @@ def convergence(run: Run, counted: np.ndarray) -> tuple[float, list[str]]:
     # A boolean index would put the sites first in memory, and make the sums below ten times slower.
     parts = run.parts.reshape(*run.parts.shape[:3], -1)
     halves, chains = (parts.mean(axis=axis).compress(counted.ravel(), axis=2) for axis in (1, 0))
+    for each in (halves, chains):
+        each /= each.sum(axis=1, keepdims=True)
     mean = chains.mean(axis=0)
     noise = float(chains.var(axis=0, ddof=1).sum(dtype=np.float64)) / len(chains)
     doubt = float((mean * (1 - mean)).sum(dtype=np.float64))

@@ -5,16 +5,15 @@ and last a shear, which turns a 2D field. All members share one torus, and so on
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gumfield.covariance import Matern
 from gumfield.posterior.segmentation.gum import GUM
+from gumfield.posterior.segmentation.layout import Packing
 from gumfield.samplers.gaussian.sizes import fast_length
 
 SHARPNESS, RATE, NU, STRETCHES, SHEAR = 0, 1, 2, slice(3, -1), -1
@@ -40,15 +39,16 @@ def torus(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(1 if side == 1 else fast_length(side + min(side, padding)) for side in shape)
 
 
-@partial(jax.jit, static_argnums=0)
-def spectrum(torus: tuple[int, ...], logs: Array, free_mean: bool) -> tuple[Array, list[Array]]:
-    """S, and the derivatives of log S in all logs but the first.
+def spectrum(packing: Packing, logs: Array, free_mean: bool) -> tuple[Array, list[Array]]:
+    """S, and the derivatives of log S in all logs but the first, at a packing's frequencies.
 
     With ``free_mean``, frequency 0 gets more variance, which lets the class shares be learned.
     """
+    torus = packing.torus
     nu, rates = jnp.exp(logs[NU]), jnp.exp(-logs[RATE] - logs[STRETCHES] - logs[NU] / 2)
     power = nu + sum(size > 1 for size in torus) / 2
-    cycles = np.ix_(*(2 * np.fft.fftfreq(size).astype(np.float32) for size in torus))
+    sizes = zip(torus, packing.frequencies, strict=True)
+    cycles = np.ix_(*(2 * np.fft.fftfreq(size)[:kept].astype(np.float32) for size, kept in sizes))
     # The grid's aliases raise the highest frequencies by about this factor. Lowering those
     # frequencies does the same at a ninth of the cost.
     aliases = jnp.log(2 + 0.9 * nu**-1.3) / (2 * power)
@@ -62,7 +62,7 @@ def spectrum(torus: tuple[int, ...], logs: Array, free_mean: bool) -> tuple[Arra
     squares = sum(wave**2 for wave in waves) + shear * mixed
     near, far = power / (1 + squares), jnp.log1p(squares)
     shape = jnp.exp(-power * far)
-    shape /= shape.sum()
+    shape /= (packing.counts * shape).sum()
     slopes = [
         2 * near * squares,
         near * squares - nu * far,
@@ -71,7 +71,7 @@ def spectrum(torus: tuple[int, ...], logs: Array, free_mean: bool) -> tuple[Arra
     ]
     variance = jnp.exp(2 * logs[SHARPNESS]) * math.prod(torus)
     values = variance * (shape + ((squares == 0) & free_mean)) + 1e-6
-    return values, [each - (shape * each).sum() for each in slopes]
+    return values, [each - (packing.counts * shape * each).sum() for each in slopes]
 
 
 def simplified(logs: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ def simplified(logs: np.ndarray) -> np.ndarray:
     return logs
 
 
-def model(logs: np.ndarray, mean: np.ndarray) -> GUM:
+def model(logs: np.ndarray, mean: np.ndarray, specks: float = 0.0) -> GUM:
     """The GUM with σ = 1 whose logits have these logs and this mean."""
     sharpness, rate, nu = np.exp(logs[:3])
     kappas = rate * math.sqrt(nu) * np.exp(logs[STRETCHES])
@@ -94,4 +94,4 @@ def model(logs: np.ndarray, mean: np.ndarray) -> GUM:
         covariance = Matern(tuple(squares**-0.5), nu, angle=math.atan(axes[1, 0] / axes[0, 0]))
     n_classes = len(mean) + 1
     c = math.sqrt(2 / (sharpness * math.sqrt(1 - 1 / n_classes)))
-    return GUM(n_classes, covariance, mean / sharpness, c=c)
+    return GUM(n_classes, covariance, mean / sharpness, c=c, specks=specks)

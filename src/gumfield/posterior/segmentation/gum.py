@@ -32,11 +32,13 @@ _PADDING_LEVEL = 0.01
 class GUM(DGUM):
     """A DGUM with the paper's softness ``c``, as a prior for ``segment``.
 
-    There each site draws its class from ``probabilities(z, c)``. All methods are the DGUM's, and
-    describe the limit c → 0.
+    There each site draws its class from ``probabilities(z, c)``, except for a share ``specks``,
+    which draw it evenly from all classes. The methods are the DGUM's: they describe the limit
+    c → 0, without specks.
     """
 
     c: float
+    specks: float
 
     def __init__(
         self,
@@ -45,9 +47,17 @@ class GUM(DGUM):
         mean: Sequence[float] | np.ndarray | None = None,
         *,
         c: float,
+        specks: float = 0.0,
     ) -> None:
         super().__init__(n_classes, covariance, mean)
         object.__setattr__(self, "c", pytrees.parameter("c", c, checks.positive))
+        object.__setattr__(self, "specks", pytrees.parameter("specks", specks, _share))
+
+
+def _share(name: str, value: Any) -> float:
+    if not 0 <= (share := checks.number(name, value)) < 1:
+        raise ValueError(f"{name} must be at least 0 and below 1, not {value!r}")
+    return share
 
 
 class Logits(NamedTuple):

@@ -18,8 +18,7 @@ from gumfield.samplers import threads
 N_CHAINS = 2
 # The mass allows for this many times the data's mean curvature, which gathers at the borders.
 _CURVATURE = 1.5
-_FIRST_STEP, _LONGEST_STEP = 0.4, 0.7
-_MOST_STEPS = 80
+_LONGEST_STEP, _MOST_STEPS = 0.7, 80
 # The errors in energy to aim at: per root of the number of modes that the data hold, and in all.
 _ERROR_PER_MODE, _EXACT_ERROR = 0.2, 0.45
 
@@ -43,6 +42,7 @@ class Chains:
         likelihood: np.ndarray,
         torus: tuple[int, ...],
         is_shared: bool,
+        step: float,
     ) -> None:
         keys = [runs.philox_keys(rng) for _ in range(N_CHAINS)]
         self.rng, self.n_threads = rng, runs.n_threads(keys[0], math.prod(torus))
@@ -50,12 +50,13 @@ class Chains:
         self.layout = Layout(len(likelihood), likelihood.shape[1:], torus, is_shared, one_core)
         self.set_likelihood(likelihood)
         self.set_mean(np.zeros(len(likelihood) - 1))
+        self.specks = 0.0
         self.members = [Chain(self.layout, each, self.data) for each in keys]
         self.spectra: list[Array] = []
         #: A factor on the spectra, and one per frequency on the field before its next trajectory.
         self.factor = 1.0
         self.scale = self._ones = jax.device_put(np.ones(torus, np.float32))
-        self.step, self.slope = _FIRST_STEP, 0.0
+        self.step, self.slope = step, 0.0
         self.measure_slope(memory=0.0)
 
     def set_likelihood(self, likelihood: np.ndarray) -> None:
@@ -72,7 +73,7 @@ class Chains:
 
     @property
     def data(self) -> sites.Data:
-        return sites.Data(self.likelihood, self.offsets)
+        return sites.Data(self.likelihood, self.offsets, self.specks)
 
     @property
     def n_fields(self) -> int:

@@ -17,6 +17,11 @@ from jax import Array, lax
 from gumfield.samplers import threads
 
 
+def _opposite(values: Array) -> Array:
+    """At −ω."""
+    return jnp.roll(jnp.flip(values), 1, tuple(range(values.ndim)))
+
+
 @dataclass(frozen=True)
 class Packing:
     """A plane of one field or of two."""
@@ -38,10 +43,11 @@ class Packing:
     def kept(self, values: Array) -> Array:
         return values[..., : self.frequencies[-1]]
 
-    def counted(self, values: Array) -> Array:
-        """At all frequencies, for a sum with even weights."""
-        missing = [(0, 0)] * (values.ndim - 1) + [(0, self.torus[-1] - values.shape[-1])]
-        return values if self.width == 2 else jnp.pad(values * self.counts, missing)
+    def even(self, values: Array) -> Array:
+        """The mean of the values at ω and −ω, at the frequencies that a real plane keeps."""
+        if self.width == 1:
+            return values
+        return Packing(self.torus, 1).kept(values + _opposite(values)) / 2
 
     def forward(self, field: Array) -> Array:
         return lax.fft(field, lax.FftType.FFT if self.width == 2 else lax.FftType.RFFT, self.torus)
@@ -56,8 +62,7 @@ class Packing:
             return noise
         for index in np.flatnonzero(self.counts == 1):
             own = noise[..., index]
-            opposite = jnp.roll(jnp.flip(own), 1, tuple(range(own.ndim)))
-            noise = noise.at[..., index].set((own + opposite.conj()) * np.float32(0.5**0.5))
+            noise = noise.at[..., index].set((own + _opposite(own).conj()) * np.float32(0.5**0.5))
         return noise
 
 

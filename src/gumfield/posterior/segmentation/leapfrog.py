@@ -64,11 +64,12 @@ def _variance(pace: Pace, exact: Array | bool) -> Array:
     return pace.spectrum * pace.stiffness * (1 - 0.25 * exact * pace.stiffness)
 
 
-@kernel(static_argnums=(0, 1))
+@kernel(static_argnums=(0, 1), donate_argnums=(2, 3))
 def refreshed(
     layout: Layout,
     packing: Packing,
-    plane: Plane,
+    position: Array,
+    old_velocity: Array,
     spectrum: Array,
     stream: philox.Stream,
     launch: Launch,
@@ -84,7 +85,7 @@ def refreshed(
     per_part = math.prod(layout.torus) * packing.width / 2 * _variance(pace, launch.exact)
     velocity = packing.hermitian(isolated(coloured_noise, words, jnp.sqrt(per_part)))
     ahead = jnp.where(launch.exact, np.float32(0), np.float32(0.5))
-    start = _scaled(packing.kept(launch.scale), plane.position + _scaled(ahead, plane.velocity))
+    start = _scaled(packing.kept(launch.scale), position + _scaled(ahead, old_velocity))
     return start - _scaled(1 - ahead, velocity), velocity, pace
 
 

@@ -26,11 +26,11 @@ class Settings(NamedTuple):
 
     def length(self, usual: int) -> int:
         """The iterations of one stage."""
-        return max(2, math.ceil(usual * self.effort))
+        return math.ceil(usual * self.effort)
 
 
 class Run(NamedTuple):
-    #: The mean probabilities of each chain in each half of its run: (2, chains, K, *grid).
+    #: Each chain's probabilities, summed over each half of its run: (2, chains, K, *grid).
     parts: np.ndarray
     #: Posterior maps. There is at least one, for the diagnostics.
     samples: np.ndarray

@@ -1,7 +1,8 @@
 """What the data say at each site, given a GUM's latent field.
 
-Given f the sites are independent, so the labels sum out: the log-likelihood is Σ log Σₖ πₖLₖ, and
-its gradient is a = Qᵀ(p − π) with p ∝ πL.
+Given f the sites are independent, so the labels sum out. With a share ε of specks, a site's class
+has the law ρ = (1 − ε) π + ε / K. The log-likelihood is then Σ log Σₖ ρₖLₖ, and its gradient in f
+is called a. Without specks, a = Qᵀ(p − π) with p ∝ πL.
 """
 
 from functools import reduce
@@ -24,18 +25,16 @@ class Data(NamedTuple):
     likelihood: list[Array]
     #: The K logits of the prior's mean.
     offsets: Array
+    specks: float
 
 
 class Laws(NamedTuple):
-    #: π and p, per class.
-    prior: list[Array]
+    #: p, per class.
     posterior: list[Array]
     evidence: Array
-
-    @property
-    def gradient(self) -> list[Array]:
-        gaps = list(map(lax.sub, self.posterior, self.prior))
-        return _product(basis(len(gaps)).T, gaps)
+    #: The derivatives of its log: a, per component, and that in log ε.
+    gradient: list[Array]
+    speck_pull: Array
 
 
 class Sums(NamedTuple):
@@ -47,6 +46,8 @@ class Sums(NamedTuple):
     #: f · a and its square, for the derivative in the sharpness.
     pull: float
     pull_squared: float
+    speck_pull: float
+    speck_pull_squared: float
 
 
 def _sum(terms: list[Array]) -> Array:
@@ -71,11 +72,19 @@ def _weights(logits: list[Array]) -> list[Array]:
 
 
 def laws(components: list[Array], data: Data) -> Laws:
-    logits = _product(basis(len(components) + 1), components)
-    prior = _weights([each + data.offsets[label] for label, each in enumerate(logits)])
-    joint = list(map(lax.mul, prior, data.likelihood))
-    to_prior, to_joint = 1 / _sum(prior), 1 / _sum(joint)
-    return Laws([e * to_prior for e in prior], [e * to_joint for e in joint], to_prior / to_joint)
+    n_classes = len(components) + 1
+    logits = _product(basis(n_classes), components)
+    weights = _weights([each + data.offsets[label] for label, each in enumerate(logits)])
+    to_pi = 1 / _sum(weights)
+    in_patch = to_pi * _sum(list(map(lax.mul, weights, data.likelihood)))
+    speck_gain = data.specks * (_sum(data.likelihood) / n_classes - in_patch)
+    evidence = in_patch + speck_gain
+    inverse = 1 / evidence
+    patch, speck = (1 - data.specks) * to_pi * inverse, data.specks / n_classes * inverse
+    pairs = list(zip(weights, data.likelihood, strict=True))
+    gradient = _product(basis(n_classes).T, [e * patch * (own - in_patch) for e, own in pairs])
+    posterior = [(e * patch + speck) * own for e, own in pairs]
+    return Laws(posterior, evidence, gradient, speck_gain * inverse)
 
 
 @kernel()
@@ -88,9 +97,10 @@ def _rows(layout: Layout, fields: list[Array], data: Data) -> list[Array]:
     def terms(fields: list[Array], data: Data) -> list[Array]:
         components = layout.components(fields)
         found = laws(components, data)
-        slopes = found.gradient
+        slopes, specks = found.gradient, found.speck_pull
         pull = _sum(list(map(lax.mul, components, slopes)))
-        return [jnp.log(found.evidence), _sum([a * a for a in slopes]), pull, pull * pull]
+        slope = _sum([a * a for a in slopes])
+        return [jnp.log(found.evidence), slope, pull, pull * pull, specks, specks * specks]
 
     return [each.sum(axis=-1) for each in isolated(terms, fields, data)]
 

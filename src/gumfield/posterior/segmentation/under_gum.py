@@ -22,18 +22,20 @@ class _Plan(NamedTuple):
 
     warm_up: int
     warm_duration: float
-    #: For the step of a Metropolis chain.
-    tuning: int
     half: int
     duration: float
+    #: The last trajectories of the warm-up that count towards the result.
+    overlap: int
+    first_step: float
     #: A factor on the steps of learning, and on the error in energy that is allowed.
     boldness: float
-    #: The last trajectories of the warm-up that count towards the result.
-    overlap: int = 0
+    #: A Metropolis chain tunes its step anew. It counts only the ends of its trajectories.
+    tuning: int
+    exact_half: int
 
 
-_USUAL = _Plan(30, 2.5, 25, 13, 5.0, 1.0)
-_FAST = _Plan(11, 2.5, 15, 2, 4.0, 1.7, 4)
+_USUAL = _Plan(30, 2.5, 13, 5.0, overlap=0, first_step=0.4, boldness=1.0, tuning=25, exact_half=39)
+_FAST = _Plan(8, 2.5, 1, 4.5, overlap=4, first_step=0.5, boldness=2.0, tuning=15, exact_half=6)
 # The share of the warm-up over which a given prior reaches its sharpness.
 _SHARPENING = 0.6
 _BYTES_PER_CELL_AND_CLASS = 160
@@ -48,8 +50,7 @@ def run(
 ) -> Run:
     torus = _torus(likelihood.shape, prior, settings)
     plan = _FAST if settings.fast else _USUAL
-    # A Metropolis chain counts only the ends of its trajectories, so it needs more of them.
-    half = settings.length(plan.half * (3 if settings.exact else 1))
+    half = settings.length(plan.exact_half if settings.exact else plan.half)
     plan = plan._replace(
         warm_up=settings.length(plan.warm_up) + 1,
         tuning=settings.length(plan.tuning) if settings.exact else 0,
@@ -58,7 +59,7 @@ def run(
     count = plan.warm_up + plan.tuning + 2 * plan.half
     ticks = iter(counted(range(count), count, "trajectory", settings.progress))
     is_shared = not isinstance(prior, DGUM) or len(prior._covariances) == 1
-    chains = Chains(rng, likelihood, torus, is_shared)
+    chains = Chains(rng, likelihood, torus, is_shared, plan.first_step)
     model = _warm_up(chains, prior, plan, ticks, refit)
     if settings.exact:
         chains.step /= 2
@@ -80,7 +81,6 @@ def run(
                 chains.clear()
         if index in times:
             samples += [_draw(rng, each) for each in chains.probabilities()]
-    parts /= parts.sum(axis=2, keepdims=True)
     acceptance = accepted / (2 * plan.half) if settings.exact else None
     n_steps = sum(chain.n_steps for chain in chains.members)
     return Run(parts, np.array(samples), model, n_steps, acceptance, torus)
@@ -97,6 +97,7 @@ def _warm_up(
     if isinstance(prior, DGUM):
         spectra, mean, sharpness = gum.logits(prior, chains.layout.shape, chains.layout.torus)
         chains.spectra = jax.device_put(spectra)
+        chains.specks = prior.specks if isinstance(prior, gum.GUM) else 0.0
     else:
         learner = learning.Learner(chains, prior)
         mean, sharpness = np.zeros(chains.layout.n_classes - 1), (prior or learning.FIRST).sharpness

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import ndimage
+from skimage import data
 
 import gumfield as gf
 from gumfield.posterior.segmentation import classes, family, gum, start
@@ -207,6 +208,14 @@ def test_rare_classes_survive_the_start():
     values, bands = classes.whitened((clean + 0.1 * rng.normal(size=clean.shape)).reshape(1, -1))
     found = start.classes_of(rng, values, np.ones(clean.shape, bool), 4, bands).in_bands(bands)
     assert np.sort(found.means.ravel()) == pytest.approx([0, 0.2, 0.3, 1], abs=0.025)
+
+
+def test_all_six_classes_of_the_phantom_survive_the_start():
+    """Two hold 0.1% of the pixels each. One of those lies between two greys, like their border."""
+    clean, rng = data.shepp_logan_phantom(), np.random.default_rng(11)
+    values, bands = classes.whitened((clean + 0.035 * rng.normal(size=clean.shape)).reshape(1, -1))
+    found = start.classes_of(rng, values, np.ones(clean.shape, bool), 6, bands).in_bands(bands)
+    assert np.sort(found.means.ravel()) == pytest.approx(np.unique(clean), abs=0.012)
 
 
 def spoiled(value, classes=0):

@@ -93,7 +93,7 @@ def parameters(result: "Segmentation") -> dict[str, Any]:
         for name in ("kappa", "nu", "angle"):
             if (value := getattr(prior.covariance, name, None)) is not None:
                 own[name] = np.asarray(value, float).tolist()
-        own |= {"c": float(prior.c)} if hasattr(prior, "c") else {}
+        own |= {"c": prior.c, "specks": prior.specks} if isinstance(prior, gf.GUM) else {}
     trust = {"expected_error": result.expected_error, "trusted": result.diagnostics.trusted}
     return {**own, "weight": float(result.weight), **trust}
 
@@ -101,7 +101,8 @@ def parameters(result: "Segmentation") -> dict[str, Any]:
 def _prior_text(about: dict[str, Any]) -> str:
     shown = (n for n in ("kappa", "nu", "angle", "c", "beta", "neighbors") if np.any(about.get(n)))
     numbers = [f"{name} {','.join(f'{v:.3g}' for v in np.ravel(about[name]))}" for name in shown]
-    return ", ".join([about["prior"], *numbers])
+    specks = about.get("specks", 0)
+    return ", ".join([about["prior"], *numbers, *[f"specks {specks:.1%}"] * (specks >= 0.001)])
 
 
 def draw(

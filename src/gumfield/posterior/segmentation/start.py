@@ -5,6 +5,10 @@ common one. So pixels are first grouped by their *context*, the look of the neig
 themselves. All contexts mix the same Gaussians, each in its own shares. A rare class then has
 contexts of its own, while borders are mixtures that call for no class. The fit begins with too many
 classes, and merges those whose loss costs the least likelihood.
+
+A small patch whose grey lies between two classes has the context of their border. So each patch
+that the first fit leaves unexplained gets a context and a class of its own, and the merging is
+repeated.
 """
 
 from typing import NamedTuple
@@ -13,7 +17,7 @@ import numpy as np
 from scipy import ndimage, optimize
 from scipy.cluster import vq
 
-from gumfield.posterior.segmentation import classes
+from gumfield.posterior.segmentation import classes, misfits
 from gumfield.posterior.segmentation.classes import Bands, Gaussians
 from gumfield.posterior.segmentation.inputs import UNKNOWN
 
@@ -43,13 +47,25 @@ def classes_of(
     rng: np.random.Generator, values: np.ndarray, valid: np.ndarray, count: int, bands: Bands
 ) -> Gaussians:
     """``values`` holds the whitened pixels at the valid sites."""
-    sample = _sample(rng, values, _contexts(rng, values, valid, max(_CONTEXTS, 3 * count)))
+    contexts = _contexts(rng, values, valid, max(_CONTEXTS, 3 * count))
+    sample = _sample(rng, values, contexts)
     centres = sample.by_context(sample.values).T
     residuals = sample.values - np.repeat(centres, sample.sizes, axis=0).T
     noise = classes.fit(residuals, sample.weights[None], 0 * centres[:1], bands).covariances
     means = _far_apart(rng, centres, noise[0], count + _SPARE_CLASSES)
-    model = Gaussians(means, np.repeat(noise, len(means), axis=0))
-    shares = np.full((len(means), len(sample.sizes)), 1 / len(means))
+    model = _reduced(sample, Gaussians(means, np.repeat(noise, len(means), axis=0)), count, bands)
+    if not (patches := misfits.patches(model, values, valid)):
+        return model
+    for patch in patches:
+        contexts[patch] = contexts.max() + 1
+    means = np.array([values[:, patch].mean(axis=1) for patch in patches])
+    more = classes.fit(values, np.array(patches, np.float32), means, bands)
+    model = Gaussians(*map(np.concatenate, zip(model, more, strict=True)))
+    return _reduced(_sample(rng, values, contexts), model, count, bands)
+
+
+def _reduced(sample: _Sample, model: Gaussians, count: int, bands: Bands) -> Gaussians:
+    shares = np.full((len(model.means), len(sample.sizes)), 1 / len(model.means))
     model, shares = _improved(sample, model, shares, bands, _FIRST_ROUNDS)
     while len(shares) > count:
         model, shares = _improved(sample, *_merged(sample, model, shares), bands, _ROUNDS)

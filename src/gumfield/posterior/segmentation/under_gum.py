@@ -38,6 +38,9 @@ _USUAL = _Plan(30, 2.5, 13, 5.0, overlap=0, first_step=0.4, boldness=1.0, tuning
 _FAST = _Plan(8, 2.5, 1, 4.5, overlap=4, first_step=0.5, boldness=2.0, tuning=15, exact_half=6)
 # The share of the warm-up over which a given prior reaches its sharpness.
 _SHARPENING = 0.6
+# And that for which the classes stay as they start: before the field has formed, a rare class would
+# take in the tail of a common one.
+_FORMING = 0.4
 _BYTES_PER_CELL_AND_CLASS = 160
 
 
@@ -115,7 +118,7 @@ def _warm_up(
         chains.measure_slope(memory=0.0 if index < 3 else 0.5)
         if prior is None and 0 < index < plan.warm_up - 1:
             learner.update(index / plan.warm_up, plan.boldness)
-        if refit and index:
+        if refit and index >= _FORMING * plan.warm_up:
             chains.set_likelihood(refit(chains.probabilities().mean(axis=0)))
         if index in (0, plan.warm_up - plan.overlap - 1):
             chains.clear()

@@ -119,6 +119,13 @@ def test_the_search_finds_a_narrow_minimum_beside_a_wide_one():
     assert search.best({"": 1}, error).setting.value == 2**-0.625
 
 
+def test_a_form_whose_best_lies_between_the_scanned_values_can_win():
+    def error(setting):
+        return 1.1 if setting.variant == "flat" else 1 + 4 * (np.log2(setting.value) - 0.25) ** 2
+
+    assert search.best({"flat": 1, "steep": 1}, error).setting == ("steep", 2**0.25)
+
+
 def test_a_best_value_at_the_end_of_the_grid_is_told():
     assert search.best({"": 1}, lambda each: 1 / each.value) == (("", 32), False)
 

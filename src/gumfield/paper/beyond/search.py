@@ -11,7 +11,7 @@ _PER_DOUBLING, _REACH = 8, 40
 #: These are always tried. The error can have several minima, and is flat where a strong prior
 #: leaves a single class.
 _SCANNED = range(-16, 13, 4)
-#: A minimum of the scan is refined if its error is within this factor of the least.
+#: A minimum of the scan is refined if its error is within this factor of its form's least.
 _CLOSE = 1.05
 
 Error = Callable[[Setting], float]
@@ -48,8 +48,11 @@ def best(starts: Mapping[str, float], error: Error) -> Best:
                 return variant, place
             place = lowest
 
-    minima = sorted({descend(v, place, _SCANNED.step) for v in starts for place in _SCANNED})
-    limit = _CLOSE * min(at(*each) for each in minima)
-    finalists = [descend(*descend(*each, 2), 1) for each in minima if at(*each) <= limit]
+    def refined(variant: str) -> list[tuple[str, int]]:
+        minima = sorted({descend(variant, place, _SCANNED.step) for place in _SCANNED})
+        limit = _CLOSE * min(at(*each) for each in minima)
+        return [descend(*descend(*each, 2), 1) for each in minima if at(*each) <= limit]
+
+    finalists = [each for variant in starts for each in refined(variant)]
     variant, place = min(finalists, key=lambda each: at(*each))
     return Best(setting(variant, place), abs(place) < _REACH)

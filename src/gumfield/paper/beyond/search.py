@@ -43,7 +43,8 @@ def best(starts: Mapping[str, float], error: Error) -> Best:
 
     def descend(variant: str, place: int, step: int) -> tuple[str, int]:
         while True:
-            near = [p for p in (place, place - step, place + step) if abs(p) <= _REACH]
+            # On a plateau, a tie leads to the weaker prior.
+            near = [p for p in (place - step, place, place + step) if abs(p) <= _REACH]
             if (lowest := min(near, key=lambda p: at(variant, p))) == place:
                 return variant, place
             place = lowest

@@ -155,3 +155,17 @@ def test_a_rule_from_points():
             sites[:200], tables[0][:200], model="plurigaussian", rule=("d", "c", ("a", "b"))
         )
     assert given.model.rule == (3, 2, (0, 1))
+
+
+def test_a_map_of_one_patch_per_class_does_not_pass_for_a_fit():
+    """This map's fitted lengths are under a quarter of the true one."""
+    model = gf.Plurigaussian((0, 1, 2), gf.SquaredExponential(240))
+    with pytest.warns(UserWarning, match="too few borders"):
+        gf.fit_plurigaussian(np.asarray(model.sample(103, (256, 256))))
+
+
+def test_runs_are_not_compared_where_a_mask_hides_every_border():
+    with pytest.warns(UserWarning, match="hides the borders"):
+        described = gf.maps.describe_fit(np.ma.masked_array(LARGE, outline(LARGE))).as_dict()
+    assert described["run_length_error"] is None
+    assert {each for row in described["fitted_run_lengths"] for each in row} == {None}

@@ -106,7 +106,7 @@ def checked_fit(
             * plain,
             stacklevel=3,
         )
-    elif across > 1 - (1 - left) * fall or borderless:
+    elif across > 1 - (1 - left) * fall or borderless or (not plain and sites.has_few_patches()):
         warnings.warn(
             "the map shows too few borders, so it does not determine the size of the patches, and "
             "a look-alike may have one class only; fit a larger map, or set "

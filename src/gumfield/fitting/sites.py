@@ -13,6 +13,7 @@ from gumfield._support import arrays, checks, pairs
 _GAP_LAGS = (2, 4, 8, 16, 32, 64)
 #: Of a large map, about this many pairs are counted at each offset.
 MOST_PAIRS = 2**20
+_SPARE_PATCHES = 2
 
 
 class Extent(NamedTuple):
@@ -46,6 +47,18 @@ class Sites(NamedTuple):
             counts = valid.sum(axis=tuple(each for each in range(valid.ndim) if each != axis))
             variances.append(np.cov(np.arange(len(counts)), fweights=counts, ddof=0))
         return Extent(2 * np.array(variances), math.prod(valid.shape[: -self.ndim]))
+
+    def has_few_patches(self) -> bool:
+        """Whether each map is little more than one patch of each class."""
+        batch = self.labels.ndim - self.ndim
+        within = np.pad(
+            np.ones((1,) * batch + (3,) * self.ndim), [(1, 1)] * batch + [(0, 0)] * self.ndim
+        )
+        spare = (len(self.classes) + _SPARE_PATCHES) * math.prod(self.labels.shape[:batch])
+        for label in range(len(self.classes)):
+            if (spare := spare - ndimage.label(self.labels == label, within)[1]) < 0:
+                return False
+        return True
 
     def tables(self, offsets: np.ndarray) -> np.ndarray:
         """The counts of pairs at each offset, by their two classes, made symmetric."""

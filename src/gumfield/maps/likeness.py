@@ -59,6 +59,9 @@ class Comparison:
         steps = model.transitions(np.eye(self.ndim))
         expected = self.tables.sum(axis=2)[..., None] * steps
         runs = self.sites[:, None] / (self.sites[:, None] - np.einsum("akk->ka", expected))
+        if np.isnan(self.observed.contacts).all():
+            # The mask follows the borders, and would cut the model's runs twice as often.
+            runs = np.full_like(runs, np.nan)
         self.expected = Texture(self.observed.shares, runs, pairs.contact_shares(expected))
 
     def notices(self) -> list[str]:

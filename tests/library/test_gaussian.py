@@ -50,6 +50,7 @@ def test_covariance_along_both_axes_and_across_the_free_border(method, matern):
     check_plane(method, matern)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("shape", "kappa", "offsets"),

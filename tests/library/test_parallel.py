@@ -63,6 +63,7 @@ def test_an_error_on_any_thread_is_raised_and_ends_the_work():
     assert len(started) <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "shape", "periodic", "n_samples"),
     [
@@ -85,6 +86,7 @@ def test_the_packed_sweep_makes_the_plain_sweeps_draws(
         np.testing.assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_one_kernel_makes_the_draws_of_a_traced_run():
     run = functools.partial(gf.Potts(5).run, shape=(75, 74), periodic=True, n_samples=3)
     for found, expected in zip(run(2), jax.jit(run)(2), strict=True):

@@ -70,6 +70,7 @@ def test_conditional_is_the_softmax_of_neighbour_counts(n_classes, beta):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_classes", "notebook"), list(enumerate([31, 60, 89, 118, 144, 172], 2)))
 def test_sweep_counts_are_near_the_notebooks(n_classes, notebook):
     # The notebook's means come with no error, and from a different update order: allow 10%.

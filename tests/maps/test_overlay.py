@@ -147,6 +147,7 @@ def test_a_window_lies_where_it_was_cut(name):
     assert len(sites) == part.codes.size and set(sites) < set(whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["north-up.tif", "gdal.nc", "radiological.nii"])
 def test_look_alikes_of_one_seed_lie_on_each_other_and_on_the_holes(gumfield, name, monkeypatch):
     SOURCES[name](name)

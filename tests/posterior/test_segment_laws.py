@@ -104,7 +104,7 @@ def importance_sampled(soft=True, n_classes=3, specks=0.0):
         ({"specks": 0.2}, True, 1),
         # An even K leaves one field without a partner for its FFT.
         ({"n_classes": 2}, True, 1),
-        ({"n_classes": 2}, True, 1.2),
+        pytest.param({"n_classes": 2}, True, 1.2, marks=pytest.mark.slow),
         pytest.param({"n_classes": 4, "specks": 0.1}, False, 1, marks=pytest.mark.slow),
     ],
 )
@@ -153,7 +153,8 @@ def test_each_component_keeps_its_own_turned_covariance():
     assert_mean((maps[..., None] == np.arange(3)).mean(axis=(1, 2)), model.proportions)
 
 
-@pytest.mark.parametrize("factor", [1, pytest.param(0.8, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("factor", [1, 0.8])
 def test_probabilities_are_calibrated_on_truths_from_the_model(factor):
     rng, model = np.random.default_rng(3), prior()
     gaps = []

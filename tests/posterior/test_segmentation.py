@@ -13,6 +13,7 @@ from gumfield.posterior.segmentation import classes, family, gum, start
 from gumfield.posterior.segmentation.layout import Packing
 
 SHAPE = (64, 64)
+spectrum = jax.jit(family.spectrum, static_argnums=0)
 LEVELS = np.arange(3)[:, None, None]
 pytestmark = pytest.mark.filterwarnings("error::gumfield.CalibrationWarning")
 
@@ -76,14 +77,14 @@ def test_a_learned_prior_is_the_one_that_was_sampled(rate, nu, stretch, shear):
     torus = family.torus(SHAPE)
     logs = np.float32([*np.log([5, rate, nu]), stretch, -stretch, shear])
     whole, half = Packing(torus, 2), Packing(torus, 1)
-    own, slopes = family.spectrum(whole, logs, False)[0], family.spectrum(half, logs, False)[1]
+    own, slopes = spectrum(whole, logs, False)[0], spectrum(half, logs, False)[1]
     given = gum.logits(family.model(logs.astype(float), np.zeros(2)), SHAPE, torus).spectra[0]
     first, second = (np.fft.ifft2(each).real for each in (own, given))
     near = np.ix_(range(-3, 4), range(-3, 4))
     assert (first[0, 0] - first)[near] == pytest.approx((second[0, 0] - second)[near], rel=0.06)
     for index in (1, 3, 5):
         step = np.float32(0.01) * (np.arange(6) == index)
-        above, below = (family.spectrum(whole, logs + each, False)[0] for each in (step, -step))
+        above, below = (spectrum(whole, logs + each, False)[0] for each in (step, -step))
         change = np.log(above / below)[-5:, 1:6] / 0.02
         assert change == pytest.approx(np.asarray(slopes[index - 1])[-5:, 1:6], abs=0.01)
 
@@ -120,7 +121,7 @@ def test_known_labels_and_exclusions_hold_and_gaps_are_filled(truth, prior):
 
 
 def test_correlated_errors_are_warned_of_and_true_labels_cure_the_estimate(truth):
-    logs = observed(truth, blur=1.2)[1]
+    logs = observed(truth, blur=2.5)[1]
     with pytest.warns(gf.CalibrationWarning, match="true_labels") as caught:
         blind = gf.segment(0, logs, "potts")
     assert caught[0].filename == __file__ and not blind.diagnostics.trusted

@@ -16,7 +16,12 @@ with np.load(RELEASED / "fields.npz") as archive:
 ROUNDING = 2e-4
 
 
-@pytest.mark.parametrize("name", cases.dgum_cases())
+def mostly_slow(names):
+    """Each case compiles programs of its own, so the default run takes every fourth."""
+    return [pytest.param(n, marks=[pytest.mark.slow] * bool(i % 4)) for i, n in enumerate(names)]
+
+
+@pytest.mark.parametrize("name", mostly_slow(cases.dgum_cases()))
 def test_dgum_fields(name):
     model, seed, options = cases.dgum_cases()[name]
     latent = np.asarray(model.sample_latent(seed, **options))
@@ -30,7 +35,7 @@ def test_dgum_fields(name):
     assert np.all(np.abs((vectors * sides).sum(axis=1)) < ROUNDING)
 
 
-@pytest.mark.parametrize("name", cases.potts_cases())
+@pytest.mark.parametrize("name", mostly_slow(cases.potts_cases()))
 def test_potts_fields(name):
     model, seed, options = cases.potts_cases()[name]
     run = model.run(seed, **options)
@@ -39,7 +44,7 @@ def test_potts_fields(name):
         np.testing.assert_array_equal(np.asarray(getattr(run, part)), released, strict=True)
 
 
-@pytest.mark.parametrize("name", cases.other_cases())
+@pytest.mark.parametrize("name", mostly_slow(cases.other_cases()))
 def test_keys_transformations_and_realisations(name):
     found, released = np.asarray(cases.other_cases()[name]()), FIELDS[f"other: {name}"]
     np.testing.assert_allclose(found, released, 0, ROUNDING, strict=True)

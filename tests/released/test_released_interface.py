@@ -25,6 +25,7 @@ def test_parameters_keep_their_names_places_and_defaults():
         assert not [new for new, default in defaults.items() if "_empty" in default], name
 
 
+@pytest.mark.slow
 def test_the_library_with_every_argument_named():
     matern = gf.Matern(kappa=(1.0, 2.0), nu=0.5, sigma=2.0, angle=0.0)
     assert (matern.kappa, matern.nu, matern.sigma, matern.angle) == ((1, 2), 0.5, 2, 0)
@@ -75,6 +76,7 @@ def test_every_flag_is_still_there_and_used_below():
         assert set(released) <= used | {"--version"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gumfield.CovarianceWarning")
 def test_commands_give_the_released_files_and_json(gumfield):
     with np.load(RELEASED / "fields.npz") as fields:

@@ -16,6 +16,7 @@ QUICK = ROOT / "results" / "quick"
 after_quick = pytest.mark.quick
 
 
+@pytest.mark.slow
 def test_every_rule_and_file_is_a_target_under_every_config_key(tmp_path):
     project = Project(tmp_path)
     shutil.copy(RELEASED / "config.yaml", tmp_path / "tiny.yaml")

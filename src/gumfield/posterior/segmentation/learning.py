@@ -121,19 +121,11 @@ class Learner:
     def finish(self) -> GUM:
         """Fix the prior. The chains keep any freedom in its mean."""
         chains = self.chains
-        levels = [
-            split(
-                [np.asarray(_level(each, chains.spectra[0], chains.slope)) for each in chain.planes]
-            )
-            for chain in chains.members
-        ]
-        mean = np.mean(levels, axis=0)
+        level = partial(_level, spectrum=chains.spectra[0], slope=chains.slope)
+        levels = [split(jax.device_get(list(map(level, each.planes)))) for each in chains.members]
+        mean = np.mean(levels, axis=0).astype(np.float64)
         self._set(family.simplified(self.logs))
-        return family.model(
-            self.logs,
-            mean.astype(np.float64) if self.is_free else np.zeros(len(mean)),
-            chains.specks,
-        )
+        return family.model(self.logs, mean if self.is_free else np.zeros_like(mean), chains.specks)
 
     def _set(self, logs: np.ndarray) -> None:
         torus = self.chains.layout.torus

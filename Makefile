@@ -45,10 +45,10 @@ test-quick: $(VENV)/dev.done
 
 test-beyond: $(VENV)/dev.done
 	$(MAKE) beyond-quick ARGS= CONFIG=
-	$(RUN) pytest -m beyond tests/workflow $(ARGS)
+	$(RUN) pytest -m beyond tests/paper $(ARGS)
 
 test-cluster: $(VENV)/dev.done
-	$(RUN) pytest -m cluster tests/workflow/test_cluster.py $(ARGS)
+	$(RUN) pytest -m cluster tests/paper/test_cluster.py $(ARGS)
 
 test-install: $(VENV)/dev.done
 	$(RUN) pytest -m install tests/test_install.py $(ARGS)

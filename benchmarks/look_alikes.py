@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import gumfield as gf
-from gumfield.maps.likeness import Texture, texture_of
+from gumfield.tasks.likeness import Texture, texture_of
 
 #: The name of each file, and the window to read.
 MAPS = {
@@ -51,8 +51,8 @@ def with_spread(values: np.ndarray) -> str:
 
 
 def draw(path: Path, found: Any, maps: dict[str, np.ndarray]) -> None:
-    from gumfield.maps.class_map import layout_like
-    from gumfield.maps.panels import Classes, draw_panels
+    from gumfield.io.class_map import layout_like
+    from gumfield.plots.maps import Classes, draw_panels
 
     layout = layout_like(found, found.classes.tolist(), found.grid_shape, found.place)
     draw_panels(path, layout, [Classes(*each) for each in {"the map": found.codes, **maps}.items()])

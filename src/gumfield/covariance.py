@@ -9,15 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gumfield import mixture
 from gumfield._support import checks, pytrees
-from gumfield.samplers.gaussian import mixture
-from gumfield.samplers.gaussian.matern import (
-    Parameters,
-    check_angle,
-    correlation,
-    metric,
-    total_sigma,
-)
+from gumfield.matern import Parameters, check_angle, correlation, metric, total_sigma
 
 # Past this factor either way, float32 fields and frequencies overflow or vanish.
 _LARGEST_SCALE = 1e12

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import gumfield as gf
-from gumfield.maps.filling.models import Choice, with_nugget
+from gumfield.tasks.fill.models import Choice, with_nugget
 from map_files import UTM, raster
 from released_cases import stored
 

@@ -9,7 +9,8 @@ from affine import Affine
 
 import gumfield as gf
 from gumfield.cli import parsing
-from gumfield.maps import fit_plot, sampling
+from gumfield.plots import fit_plot
+from gumfield.tasks import sample
 from map_files import COLOURS, NAMES, UTM, raster
 from released_cases import stored
 
@@ -100,7 +101,7 @@ def test_a_rule_on_the_command_line(gumfield, beds, monkeypatch):
     assert "rule   ((3, 1), 2)" in printed
     assert parsing.rule(" [open water, ('a, (b)', -4 5)] ") == ("open water", ("a, (b)", -4, 5))
     assert parsing.rule("(1,2),3") == ((1, 2), 3)
-    monkeypatch.setattr(sampling, "STREAMED_SITES", 100)
+    monkeypatch.setattr(sample, "STREAMED_SITES", 100)
     gumfield("sample --model plurigaussian --rule 0,1,2 --kappa 0.5 --shape 30x50 --seed 7 -o s.nc")
     whole = gf.Plurigaussian((0, 1, 2), gf.Matern(0.5)).sample(7, (30, 50), method="spectral")
     assert np.mean(stored("s.nc")[0] != whole) < 2e-3

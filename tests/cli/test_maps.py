@@ -12,8 +12,8 @@ import xarray as xr
 from PIL import Image
 
 import gumfield as gf
-from gumfield.maps import stored
-from gumfield.maps.reading import read_map
+from gumfield.io import stored
+from gumfield.io.read import read_map
 
 HOLES = np.hypot(*np.indices((60, 90))) < 25
 COLOURS = np.array([[10, 200, 30], [90, 0, 0], [90, 0, 255]], np.uint8)

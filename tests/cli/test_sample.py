@@ -11,9 +11,9 @@ from PIL import Image
 
 import gumfield as gf
 from gumfield.cli import parsing
-from gumfield.maps import sampling
-from gumfield.maps.formats import npy
-from gumfield.maps.reading import read_map
+from gumfield.io.formats import npy
+from gumfield.io.read import read_map
+from gumfield.tasks import sample
 
 SAMPLE = "sample --classes 4 --shape 30x50 --kappa 0.5 --seed 7"
 MODEL = gf.DGUM(4, gf.Matern(0.5))
@@ -99,8 +99,8 @@ def test_angles_that_may_not_do_what_was_meant(gumfield, recwarn):
 
 
 def test_streamed_tiles_make_the_spectral_field(gumfield, monkeypatch):
-    monkeypatch.setattr(sampling, "STREAMED_SITES", 100)
-    monkeypatch.setitem(sampling._TILE_SIDES, 2, 64)
+    monkeypatch.setattr(sample, "STREAMED_SITES", 100)
+    monkeypatch.setitem(sample._TILE_SIDES, 2, 64)
     gumfield("sample --classes 4 --shape 150x100 --kappa 0.5 --seed 7 --n-samples 2 -o f.nc")
     labels, about = opened("f.nc")
     assert about["method"] == "spectral"
@@ -108,7 +108,7 @@ def test_streamed_tiles_make_the_spectral_field(gumfield, monkeypatch):
 
 
 def test_a_tile_is_recorded_and_never_streams(gumfield, monkeypatch):
-    monkeypatch.setattr(sampling, "STREAMED_SITES", 100)
+    monkeypatch.setattr(sample, "STREAMED_SITES", 100)
     for name in ("a.nc", "a.tif"):
         gumfield(f"{SAMPLE} --tileable -o {name}")
         labels, about = opened(name)

@@ -21,7 +21,7 @@ from gumfield.cli.common import (
 )
 
 if TYPE_CHECKING:
-    from gumfield.maps.summary import Summary
+    from gumfield.tasks.reports import Summary
 
 MapPath = Annotated[
     Path,

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from gumfield.covariance import Covariance, Matern
-from gumfield.samplers.gaussian.matern import rotation
+from gumfield.matern import rotation
 
 
 def directions(ndim: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from gumfield.fitting.curves import Survey, checked_fit
 from gumfield.fitting.result import Fit
 from gumfield.fitting.sites import Sites, pooled_pairs, sites_to_fit
 from gumfield.fitting.stretch import NU_BOUNDS
-from gumfield.samplers.gaussian.matern import correlation
+from gumfield.matern import correlation
 
 KAPPA_BOUNDS = (1e-4, 50.0)
 _N_LAGS = 16

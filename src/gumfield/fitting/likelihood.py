@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, special
 
 from gumfield.fitting.laws import Law
-from gumfield.samplers.gaussian.matern import correlation
+from gumfield.matern import correlation
 
 # The similarity is tabulated against log κd, so that no pair costs a Bessel function.
 _LOGS, _STEP = np.linspace(-14, 4.5, 2048, retstep=True)

@@ -17,8 +17,8 @@ from gumfield.fitting.likelihood import Groups, PairLikelihood
 from gumfield.fitting.plurigaussian import rule_in_labels
 from gumfield.fitting.point_rules import fit_fields
 from gumfield.fitting.result import Fit
+from gumfield.matern import correlation
 from gumfield.plurigaussian import Plurigaussian
-from gumfield.samplers.gaussian.matern import correlation
 
 _FEWEST_POINTS = 4
 _N_BINS = 12

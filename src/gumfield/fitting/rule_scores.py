@@ -13,7 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from gumfield.fitting import laws
 from gumfield.fitting.trees import Tree, classes_of
-from gumfield.samplers.gaussian.matern import correlation
+from gumfield.matern import correlation
 
 # A contact that the rule forbids counts as this likely, beside independent sites at that angle.
 _STRAY = 1e-3 * np.minimum(laws.ANGLES, 1)[:, None]

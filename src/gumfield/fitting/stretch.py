@@ -12,7 +12,7 @@ from gumfield.covariance import Covariance, Matern, SquaredExponential
 from gumfield.fitting.axes import principal_axes
 from gumfield.fitting.laws import Law
 from gumfield.fitting.sites import Extent
-from gumfield.samplers.gaussian.matern import correlation
+from gumfield.matern import correlation
 
 NU_BOUNDS = (0.05, 20.0)
 _SHORTEST = 0.02

@@ -10,9 +10,9 @@ from scipy import optimize
 from gumfield import theory
 from gumfield.covariance import SquaredExponential
 from gumfield.fitting import fit_matern
+from gumfield.matern import correlation
 from gumfield.paper import Settings, results
 from gumfield.paper.tables import formats
-from gumfield.samplers.gaussian.matern import correlation
 
 
 def similarity(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:

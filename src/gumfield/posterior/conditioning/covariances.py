@@ -9,9 +9,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
-from gumfield.samplers.gaussian import embedding, plans, weave
-from gumfield.samplers.gaussian.components import Stack
-from gumfield.samplers.gaussian.matern import (
+from gumfield.matern import (
     Covariance,
     Parameters,
     Plain,
@@ -20,6 +18,8 @@ from gumfield.samplers.gaussian.matern import (
     metric,
     total_sigma,
 )
+from gumfield.samplers.gaussian import embedding, plans, weave
+from gumfield.samplers.gaussian.components import Stack
 
 # The temporaries of this many entries stay in a core's cache.
 _ENTRIES = 2**15

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from gumfield.covariance import Matern
-from gumfield.posterior.segmentation.gum import GUM
+from gumfield.gum import GUM
 from gumfield.posterior.segmentation.layout import Packing
 from gumfield.samplers.gaussian.sizes import fast_length
 

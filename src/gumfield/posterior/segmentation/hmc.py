@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from gumfield.gum import basis
 from gumfield.posterior.segmentation import runs, sites
 from gumfield.posterior.segmentation.chain import Chain, Trip
-from gumfield.posterior.segmentation.gum import basis
 from gumfield.posterior.segmentation.layout import Layout
 from gumfield.posterior.segmentation.leapfrog import Launch
 from gumfield.samplers import threads

@@ -8,9 +8,10 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gumfield import gum
 from gumfield._support import checks
 from gumfield._support.keys import Key
-from gumfield.posterior.segmentation import api, classes, gum, inputs, start
+from gumfield.posterior.segmentation import api, classes, inputs, start
 from gumfield.posterior.segmentation.inputs import UNKNOWN
 from gumfield.posterior.segmentation.result import Segmentation
 from gumfield.posterior.segmentation.runs import Run

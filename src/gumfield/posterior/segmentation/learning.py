@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gumfield.gum import GUM
 from gumfield.posterior.segmentation import family, leapfrog
 from gumfield.posterior.segmentation.family import SHARPNESS, Member
-from gumfield.posterior.segmentation.gum import GUM
 from gumfield.posterior.segmentation.hmc import Chains
 from gumfield.posterior.segmentation.layout import Layout, Packing, split
 from gumfield.posterior.segmentation.leapfrog import Plane

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gumfield.posterior.segmentation.gum import basis
+from gumfield.gum import basis
 from gumfield.posterior.segmentation.layout import Layout, kernel
 from gumfield.samplers.fusion import isolated
 

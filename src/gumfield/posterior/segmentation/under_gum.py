@@ -8,10 +8,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from gumfield import gum
 from gumfield._support import memory
 from gumfield._support.progress import counted
 from gumfield.dgum import DGUM
-from gumfield.posterior.segmentation import family, gum, learning, runs
+from gumfield.posterior.segmentation import family, learning, runs
 from gumfield.posterior.segmentation.family import Member
 from gumfield.posterior.segmentation.hmc import N_CHAINS, Chains
 from gumfield.posterior.segmentation.runs import Refit, Run, Settings

@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gumfield.samplers.gaussian import mixture
-from gumfield.samplers.gaussian.matern import (
+from gumfield import mixture
+from gumfield.matern import (
     Covariance,
     Term,
     any_turned,

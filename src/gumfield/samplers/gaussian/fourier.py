@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from gumfield._support.pytrees import is_traced
+from gumfield.matern import Covariance, Plain
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
 from gumfield.samplers.gaussian import embedding, wrapped
-from gumfield.samplers.gaussian.matern import Covariance, Plain
 from gumfield.samplers.gaussian.programs import Request, SetUp, on_device
 
 # Under a very long correlation the covariance is near σ² everywhere, so its error is small even

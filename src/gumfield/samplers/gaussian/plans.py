@@ -11,9 +11,9 @@ from jax import Array
 
 from gumfield._support import checks, keys
 from gumfield._support.pytrees import is_traced
+from gumfield.matern import Covariance, Plain
 from gumfield.samplers.gaussian import fourier, programs, spectral, staging
 from gumfield.samplers.gaussian.components import FieldSampler, Output, Steps
-from gumfield.samplers.gaussian.matern import Covariance, Plain
 from gumfield.samplers.gaussian.programs import Finish, Request
 
 METHODS = {"fourier": fourier.set_up, "spectral": spectral.set_up}

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from gumfield._support.pytrees import is_traced
+from gumfield.matern import Covariance, stacked
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
 from gumfield.samplers.gaussian import weave
-from gumfield.samplers.gaussian.matern import Covariance, stacked
 from gumfield.samplers.gaussian.nufft import GridWaves, WaveSum
 from gumfield.samplers.gaussian.programs import Request, SetUp, compiled, on_device
 

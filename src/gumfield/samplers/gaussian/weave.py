@@ -10,8 +10,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gumfield.samplers.gaussian import mixture
-from gumfield.samplers.gaussian.matern import Covariance, metric, weighted
+from gumfield import mixture
+from gumfield.matern import Covariance, metric, weighted
 
 # The paper's own setting (κ = 0.1, ν = 1, 1,500 waves) has a spread of 14%.
 _MOST_SPREAD = 0.25

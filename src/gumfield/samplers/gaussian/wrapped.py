@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gumfield import mixture
 from gumfield._support.pytrees import is_traced
-from gumfield.samplers.gaussian import embedding, mixture
-from gumfield.samplers.gaussian.matern import Covariance, Plain, any_turned, stacked, weighted
+from gumfield.matern import Covariance, Plain, any_turned, stacked, weighted
+from gumfield.samplers.gaussian import embedding
 from gumfield.samplers.gaussian.programs import on_device
 
 # exp(−rate · d²) has three terms that count in space above this rate, and three aliases below it.

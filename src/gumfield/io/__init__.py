@@ -1,0 +1,1 @@
+"""Class maps, images, point tables and models in files."""

@@ -1,0 +1,115 @@
+"""A class map in memory, whatever file it came from."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gumfield._support import arrays, checks
+from gumfield.io import legend, orientation
+from gumfield.io.layout import Layout, free_code, smallest_type
+from gumfield.io.place import Place
+
+if TYPE_CHECKING:
+    import xarray
+    from affine import Affine
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClassMap:
+    """Class codes with their holes, names, colours and place. ``read_map`` makes one."""
+
+    #: Whole numbers, masked where there is no data, in the order of the file.
+    codes: np.ma.MaskedArray
+    names: Mapping[int, str] = field(default_factory=dict)
+    #: As ``"#rrggbb"``.
+    colours: Mapping[int, str] = field(default_factory=dict)
+    _: KW_ONLY
+    #: Whether the first axis runs over separate maps: times, bands or samples.
+    batch: bool = False
+    #: The code that marks no data, if there is one.
+    nodata: int | None = None
+    #: Whether each code is a colour, 0xRRGGBB.
+    rgb: bool = False
+    #: The file that it came from.
+    path: Path | None = None
+    #: For gumfield's own use. ``crs``, ``transform`` and ``to_xarray`` show it.
+    place: Place = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        codes = _whole_codes(self.codes, self.nodata)
+        ndim = len(checks.shape(codes.shape[self.batch :]))
+        checked = {
+            "codes": codes,
+            "names": legend.checked_names(self.names),
+            "colours": legend.checked_colours(self.colours),
+            "place": self.place or Place.plain(ndim, self.batch),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        maps = f"{len(self.codes)} maps of " if self.batch else ""
+        sides = " x ".join(map(str, self.grid_shape))
+        return f"<ClassMap: {maps}{sides} sites, classes {self.classes.tolist()}>"
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """The shape of one map."""
+        return self.codes.shape[self.batch :]
+
+    @property
+    def classes(self) -> np.ndarray:
+        """The codes that occur, in order."""
+        return arrays.count_classes(*arrays.sites_of(self.codes)[:2])[0]
+
+    @property
+    def crs(self) -> str | None:
+        """The coordinate reference system, as WKT."""
+        return self.place.crs
+
+    @property
+    def transform(self) -> "Affine | None":
+        """From (column, row) to (x, y), as in rasterio. ``None`` if the map has no even grid."""
+        return orientation.transform(self.place)
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """The codes with their coordinates and CF attributes. Holes are NaN."""
+        from gumfield.io.formats import labelled
+
+        layout = layout_like(self, self.classes.tolist(), self.codes.shape, self.place)
+        return labelled.to_xarray(layout, layout.filled(self.codes))
+
+
+def layout_like(
+    like: ClassMap, classes: Sequence[int], shape: tuple[int, ...], place: Place
+) -> Layout:
+    """For a file with the legend of ``like``, and its code for holes."""
+    nodata = like.nodata
+    if nodata is None and np.ma.is_masked(like.codes):
+        nodata = free_code(classes, like.names)
+    rgb = like.rgb and 0 <= min(classes) <= max(classes) < 2**24
+    colours = {code: f"#{code:06x}" for code in classes} if rgb else like.colours
+    return Layout(shape, place, classes, nodata, like.names, colours, rgb)
+
+
+def holes_of(like: ClassMap, shape: tuple[int, ...]) -> np.ndarray:
+    """Each map's own holes if there are as many maps, and else those that all maps share."""
+    holes = np.ma.getmaskarray(like.codes)
+    return np.broadcast_to(holes.all(0) if like.batch and holes.shape != shape else holes, shape)
+
+
+def _whole_codes(codes: np.ma.MaskedArray, nodata: int | None) -> np.ma.MaskedArray:
+    """In the smallest integer type."""
+    values, valid, _ = arrays.sites_of(codes, nodata)
+    whole = values if valid is None else np.where(valid, values, values.dtype.type(0))
+    lowest, highest = int(whole.min()), int(whole.max())
+    if max(-lowest, highest) >= 2**53:
+        raise ValueError(
+            "it has values too large for class codes; if they mean no data, use --nodata "
+            f"{max(whole.min(), whole.max(), key=abs)!s}"
+        )
+    typed = whole.astype(smallest_type(lowest, highest), copy=False)
+    return np.ma.masked_array(typed, np.ma.nomask if valid is None else ~valid)

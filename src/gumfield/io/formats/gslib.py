@@ -1,0 +1,196 @@
+"""Grids in the text formats of geostatistics: GSLIB, SGeMS and geone."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gumfield._support import cf
+from gumfield._support.cf import MAPS
+from gumfield.errors import MapError, choose_variable, excerpt
+from gumfield.io.formats import numbers
+from gumfield.io.formats.numbers import Line
+from gumfield.io.layout import Layout, Plan
+from gumfield.io.place import SPACE, Coordinate, Place
+from gumfield.io.stored import Choices, Stored, check_size
+
+#: No data in SGeMS, and in geone and DeeSse.
+_MARKERS = (-9966699, -9999999)
+
+
+class Header(NamedTuple):
+    """Each triple is in the order x, y, z."""
+
+    variables: list[str]
+    sides: Sequence[float]
+    steps: Sequence[float] = (1, 1, 1)
+    corner: Sequence[float] = (0, 0, 0)
+    #: The axes from the fastest to the slowest, each with its direction.
+    sorting: str = "+x+y+z"
+    #: Whether several realisations may follow each other.
+    repeats: bool = False
+
+
+@contextmanager
+def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+    header, lines = _header(numbers.lines_of(path))
+    if len(header.sides) != 3 or any(side < 1 or side % 1 for side in header.sides):
+        raise MapError(f"its grid must have whole sides, not {list(header.sides)}")
+    sides = dict(zip(SPACE, map(int, header.sides), strict=True))
+    check_size(list(sides.values()), "a text file is read whole, so convert it to NetCDF")
+    table = _table(lines, header, math.prod(sides.values()))
+    coordinates = {
+        name.lower(): _coordinate(name.lower(), _on_grid(table[:, [index]], header, sides)[0])
+        for index, name in enumerate(header.variables)
+        if name.lower() in SPACE and len(header.variables) > 1
+    }
+    values = _on_grid(table[:, _chosen(header, choices)], header, sides)
+    affine = np.column_stack([np.diag(header.steps), header.corner]).astype(np.float64)
+    place = Place(("sample", "z", "y", "x"), (MAPS, "z", "y", "x"), affine, None, coordinates)
+    yield Stored(
+        values.shape, place, np.ma.masked_array(values, np.isin(values, _MARKERS)).__getitem__
+    )
+
+
+def is_grid(path: Path, *, may_list_sites: bool) -> bool:
+    """Whether it is a grid, even a broken one, and no table of points."""
+    try:
+        header, lines = _header(numbers.lines_of(path))
+    except MapError:
+        start = [text for _, text in itertools.islice(numbers.lines_of(path), 2)]
+        return start[1:] == ["1"] or any(re.match(r"#\s*NX\b", text, re.I) for text in start)
+    if not any(cf.role_of(name, {}) in SPACE for name in header.variables):
+        return (
+            len(header.variables) < 3 or sum(1 for _ in lines) % (math.prod(header.sides) or 1) == 0
+        )
+    return may_list_sites and sum(1 for _ in lines) == math.prod(header.sides)
+
+
+def plan(path: Path, layout: Layout) -> Plan:
+    return Plan(layout.extras(*["coordinates"] * _is_placed(layout.place)))
+
+
+def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+    """With the title that geone reads, and one variable for each map."""
+    place, affine = layout.place, np.eye(3, 4)
+    if _is_placed(place):
+        affine = np.where(np.isfinite(place.affine), place.affine, affine)
+    sides = [dict(zip(place.space, layout.grid, strict=True)).get(role, 1) for role in SPACE]
+    steps, corner = np.diag(affine), affine[:, 3]
+    # An axis of one site has no direction, so it may still point backwards.
+    title = [*sides, *abs(steps).tolist(), *(corner + np.minimum(steps, 0)).tolist()]
+    table = codes.reshape(layout.n_samples or 1, -1).T
+    if layout.nodata is not None:
+        table = np.where(table == layout.nodata, np.int32(_MARKERS[0]), table)
+    names = [f"labels_{index}" for index in range(layout.n_samples or 0)] or ["labels"]
+    lines = "\n".join([" ".join(map(str, title)), str(len(names)), *names])
+    with path.open("w", encoding="ascii") as file:
+        np.savetxt(file, table, "%d", header=lines, comments="")
+
+
+def _is_placed(place: Place) -> bool:
+    return place.is_affine() and not place.is_turned()
+
+
+def _header(lines: Iterator[Line]) -> tuple[Header, Iterator[Line]]:
+    """The header, and the lines of values."""
+    comments, filled = [], (line for line in lines if line[1])
+    for _, text in filled:
+        if not text.startswith("#"):
+            break
+        comments.append(text.lstrip("# \t").lower().split())
+    keys = {words[0]: words[1:] for words in comments if len(words) > 1}
+    if "nx" in keys:
+        return _geone_header(keys, text), (line for line in filled if line[1][0] != "#")
+    counts = _leading_numbers(next(filled, (0, ""))[1])
+    if not counts or not 1 <= counts[0] <= 10**6:
+        raise MapError("the line below its title must give the number of variables, as in GSLIB")
+    variables = [name for _, name in itertools.islice(filled, int(counts[0]))]
+    if all(re.fullmatch(r"[-+\d.,;\s]+", name) for name in variables[:2]):
+        raise MapError(
+            "it is a table of numbers without a GSLIB or ESRI header; add one, or save it as .npy"
+        )
+    return _gslib_header(text, counts, variables), filled
+
+
+def _geone_header(keys: Mapping[str, list[str]], names: str) -> Header:
+    def triple(letter: str, default: str) -> list[float]:
+        words = [keys.get(letter + role, [default])[0] for role in SPACE]
+        if len(found := _leading_numbers(" ".join(words))) < 3:
+            key = (letter + SPACE[len(found)]).upper()
+            raise MapError(f"its {key} is {excerpt(words[len(found)])!r}, not a number")
+        return found
+
+    sorting = "".join(keys.get("sorting", ["+x+y+z"]))
+    sorting += "+z" * (len(sorting) == 4)
+    if not re.fullmatch("([-+][xyz]){3}", sorting) or len({*sorting[1::2]}) < 3:
+        raise MapError(f"its SORTING is {excerpt(sorting.upper())!r}, not one such as +X+Y+Z")
+    variables = re.split(r"[\s,;]+", names)
+    return Header(variables, triple("n", "1"), triple("s", "1"), triple("o", "0"), sorting)
+
+
+def _gslib_header(title: str, counts: Sequence[float], variables: list[str]) -> Header:
+    if len(counts) >= 10:  # GSLIB's programs give the centre of the first cell, and then its size.
+        centre, steps = np.array(counts[4:7]), np.array(counts[7:10])
+        corner = (centre - steps / 2).tolist()
+        return Header(variables, counts[1:4], steps.tolist(), corner, repeats=True)
+    if len(counts) >= 4:
+        return Header(variables, counts[1:4], repeats=True)
+    if len(given := _leading_numbers(title)) >= 2:  # geone adds the cell's size, and the corner.
+        given += [1, 1, 1, 1, 1, 1, 0, 0, 0][len(given) :]
+        return Header(variables, given[:3], given[3:6], given[6:9])
+    if sides := re.search(r"(\d+)\s*x\s*(\d+)(?:\s*x\s*(\d+))?", title, re.IGNORECASE):
+        return Header(variables, [int(side or 1) for side in sides.groups()])
+    if {"x", "y"} <= {name.lower() for name in variables}:
+        raise MapError("it is a table of points, not a grid")
+    raise MapError("its title does not give the size of the grid; make the first line 'nx ny nz'")
+
+
+def _leading_numbers(text: str) -> list[float]:
+    decimal_commas = re.search(r"[^,][\s;]", text)
+    words = text.replace(",", "." if decimal_commas else " ").replace(";", " ").split()
+    pattern = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+    return [float(word) for word in itertools.takewhile(pattern.fullmatch, words)]
+
+
+def _table(lines: Iterator[Line], header: Header, n_sites: int) -> np.ndarray:
+    """One row per site, and one column per variable."""
+    first, n_columns = list(itertools.islice(lines, 1)), len(header.variables)
+    decimal = any(len(re.split(r"[\s;]+", text)) == n_columns for _, text in first)
+    parts = numbers.numbers_in(itertools.chain(first, lines), decimal_commas=decimal)
+    values, size = np.concatenate([[], *parts]), n_sites * n_columns
+    repeats = max(1, math.ceil(len(values) / size)) if header.repeats else 1
+    numbers.check_count(len(values), repeats * size)
+    return values.reshape(-1, n_columns)
+
+
+def _on_grid(columns: np.ndarray, header: Header, sides: Mapping[str, int]) -> np.ndarray:
+    """As (maps, z, y, x), with each axis ascending."""
+    slowest_first, signs = header.sorting[::-2], header.sorting[-2::-2]
+    values = columns.T.reshape(-1, *(sides[role] for role in slowest_first))
+    values = values[:, *(slice(None, None, int(f"{sign}1")) for sign in signs)]
+    return values.transpose(0, *(1 + slowest_first.index(role) for role in "zyx"))
+
+
+def _coordinate(role: str, column: np.ndarray) -> Coordinate:
+    along = np.moveaxis(column, "zyx".index(role), -1)
+    if (along != along[0, 0]).any():
+        raise MapError(f"its column {role} does not follow the grid; sort the rows by z, y and x")
+    return Coordinate((role,), along[0, 0], {})
+
+
+def _chosen(header: Header, choices: Choices) -> list[int]:
+    names = header.variables
+    if choices.variable in names:
+        return [names.index(choices.variable)]
+    # Columns of coordinates are no maps, and numbered variables are realisations.
+    maps = [index for index, name in enumerate(names) if name.lower() not in SPACE] or [0]
+    numbered = len({re.sub(r"\d+$", "", names[index]) for index in maps}) == 1
+    if choices.variable is None and (numbered or choices.layers == "maps"):
+        return maps
+    raise choose_variable(names, choices.variable)

@@ -1,0 +1,22 @@
+"""JPEG, which is read as an image to segment and never as a class map."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from gumfield.io.formats import gdal
+from gumfield.io.stored import Choices, Stored
+
+
+@contextmanager
+def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+    # By default GDAL fills the rest of a file that is cut off with grey.
+    strict = gdal.quiet(GDAL_ERROR_ON_LIBJPEG_WARNING="TRUE")
+    with gdal.isolated(path) as link, strict, gdal.dataset(link, "JPEG") as raster:
+        if raster.tags().get("EXIF_Orientation", "1") not in ("0", "1"):
+            warnings.warn(
+                f"{path.name} asks viewers to turn it; the labels follow its pixels as stored",
+                stacklevel=2,
+            )
+        yield gdal.stored(raster, choices)

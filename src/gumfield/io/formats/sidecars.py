@@ -1,0 +1,131 @@
+"""The files that GDAL reads beside a raster, and the legend in them."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from gumfield.io import legend
+from gumfield.io.layout import Layout
+
+#: The largest code that a palette or a list of categories can have.
+LAST_INDEX = 65535
+# GDAL's numbers for the types and the uses of a column in an attribute table.
+_INTEGER, _REAL, _STRING = "0", "1", "2"
+_NAME, _MINIMUM, _VALUE, _CHANNELS = "2", "3", "5", ("6", "7", "8")
+
+
+def auxiliary(path: Path) -> Path:
+    return path.with_name(f"{path.name}.aux.xml")
+
+
+def mask(path: Path) -> Path:
+    return path.with_name(f"{path.name}.msk")
+
+
+def world_file(path: Path) -> Path:
+    return path.with_suffix(f"{path.suffix[:2]}{path.suffix[-1:]}w".lower())
+
+
+def placing(path: Path) -> list[Path]:
+    """The text files that may say where a raster lies. Another file of its name may share them."""
+    others = [f"{path.suffix}w", ".wld", ".tab", ".prj"] if path.suffix else []
+    return [world_file(path), *map(path.with_suffix, others)] if others else []
+
+
+def belonging_to(path: Path) -> list[Path]:
+    """The sidecars that would be stale if the raster were written now."""
+    kind = path.suffix.lower()
+    if kind not in (".tif", ".tiff", ".png", ".asc"):
+        return []
+    own = [auxiliary(path), mask(path), path.with_name(f"{path.name}.ovr")]
+    placed = [path.with_suffix(".prj")] if kind == ".asc" else placing(path)[:2]
+    return own + (placed if path.exists() else [])
+
+
+def read_legend(band: Element) -> tuple[dict[int, str], dict[int, str]]:
+    """The names and the colours in GDAL's XML for a band."""
+    names, colours = _read_table(band.find("GDALRasterAttributeTable"))
+    for code, category in enumerate(band.iterfind("CategoryNames/Category")):
+        if category.text:
+            names[code] = category.text
+    table = [
+        (e.get("c1", 0), e.get("c2", 0), e.get("c3", 0)) for e in band.iterfind("ColorTable/Entry")
+    ]
+    # A 16-bit table has 65,536 entries, and most are the same padding.
+    distinct = {each: legend.hex_colour(map(int, each)) for each in set(table)}
+    colours.update(enumerate(map(distinct.__getitem__, table)))
+    return names, colours
+
+
+def describing(
+    path: Path, layout: Layout, *, has_colours: bool, crs: str | None = None, n_bands: int = 1
+) -> dict[Path, str]:
+    """The ``.aux.xml`` with what the raster cannot hold itself, if there is any such thing."""
+    root = Element("PAMDataset")
+    if crs:
+        SubElement(root, "SRS").text = crs
+    colours = {} if has_colours else layout.colours
+    if layout.names or colours:
+        for number in range(1, n_bands + 1):
+            _write_legend(SubElement(root, "PAMRasterBand", band=str(number)), layout, colours)
+    indent(root)
+    return {auxiliary(path): tostring(root, "unicode") + "\n"} if len(root) else {}
+
+
+def _read_table(table: Element | None) -> tuple[dict[int, str], dict[int, str]]:
+    if table is None:
+        return {}, {}
+    fields = table.findall("FieldDefn")
+    rows = [[cell.text or "" for cell in row] for row in table.iterfind("Row")]
+
+    def column(*clues: tuple[str, str]) -> list[str]:
+        for tag, pattern in clues:
+            for index, each in enumerate(fields):
+                if re.fullmatch(pattern, each.findtext(tag, ""), re.IGNORECASE):
+                    return [row[index] for row in rows]
+        return []
+
+    first, step = float(table.get("Row0Min", 0)), float(table.get("BinSize", 1))
+    values = column(("Usage", _VALUE), ("Name", "value|id"), ("Usage", _MINIMUM))
+    codes = [int(float(v)) for v in values] or [int(first + step * i) for i in range(len(rows))]
+    names = column(("Usage", _NAME), ("Type", _STRING))
+    channels = [
+        [float(cell or 0) for cell in column(("Usage", usage), ("Name", name))]
+        for usage, name in zip(_CHANNELS, ("red", "green", "blue"), strict=True)
+    ]
+    colours = map(legend.hex_colour, zip(*channels, strict=False))
+    return (
+        {code: name for code, name in zip(codes, names, strict=False) if name},
+        dict(zip(codes, colours, strict=False)),
+    )
+
+
+def _write_legend(band: Element, layout: Layout, colours: Mapping[int, str]) -> None:
+    # XML 1.0 has no way to write most control characters.
+    names = {code: re.sub(r"[\0-\x08\x0b-\x1f]", " ", n) for code, n in layout.names.items()}
+    codes = sorted({*layout.classes, *names})
+    indexed = codes[0] >= 0 and codes[-1] <= LAST_INDEX
+    if indexed and names:
+        categories = SubElement(band, "CategoryNames")
+        for code in range(max(names) + 1):
+            SubElement(categories, "Category").text = names.get(code, "")
+    palette = legend.palette(codes, colours) if colours else {}
+    if indexed and palette:
+        entries = SubElement(band, "ColorTable")
+        for code in range(codes[-1] + 1):
+            channels = [*legend.channels_of(palette.get(code, "#000000")), 255]
+            SubElement(entries, "Entry", {f"c{i}": str(c) for i, c in enumerate(channels, 1)})
+    # An attribute table takes any code, and GDAL reads it for every format.
+    table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")
+    fields = [("Value", _INTEGER if indexed else _REAL, _VALUE), ("Name", _STRING, _NAME)]
+    if palette:
+        fields += zip(("Red", "Green", "Blue"), 3 * [_INTEGER], _CHANNELS, strict=True)
+    for index, parts in enumerate(fields):
+        definition = SubElement(table, "FieldDefn", index=str(index))
+        for tag, text in zip(("Name", "Type", "Usage"), parts, strict=True):
+            SubElement(definition, tag).text = text
+    for index, code in enumerate(codes):
+        row = SubElement(table, "Row", index=str(index))
+        for cell in (code, names.get(code, ""), *legend.channels_of(palette.get(code, "#"))):
+            SubElement(row, "F").text = str(cell)

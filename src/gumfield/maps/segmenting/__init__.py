@@ -1,1 +1,0 @@
-"""From an image or a stack of class probabilities in a file to a class map on its grid."""

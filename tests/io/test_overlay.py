@@ -1,0 +1,324 @@
+"""What is written lies on its source, in the eyes of each format's own reader."""
+
+import re
+import warnings
+from pathlib import Path
+from xml.etree import ElementTree
+
+import netCDF4
+import nibabel
+import numpy as np
+import pyproj
+import pytest
+import rasterio
+import rasterio.shutil
+import xarray as xr
+from affine import Affine
+from rasterio.control import GroundControlPoint
+
+import gumfield as gf
+from gumfield.tasks import sample
+from map_files import COLOURS, HOLES, MAP, NAMES, STRICT, UTM, YEARS, assert_same, raster
+
+pytestmark = STRICT
+TURNED = UTM["transform"] @ Affine.rotation(20)
+X, Y = 500015.0 + 30 * np.arange(30), 5199985.0 - 30 * np.arange(24)
+# These keep the form of their source, which GDAL does not turn or scale.
+BEYOND_GDAL = [("x-first.nc", "nc"), ("km.nc", "nc")]
+HAS_CRS = ("tif", "png", "asc", "nc")
+
+
+def labelled(unit="m", scale=1):
+    coords = {
+        name: (
+            name,
+            values / scale,
+            {"standard_name": f"projection_{name}_coordinate", "units": unit},
+        )
+        for name, values in [("y", Y), ("x", X)]
+    }
+    coords["utm"] = ((), 0, pyproj.CRS(UTM["crs"]).to_cf())
+    return xr.DataArray(
+        MAP.astype("f4").filled(np.nan), coords, ("y", "x"), "cover", {"grid_mapping": "utm"}
+    )
+
+
+def by_gdal(path, driver, **place):
+    raster("plain.tif", MAP.filled(255), nodata=255, **UTM | place)
+    rasterio.shutil.copy("plain.tif", path, driver=driver)
+
+
+def gslib(path):
+    column = "\n".join(map(str, MAP[::-1].astype(float).filled(np.nan).ravel()))
+    Path(path).write_text(f"30 24 1 30 30 1 500000 {5200000 - 24 * 30} 0\n1\ncover\n{column}")
+
+
+def nifti(path):
+    affine = np.array([[-30, 0, 0, X[-1]], [0, -30, 0, Y[0]], [0, 0, 1, 0], [0, 0, 0, 1]])
+    nibabel.Nifti2Image(MAP.T[::-1, :, None].astype("f4").filled(np.nan), affine).to_filename(path)
+
+
+SOURCES = {
+    "north-up.tif": lambda p: by_gdal(p, "GTiff"),
+    "south-up.tif": lambda p: raster(
+        p, MAP[::-1].filled(0), nodata=0, crs=UTM["crs"],
+        transform=UTM["transform"] @ Affine(1, 0, 0, 0, -1, 24),
+    ),
+    "turned.tif": lambda p: by_gdal(p, "GTiff", transform=TURNED),
+    "gdal.png": lambda p: by_gdal(p, "PNG"),
+    "gdal.asc": lambda p: by_gdal(p, "AAIGrid"),
+    "gdal.nc": lambda p: by_gdal(p, "netCDF"),
+    "north-up.nc": lambda p: labelled().to_netcdf(p),
+    "x-first.nc": lambda p: labelled()[::-1, ::-1].T.to_netcdf(p),
+    "km.nc": lambda p: labelled("km", 1000).to_netcdf(p),
+    "geone.gslib": gslib,
+    "radiological.nii": nifti,
+}  # fmt: skip
+
+
+def ground(values, x, y):
+    """Each site as (x, y, code), in an order that no flip changes."""
+    codes = np.ma.masked_invalid(np.ma.asarray(values, float)).filled(-1)
+    sites = np.column_stack([each.ravel() for each in np.broadcast_arrays(x, y, codes)])
+    return sorted(map(tuple, sites.round(3).tolist()))
+
+
+def on_raster(values, transform):
+    rows, columns = np.indices(values.shape) + 0.5
+    return ground(values, *transform @ (columns, rows))
+
+
+def as_gdal_sees(path):
+    with rasterio.open(path) as file:
+        return on_raster(file.read(1, masked=True), file.transform)
+
+
+def as_its_own_reader_sees(path):
+    if path.endswith(".nc"):
+        array = xr.load_dataset(path)["labels"]
+        x, y = (array.coords.get(f"{name}c", array[name]) for name in "xy")
+        scale = 1000 if x.attrs.get("units") == "km" else 1
+        return ground(*(each.to_numpy() for each in xr.broadcast(array, scale * x, scale * y)))
+    if path.endswith(".nii"):
+        image = nibabel.load(path)
+        centres = nibabel.affines.apply_affine(image.affine, np.stack(np.indices(image.shape), -1))
+        return ground(image.get_fdata(), centres[..., 0], centres[..., 1])
+    if path.endswith(".gslib"):
+        nx, ny, _, sx, sy, _, ox, oy, _ = np.loadtxt(path, max_rows=1)
+        values = np.loadtxt(path, skiprows=3).reshape(int(ny), int(nx))
+        return on_raster(np.ma.masked_equal(values, -9966699), Affine(sx, 0, ox, 0, sy, oy))
+    return as_gdal_sees(path)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png", "asc", "nc", "gslib", "nii"])
+@pytest.mark.parametrize("name", SOURCES)
+def test_every_pair_of_formats(name, suffix):
+    SOURCES[name](name)
+    path, turned = f"out.{suffix}", "turned" in name
+    source = gf.read_map(name, window=np.s_[:, :])
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always", UserWarning)
+        gf.write_map(path, source.codes.filled(1), like=source)
+    told = " ".join(str(each.message) for each in said if each.category is UserWarning)
+    placed = not (turned and suffix in ("asc", "gslib"))
+    keeps_crs = placed and suffix in HAS_CRS
+    assert ("coordinates" in told) != placed
+    assert ("CRS" in told) == (name.endswith(HAS_CRS) and not keeps_crs)
+    if not placed:
+        return
+    expected = on_raster(MAP, TURNED if turned else UTM["transform"])
+    assert as_its_own_reader_sees(path) == expected
+    again = gf.read_map(path)
+    assert on_raster(again.codes, again.transform) == expected
+    if keeps_crs and name.endswith(HAS_CRS) and (name, suffix) not in BEYOND_GDAL:
+        assert as_gdal_sees(path) == expected
+        with rasterio.open(path) as file:
+            assert file.crs.to_epsg() == 32632
+            assert suffix == "nc" or name.endswith("tif") or file.transform.e < 0
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_a_window_lies_where_it_was_cut(name):
+    SOURCES[name](name)
+    part = gf.read_map(name, window=np.s_[3:17, 5:-2])
+    gf.write_map("out.nc", part)
+    sites = as_its_own_reader_sees("out.nc")
+    whole = on_raster(MAP, TURNED if "turned" in name else UTM["transform"])
+    assert len(sites) == part.codes.size and set(sites) < set(whole)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["north-up.tif", "gdal.nc", "radiological.nii"])
+def test_look_alikes_of_one_seed_lie_on_each_other_and_on_the_holes(gumfield, name, monkeypatch):
+    SOURCES[name](name)
+    monkeypatch.setattr(sample, "STREAMED_SITES", 100)
+    for suffix in ("tif", "nc"):
+        gumfield(f"sample --like {name} --kappa 0.5 --seed 3 --method spectral -o out.{suffix}")
+    sites, source = (
+        np.array(as_gdal_sees("out.tif")),
+        np.array(as_its_own_reader_sees(name.replace("gdal.nc", "plain.tif"))),
+    )
+    np.testing.assert_array_equal(as_gdal_sees("out.nc"), sites)
+    np.testing.assert_array_equal(as_its_own_reader_sees("out.nc"), sites)
+    np.testing.assert_array_equal(sites[:, :2], source[:, :2])
+    np.testing.assert_array_equal(sites[:, 2] < 0, source[:, 2] < 0)
+
+
+def test_a_map_that_lies_nowhere_is_one_picture():
+    for suffix in ("nc", "tif", "png", "asc"):
+        gf.write_map(f"a.{suffix}", MAP)
+        with rasterio.open(f"a.{suffix}") as file:
+            assert_same(file.read(1, masked=True), MAP)
+    array = xr.load_dataset("a.nc")["labels"]
+    assert_same(array.sortby("y", ascending=False).to_masked_array(), MAP)
+    assert gf.read_map("a.nc").transform is None
+    assert array.y.standard_name == "projection_y_coordinate" and array.y.units == "m"
+
+
+@pytest.mark.parametrize(("dims", "codes"), [("xy", MAP), ("xz", MAP), ("xyz", YEARS)])
+def test_axes_without_coordinates_keep_their_order(dims, codes):
+    xr.DataArray(codes, dims=list(dims)).to_netcdf("a.nc")
+    for name in ("b.nc", "b.tif"):
+        gf.write_map(name, codes.data, like="a.nc")
+        assert_same(gf.read_map(name).codes, codes)
+    assert xr.load_dataset("b.nc")["labels"].dims == tuple(dims)
+
+
+def test_a_transform_survives_netcdf_to_the_last_digit():
+    place = {"crs": "EPSG:4326", "transform": Affine(1 / 12000, 0, 6.1, 0, -1 / 12000, 48.7)}
+    gf.write_map("b.nc", gf.read_map(raster("a.tif", MAP.data, **place)))
+    gf.write_map("c.tif", gf.read_map("b.nc"))
+    with rasterio.open("c.tif") as file:
+        assert (file.crs, file.transform) == (place["crs"], place["transform"])
+    assert xr.load_dataset("b.nc").x.attrs["units"] == "degrees_east"
+
+
+def test_a_crs_that_geotiff_keys_cannot_express():
+    pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0}
+    coords = {"rlat": np.arange(24.0), "rlon": np.arange(30.0)}
+    coords["pole"] = ((), 0, {"grid_mapping_name": "rotated_latitude_longitude", **pole})
+    array = xr.DataArray(MAP.data, coords, ("rlat", "rlon"), attrs={"grid_mapping": "pole"})
+    gf.write_map("a.tif", array)
+    with rasterio.open("a.tif") as file:
+        assert pole.items() <= pyproj.CRS(file.crs.to_wkt()).to_cf().items()
+
+
+def test_uneven_and_curved_grids_keep_their_coordinates_or_say_so():
+    lat, bounds = np.arange(24.0) ** 1.3, np.arange(48.0).reshape(24, 2)
+    coords = {"lat": ("lat", lat, {"bounds": "edges"}), "lon": np.arange(30.0), "level": 850}
+    data = {"cover": (("lat", "lon"), MAP.data), "edges": (("lat", "two"), bounds)}
+    xr.Dataset(data, coords).to_netcdf("uneven.nc")
+    curved = {
+        "lat": (("j", "i"), lat[:, None] + MAP.data / 9),
+        "lon": (("j", "i"), np.arange(30) + MAP.data / 9),
+    }
+    xr.Dataset({"cover": (("j", "i"), MAP.data)}, curved).to_netcdf("curved.nc")
+    for name in ("uneven.nc", "curved.nc"):
+        gf.write_map("out.nc", MAP.data, like=name, overwrite=True)
+        made, source = xr.load_dataset("out.nc"), xr.load_dataset(name)
+        xr.testing.assert_equal(made.rename(labels="cover"), source)
+        with pytest.warns(UserWarning, match="TIFF cannot hold the map's coordinates"):
+            gf.write_map("out.tif", MAP.data, like=name, overwrite=True)
+        assert_same(gf.read_map("out.tif").codes, MAP.data[::-1])
+
+
+def test_control_points_follow_a_window():
+    points = [
+        GroundControlPoint(r, c, 7 + c / 90, 46 - r / 80) for r, c in [(0, 0), (9, 2), (3, 20)]
+    ]
+    raster("a.tif", MAP.data, gcps=points, crs="EPSG:4326")
+    part = gf.read_map("a.tif", window=np.s_[2:, 5:])
+    gf.write_map("b.tif", part)
+    with rasterio.open("b.tif") as file:
+        assert [(p.row + 2, p.col + 5, p.x) for p in file.gcps[0]] == [
+            (p.row, p.col, p.x) for p in points
+        ]
+        assert file.gcps[1] == "EPSG:4326"
+    with pytest.warns(UserWarning, match="control points"):
+        gf.write_map("b.nc", part)
+
+
+def test_a_section_has_its_top_in_the_first_row():
+    for name, attrs, rows in [("up", {}, MAP[::-1]), ("down", {"positive": "down"}, MAP)]:
+        coords = {"z": ("z", np.arange(24.0), attrs), "x": np.arange(30.0)}
+        gf.write_map(f"{name}.png", xr.DataArray(MAP, coords, ("z", "x")))
+        assert_same(gf.read_map(f"{name}.png").codes, rows)
+
+
+def test_years_stay_years(gumfield):
+    years, time = YEARS.copy(), np.arange("2001", "2005", dtype="M8[Y]").astype("M8[ns]")
+    years[2, -1] = np.ma.masked
+    xr.DataArray(years, {"time": time}, ("time", "y", "x")).to_netcdf("a.nc")
+    for output in ("b.nc", "b.tif", "two.nc --n-samples 2"):
+        gumfield(f"sample --like a.nc --kappa 0.5 --nu 1 -o {output}")
+    made = xr.load_dataset("b.nc")["labels"]
+    np.testing.assert_array_equal(made.time, time)
+    np.testing.assert_array_equal(made.isnull(), years.mask)
+    with rasterio.open("b.tif") as file:
+        assert file.descriptions == tuple(f"{year}-01-01" for year in range(2001, 2005))
+    two = xr.load_dataset("two.nc")["labels"]
+    assert two.dims == ("sample", "y", "x") and (two.isnull() == HOLES).all()
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png", "asc", "nc"])
+@pytest.mark.parametrize("factor", [1, 300, -1, 10**6])
+@pytest.mark.parametrize("batch", [False, True])
+def test_names_and_colours_are_carried(suffix, factor, batch):
+    names, colours = ({factor * c: each for c, each in table.items()} for table in (NAMES, COLOURS))
+    codes = (YEARS if batch else MAP).astype(int) * factor
+    source = gf.ClassMap(codes, names, colours, batch=batch)
+    if suffix == "png" and factor not in (1, 300):
+        with pytest.raises(ValueError, match="0 to 65535"):
+            gf.write_map("a.png", source)
+        return
+    files = gf.write_map(f"a.{suffix}", source)
+    found = gf.read_map(files[-1])
+    assert_same(found.codes, codes[-1] if len(files) > 1 else codes)
+    assert (found.names, found.colours) == (names, colours)
+    if suffix != "nc" and factor == 1:
+        rasterio.shutil.copy(files[-1], "seen.vrt", driver="VRT")
+        band = ElementTree.parse("seen.vrt").find("VRTRasterBand")
+        assert [each.text for each in band.iter("Category")][1:] == list(NAMES.values())
+        assert suffix == "asc" or band.findall("ColorTable/Entry")[1].get("c2") == str(0x88)
+
+
+@pytest.mark.parametrize("suffix", ["npy", "nii", "gslib"])
+def test_a_format_says_what_it_drops(suffix):
+    with pytest.warns(UserWarning, match="cannot hold the map's class names and colours"):
+        gf.write_map(f"a.{suffix}", MAP, names=NAMES, colours=COLOURS)
+
+
+def test_netcdf_follows_the_conventions():
+    SOURCES["north-up.tif"]("a.tif")
+    gf.write_map("a.nc", MAP, like="a.tif", names=NAMES, colours=COLOURS)
+    with netCDF4.Dataset("a.nc") as file:
+        labels = file["labels"]
+        assert file.Conventions == "CF-1.11" and "units" not in labels.ncattrs()
+        assert labels.flag_values.dtype == labels.dtype == labels._FillValue.dtype
+        assert re.fullmatch(r"([\w.+@-]+ ){2}[\w.+@-]+", labels.flag_meanings, re.ASCII)
+        assert file[labels.grid_mapping].grid_mapping_name == "transverse_mercator"
+        for name in "xy":
+            assert (file[name].standard_name, file[name].units) == (
+                f"projection_{name}_coordinate",
+                "m",
+            )
+    gf.write_map("b.nc", np.array([[0, 65535]]))
+    with netCDF4.Dataset("b.nc") as file:
+        assert file["labels"][...].tolist() == [[0, 65535]]
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png", "asc"])
+def test_old_sidecars_do_not_outlive_their_map(suffix):
+    SOURCES["north-up.tif"]("source.tif")
+    gf.write_map(f"out/a.{suffix}", MAP, like="source.tif", names=NAMES)
+    gf.write_map(f"out/a.{suffix}", MAP, overwrite=True)
+    assert [path.name for path in Path("out").iterdir()] == [f"a.{suffix}"]
+
+
+def test_another_files_projection_is_not_overwritten():
+    SOURCES["north-up.tif"]("source.tif")
+    Path("roads.prj").write_text("precious")
+    with pytest.raises(FileExistsError):
+        gf.write_map("roads.asc", MAP, like="source.tif")
+    gf.write_map("roads.asc", MAP)
+    assert Path("roads.prj").read_text() == "precious"

@@ -2,7 +2,16 @@ import sys
 
 import pytest
 
+import helpers
 from gumfield import cli
+
+
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="Run the random tests with other seeds.")
+
+
+def pytest_configure(config):
+    helpers.SEED = config.getoption("seed")
 
 
 @pytest.fixture

@@ -5,6 +5,13 @@ import numpy as np
 # With a few hundred comparisons in the suite, a correct sampler fails at 4.5 standard errors for
 # well under 1% of seeds.
 N_ERRORS = 4.5
+#: Set by ``pytest --seed``.
+SEED = 0
+
+
+def seeded(number):
+    """The seed for a draw that a test calls by this number. A test must pass for any."""
+    return number + 1000 * SEED
 
 
 def assert_mean(samples, expected):

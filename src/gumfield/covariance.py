@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gumfield import mixture
+from gumfield import matern
 from gumfield._support import checks, pytrees
 from gumfield.matern import Parameters, check_angle, correlation, metric, total_sigma
 
@@ -71,7 +71,7 @@ class Covariance:
         for term in rechecked(self).materns:
             x = scaled_distance(term)
             if pytrees.is_traced(term):
-                total += term.sigma**2 * mixture.correlation(jnp.asarray(x), term.nu, jnp)
+                total += term.sigma**2 * matern.traced_correlation(jnp.asarray(x), term.nu, jnp)
             else:
                 total += term.sigma**2 * correlation(x, term.nu)[()]
         return total
@@ -146,11 +146,9 @@ class SquaredExponential(Covariance):
 
     @property
     def materns(self) -> tuple[Parameters]:
-        kappas = tuple(
-            math.sqrt(2 * mixture.SMOOTH) / each for each in pytrees.entries(self.length)
-        )
+        kappas = tuple(math.sqrt(2 * matern.SMOOTH) / each for each in pytrees.entries(self.length))
         kappa = kappas if isinstance(self.length, tuple) else kappas[0]
-        return (Parameters(kappa, mixture.SMOOTH, self.sigma, self.angle),)
+        return (Parameters(kappa, matern.SMOOTH, self.sigma, self.angle),)
 
 
 @pytrees.model()

@@ -1,33 +1,33 @@
-"""How reading and writing maps complain."""
-
-import difflib
-from collections.abc import Sequence
-
-_MOST_LISTED = 8
-_LONGEST = 32
+"""The errors and the categories of warnings that gumfield has beside Python's own."""
 
 
 class MapError(ValueError):
-    """A map cannot be read or written. The message is one line."""
+    """A map, an image, a table or a model file cannot be read or written, as one line explains."""
 
 
-def choose_variable(names: Sequence[str], wanted: str | None = None) -> MapError:
-    """Ask for one of these, in a line that stays short however many there are."""
-    close = difflib.get_close_matches(wanted or "", names, _MOST_LISTED)
-    ordered = close + [name for name in names if name not in close]
-    absent = "" if wanted is None else f"it has no variable {wanted!r}; "
-    return MapError(f"{absent}choose the map with --variable; it has {listing(ordered)}")
+class RoughDataError(ValueError):
+    """The known classes change too often for the model's covariance."""
 
 
-def listing(names: Sequence[str]) -> str:
-    listed = ", ".join(excerpt(name) for name in names[:_MOST_LISTED]) or "none"
-    return listed + f" and {len(names) - _MOST_LISTED} more" * (len(names) > _MOST_LISTED)
+class GumfieldWarning(UserWarning):
+    """The base of every warning of gumfield's, by which all can be filtered at once."""
 
 
-def excerpt(text: str) -> str:
-    return printable(text if len(text) <= _LONGEST else f"{text[: _LONGEST - 1]}…")
+class DataWarning(GumfieldWarning):
+    """The input looks suspicious, was read by an assumption, or does not fit the output whole."""
 
 
-def printable(text: str) -> str:
-    """Users' text on one line, without what a terminal or XML would take for control."""
-    return "".join(each if each.isprintable() else " " for each in text)
+class FitWarning(GumfieldWarning):
+    """The data do not determine a model well, or the model misses something in them."""
+
+
+class CovarianceWarning(GumfieldWarning):
+    """The sampled covariance differs noticeably from the one asked for."""
+
+
+class ConvergenceWarning(GumfieldWarning):
+    """A chain or a search reached its limit before it had settled."""
+
+
+class CalibrationWarning(GumfieldWarning):
+    """A segmentation's probabilities and expected error are not to be trusted."""

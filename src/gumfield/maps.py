@@ -7,10 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from gumfield.io.class_map import ClassMap
-from gumfield.io.model_file import read_model, write_model
+from gumfield.io.model_file import SavedModel, read_model, write_model
 from gumfield.io.point_table import PointTable, read_points
 from gumfield.io.read import read_map
-from gumfield.io.saved_model import SavedModel
 from gumfield.io.write import write_map
 from gumfield.tasks.describe import describe, describe_fit
 from gumfield.tasks.look_alike import sample_like

@@ -13,8 +13,51 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gumfield import mixture
 from gumfield._support.pytrees import entries, is_traced
+
+# The Matérn correlation as a mixture of Gaussians: ``E[exp(−x² / 4G)]`` with G ~ Gamma(ν).
+#
+# This form needs no Bessel function, separates by axis, and can be differentiated in ν. The mean is
+# taken by the trapezoid rule in log G, which converges geometrically.
+
+N_NODES = 64
+#: From this ν on, the mixture is a single Gaussian to 1e-8: the squared exponential.
+SMOOTH = 1e8
+# Nodes whose weight is under e to the minus this are left out.
+_DEPTH = 46
+
+
+def is_smooth(nu: Any) -> bool:
+    """Whether ν is known to be that of a squared exponential."""
+    return isinstance(nu, float) and nu >= SMOOTH
+
+
+def nodes(nu: Any, least_distance: Any, xp: Any = np) -> tuple[Any, Any]:
+    """Values of G and their weights, along a new last axis. ``xp`` is NumPy or ``jax.numpy``.
+
+    They serve at 0, and at scaled distances from ``least_distance`` on.
+    """
+    if is_smooth(nu):
+        one = xp.ones((*np.shape(least_distance), 1))
+        return nu * one, one
+    # Narrower Gaussians have all vanished at that distance, so the first node stands for them.
+    narrowest = 2 * xp.log(xp.minimum(0.1 * least_distance, 0.01)) - xp.log(nu)
+    low = xp.maximum(narrowest, -_DEPTH / nu - xp.sqrt(2 * _DEPTH / nu))[..., None]
+    step = (xp.log1p(9 / xp.sqrt(nu) + 25 / nu) - low) / (N_NODES - 1)
+    index = xp.arange(N_NODES).reshape((1,) * (low.ndim - 1) + (-1,))
+    logs = low + step * index  # Of G / ν.
+    weights = xp.exp(nu * (logs - xp.expm1(logs)))
+    # Below the first node, the weights are two geometric series.
+    plain, linear = (1 / xp.expm1(xp.minimum(rate * step, 40)) for rate in (nu, nu + 1))
+    weights = weights * xp.where(index == 0, 1 + plain + nu * xp.exp(low) * (plain - linear), 1)
+    return nu * xp.exp(logs), weights / weights.sum(axis=-1, keepdims=True)
+
+
+def traced_correlation(scaled_distance: Any, nu: Any, xp: Any = np) -> Any:
+    """The correlation at ``κd``."""
+    spreads, weights = nodes(nu, xp.where(scaled_distance > 0, scaled_distance, 1), xp)
+    return (weights * xp.exp(-(scaled_distance[..., None] ** 2) / (4 * spreads))).sum(axis=-1)
+
 
 # Above this ν the Bessel function overflows where the correlation still matters.
 _LARGEST_BESSEL_ORDER = 25
@@ -116,7 +159,7 @@ def metric(term: Term, ndim: int) -> Any:
     """The matrix that takes an offset in sites to an offset in correlation lengths."""
     kappa, angle = term.kappa, term.angle
     if isinstance(kappa, tuple) and len(kappa) != ndim:
-        name = "length" if mixture.is_smooth(term.nu) else "kappa"
+        name = "length" if is_smooth(term.nu) else "kappa"
         raise ValueError(f"{name} has {len(kappa)} values, one per axis, but there are {ndim} axes")
     check_angle(angle, ndim)
     xp: Any = jnp if is_traced((kappa, angle)) else np
@@ -154,7 +197,7 @@ def interpolated(nu: float) -> Callable[[np.ndarray], np.ndarray]:
 
     It is a spline whose knots are even in log distance, so no piece has to be searched for.
     """
-    if mixture.is_smooth(nu):
+    if is_smooth(nu):
         # Denormal numbers would slow a Cholesky factorisation down.
         return lambda distances: np.exp(np.maximum(distances**2 / (-4 * nu), -70))
     from scipy.interpolate import CubicSpline
@@ -186,7 +229,7 @@ def interpolated(nu: float) -> Callable[[np.ndarray], np.ndarray]:
 def _gaussian_mixture(x: np.ndarray, nu: float) -> np.ndarray:
     total = np.zeros_like(x)
     # With a large ν, the same nodes serve at every distance.
-    for spread, weight in zip(*mixture.nodes(np.float64(nu), np.float64(1e-3)), strict=True):
+    for spread, weight in zip(*nodes(np.float64(nu), np.float64(1e-3)), strict=True):
         total += weight * np.exp(-(x**2) / (4 * spread))
     return np.where(x == 0, 1.0, np.minimum(total, 1))
 
@@ -195,7 +238,7 @@ def _gaussian_mixture(x: np.ndarray, nu: float) -> np.ndarray:
 def reach(nu: float, level: float) -> float:
     """The scaled distance past which the correlation is under ``level``, to 1%."""
     distances = _REACHES * max(1.0, math.sqrt(nu))
-    spreads, weights = mixture.nodes(np.float64(nu), distances[0])
+    spreads, weights = nodes(np.float64(nu), distances[0])
     rates = -0.25 / spreads
     first = bisect.bisect(distances, False, key=lambda x: weights @ np.exp(rates * x**2) < level)
     return float(distances[first % len(distances)])

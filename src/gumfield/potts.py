@@ -12,15 +12,12 @@ from jax import Array
 
 from gumfield._support import checks, keys, memory, pytrees
 from gumfield._support.keys import Key
+from gumfield.errors import ConvergenceWarning
 from gumfield.samplers.potts import conditional, gibbs, programs, stopping
 from gumfield.samplers.potts.sublattices import Lattice
 
 DEFAULT_MAX_SWEEPS = 1000
 _SWEEPS = {"chromatic": gibbs.chromatic_sweep, "sequential": gibbs.sequential_sweep}
-
-
-class ConvergenceWarning(UserWarning):
-    """A Gibbs run reached its cap on sweeps before the stopping rule fired."""
 
 
 class PottsRun(NamedTuple):

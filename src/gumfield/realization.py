@@ -15,9 +15,9 @@ from numpy.typing import ArrayLike
 from gumfield import simplex
 from gumfield._support import checks, keys, memory
 from gumfield.covariance import Covariance
+from gumfield.errors import CovarianceWarning
 from gumfield.samplers import philox
 from gumfield.samplers.gaussian import components, programs, spectral, weave
-from gumfield.samplers.gaussian.plans import CovarianceWarning
 
 #: Past this coordinate, float64 no longer resolves a wave's phase to 1e-3 of a cycle.
 MAX_COORDINATE = 1e12

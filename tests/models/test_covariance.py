@@ -5,7 +5,7 @@ from scipy import integrate, stats
 from sklearn.gaussian_process import kernels
 
 import gumfield as gf
-from gumfield import matern, mixture
+from gumfield import matern
 
 DISTANCES = np.array([0, 0.01, 0.5, 1, 5, 20, 80])
 
@@ -52,7 +52,7 @@ def test_conversion_table_for_stretched_fields(offset):
     assert straight == pytest.approx(kernel([offset], [[0, 0]])[0, 0])
 
 
-@pytest.mark.parametrize("nu", [0.2, 1, 7, 300, mixture.SMOOTH])
+@pytest.mark.parametrize("nu", [0.2, 1, 7, 300, matern.SMOOTH])
 def test_the_interpolated_correlation_is_the_exact_one(nu):
     x = np.sqrt(nu) * np.append(np.geomspace(1e-20, 1e9, 999), 0)
     np.testing.assert_allclose(matern.interpolated(nu)(x), matern.correlation(x, nu), atol=1e-9)

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import gumfield as gf
-from gumfield import matern, mixture
+from gumfield import matern
 from gumfield.samplers.gaussian import embedding, wrapped
 
 SHAPE, PADDING = (12, 18), 24
@@ -20,7 +20,7 @@ MODEL = gf.DGUM(3, gf.Matern(0.6, 1.5, 2.0), mean=[0.3, -0.2])
 def test_the_mixture_is_the_bessel_formula(nu):
     x = np.geomspace(1e-5, 30, 50)
     exact = 2 ** (1 - nu) / special.gamma(nu) * x**nu * special.kv(nu, x)
-    np.testing.assert_allclose(mixture.correlation(x, np.float64(nu)), exact, atol=2e-8)
+    np.testing.assert_allclose(matern.traced_correlation(x, np.float64(nu)), exact, atol=2e-8)
 
 
 @pytest.mark.parametrize(

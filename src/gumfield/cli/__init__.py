@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import gumfield
+from gumfield import messages
 from gumfield.cli import analyse, fill, sample, segment
 
 app = typer.Typer(
@@ -51,6 +52,11 @@ def options(
     """
 
 
+def _as_flag(name: str, value: object) -> str:
+    flag = f"--{name.replace('_', '-')}"
+    return flag if value is None or value is True else f"{flag} {value}"
+
+
 def _show_warning(message: Warning | str, *where: Any) -> None:
     print(f"gumfield: warning: {message}", file=sys.stderr)
 
@@ -60,7 +66,7 @@ def main() -> None:
         sys.stdout, io.TextIOWrapper
     ):  # A name may have letters that a pipe's code lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), messages.spelled_as(_as_flag):
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
             app(prog_name="gumfield")

@@ -9,8 +9,8 @@ import numpy as np
 
 from gumfield._support import arrays, checks
 from gumfield.io import legend, orientation
+from gumfield.io.georeference import Place
 from gumfield.io.layout import Layout, free_code, smallest_type
-from gumfield.io.place import Place
 
 if TYPE_CHECKING:
     import xarray

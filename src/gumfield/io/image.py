@@ -11,10 +11,9 @@ import numpy as np
 
 from gumfield._support import cf
 from gumfield.errors import MapError
-from gumfield.io import axes, legend
-from gumfield.io.place import Place
-from gumfield.io.plausibility import USUAL_MARKERS
-from gumfield.io.read import load, opened
+from gumfield.io import legend, read
+from gumfield.io.georeference import Place
+from gumfield.io.read import USUAL_MARKERS, load, opened
 from gumfield.io.stored import COLOURS, Choices, Stored
 
 #: An unnamed first or last axis of this length or less holds bands.
@@ -98,7 +97,7 @@ def _read(
 def _with_bands(stored: Stored, layers: str | None) -> tuple[Stored, str | None]:
     """Find the bands of a file that does not say where they are: on its shorter end axis."""
     shape, roles = stored.shape, list(stored.place.roles)
-    kept = axes.kept_axes(roles, shape)
+    kept = read.kept_axes(roles, shape)
     if layers == "colours" or len(kept) < 3 or COLOURS in roles:
         return stored, layers
     ends = [axis for axis in (kept[0], kept[-1]) if roles[axis] == cf.UNKNOWN]

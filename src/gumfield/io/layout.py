@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gumfield.io import legend
-from gumfield.io.place import Place
+from gumfield.io.georeference import Place
 
 #: Of the files that gumfield writes.
 MAP_FORMAT_VERSION = 1

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gumfield.errors import MapError
-from gumfield.io.place import Place
+from gumfield.io.georeference import Place
 
 #: Larger maps are refused from their header, before they are read.
 MAX_SITES = 100_000_000

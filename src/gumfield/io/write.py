@@ -11,8 +11,8 @@ import numpy as np
 from gumfield._support import arrays, checks
 from gumfield.io import legend
 from gumfield.io.class_map import ClassMap, holes_of, layout_like
+from gumfield.io.georeference import SPACE
 from gumfield.io.output import prepare
-from gumfield.io.place import SPACE
 from gumfield.io.read import as_class_map
 
 

@@ -58,8 +58,16 @@ def _imports(name: str) -> set[str]:
     """The modules that this one needs: what it imports, and its own package."""
     named = {each.removeprefix("gumfield.") for each in _mentions(ast.parse(_source(name)))}
     # The top package loads its names on first use, so only those that are used count.
-    named = {gumfield._MODULES.get(each, each) for each in named} | {name.rpartition(".")[0]}
+    named = {_public_names().get(each, each) for each in named} | {name.rpartition(".")[0]}
     return {each for each in named if each and _path(each).is_file()}
+
+
+@cache
+def _public_names() -> dict[str, str]:
+    """The module of each name in the top package."""
+    stub = ast.parse((_ROOT / "__init__.pyi").read_text(encoding="utf-8"))
+    imports = [node for node in stub.body if isinstance(node, ast.ImportFrom)]
+    return {alias.name: node.module or alias.name for node in imports for alias in node.names}
 
 
 def _mentions(tree: ast.AST) -> Iterator[str]:

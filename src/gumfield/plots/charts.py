@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from gumfield._support.atomic import atomic_path
-from gumfield.errors import excerpt
 from gumfield.io import legend
+from gumfield.messages import excerpt
 
 if TYPE_CHECKING:
     from gumfield.tasks.likeness import Texture

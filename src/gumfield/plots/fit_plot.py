@@ -12,7 +12,7 @@ from gumfield.io.class_map import ClassMap, layout_like
 from gumfield.io.layout import Layout
 from gumfield.plots import charts
 from gumfield.plots import maps as panels
-from gumfield.plots.views import views_of
+from gumfield.plots.maps import views_of
 from gumfield.tasks.likeness import share_notice, texture_of
 
 if TYPE_CHECKING:

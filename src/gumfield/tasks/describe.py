@@ -8,7 +8,7 @@ import numpy as np
 from gumfield import stats
 from gumfield._support import checks, progress
 from gumfield._support.atomic import check_outputs
-from gumfield.io import model_file, model_text
+from gumfield.io import model_file
 from gumfield.io.class_map import ClassMap
 from gumfield.io.output import check_picture_name
 from gumfield.io.read import as_class_map
@@ -91,7 +91,7 @@ def describe_fit(
         fitted_similarity=fit.expected.tolist(),
         model=model,
         rule=saved.rule,
-        covariances=list(map(model_text.terms_of, model_text.covariances_of(fit.model))),
+        covariances=list(map(model_file.terms_of, model_file.covariances_of(fit.model))),
         distance_axes=None if fit.directions is None else fit.directions.argmax(axis=1).tolist(),
         fitted_run_lengths=_plain(expected.run_lengths),
         fitted_contacts=_plain(expected.contacts),

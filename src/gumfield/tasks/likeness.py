@@ -8,8 +8,8 @@ import numpy as np
 
 from gumfield import stats
 from gumfield._support import arrays, pairs
-from gumfield.errors import excerpt
 from gumfield.io.class_map import ClassMap
+from gumfield.messages import excerpt
 
 #: Rarer classes have too few patches to be compared.
 LEAST_SHARE = 0.01

@@ -11,13 +11,14 @@ import numpy as np
 
 import gumfield as gf
 from gumfield._support import checks, progress
-from gumfield.errors import MapError, printable
+from gumfield.errors import MapError
 from gumfield.io.class_map import ClassMap, holes_of, layout_like
+from gumfield.io.georeference import Place
 from gumfield.io.layout import Layout
+from gumfield.io.model_file import SavedModel, model_on, with_legend
 from gumfield.io.output import prepare
-from gumfield.io.place import Place
 from gumfield.io.read import as_class_map
-from gumfield.io.saved_model import SavedModel, model_on, with_legend
+from gumfield.messages import printable
 from gumfield.tasks.likeness import Comparison
 from gumfield.tasks.sample import Options, Written, write_sample
 

@@ -4,7 +4,7 @@ import itertools
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from gumfield.errors import printable
+from gumfield.messages import printable
 
 _CONTACTS_SHOWN = 10
 

@@ -14,11 +14,11 @@ import numpy as np
 
 import gumfield as gf
 from gumfield._support import checks, progress
-from gumfield.io import formats, model_text
+from gumfield.io import formats, model_file
+from gumfield.io.georeference import Place
 from gumfield.io.layout import Layout, Tile
+from gumfield.io.model_file import SavedModel, is_rgb
 from gumfield.io.output import Output, prepare
-from gumfield.io.place import Place
-from gumfield.io.saved_model import SavedModel, is_rgb
 from gumfield.tasks import likeness
 
 if TYPE_CHECKING:
@@ -172,7 +172,7 @@ def parameters_of(model: "Model") -> dict[str, Any]:
         if isinstance(model.covariance, gf.Matern):
             parameters |= covariance
         else:
-            terms = map(model_text.terms_of, model_text.covariances_of(model))
+            terms = map(model_file.terms_of, model_file.covariances_of(model))
             parameters["covariance"] = json.dumps([t if len(t) > 1 else t[0] for t in terms])
         if isinstance(model, gf.Plurigaussian):
             parameters["rule"] = json.dumps(model.rule)

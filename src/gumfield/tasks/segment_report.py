@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import gumfield as gf
-from gumfield.errors import printable
 from gumfield.io.image import Image
 from gumfield.io.layout import Layout
+from gumfield.messages import printable
 
 if TYPE_CHECKING:
     from gumfield.posterior.segmentation.result import Segmentation

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gumfield._support import cf
-from gumfield.io.coordinates import centres, coordinate_for, is_angle
 from gumfield.io.formats import flags, grid_mapping
+from gumfield.io.georeference import SPACE, Coordinate, Place, centres, coordinate_for, is_angle
 from gumfield.io.layout import Layout
-from gumfield.io.place import SPACE, Coordinate, Place
 
 # They describe how the source stored a coordinate, or name variables that are not copied.
 _STALE = (

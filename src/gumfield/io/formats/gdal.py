@@ -19,7 +19,7 @@ from rasterio.windows import Window
 from gumfield._support import cf, text
 from gumfield.errors import MapError
 from gumfield.io.formats import TIFF_SIGNATURES, flags, sidecars
-from gumfield.io.place import Coordinate, Place
+from gumfield.io.georeference import Coordinate, Place
 from gumfield.io.stored import COLOURS, Choices, Stored
 
 _SETTINGS = {

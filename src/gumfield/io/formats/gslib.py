@@ -12,12 +12,13 @@ import numpy as np
 
 from gumfield._support import cf
 from gumfield._support.cf import MAPS
-from gumfield.errors import MapError, choose_variable, excerpt
+from gumfield.errors import MapError
 from gumfield.io.formats import numbers
 from gumfield.io.formats.numbers import Line
+from gumfield.io.georeference import SPACE, Coordinate, Place
 from gumfield.io.layout import Layout, Plan
-from gumfield.io.place import SPACE, Coordinate, Place
 from gumfield.io.stored import Choices, Stored, check_size
+from gumfield.messages import choose_variable, excerpt
 
 #: No data in SGeMS, and in geone and DeeSse.
 _MARKERS = (-9966699, -9999999)
@@ -193,4 +194,4 @@ def _chosen(header: Header, choices: Choices) -> list[int]:
     numbered = len({re.sub(r"\d+$", "", names[index]) for index in maps}) == 1
     if choices.variable is None and (numbered or choices.layers == "maps"):
         return maps
-    raise choose_variable(names, choices.variable)
+    raise MapError(choose_variable(names, choices.variable))

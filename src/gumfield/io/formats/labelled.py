@@ -7,8 +7,8 @@ import xarray
 
 from gumfield._support import arrays, cf
 from gumfield.io.formats import conventions, flags
+from gumfield.io.georeference import Coordinate
 from gumfield.io.layout import Layout
-from gumfield.io.place import Coordinate
 from gumfield.io.stored import Stored
 
 

@@ -11,11 +11,12 @@ import numpy as np
 
 from gumfield._support import cf
 from gumfield._support.netcdf import storable
-from gumfield.errors import MapError, choose_variable
+from gumfield.errors import MapError
 from gumfield.io.formats import conventions, flags
+from gumfield.io.georeference import Coordinate, Place
 from gumfield.io.layout import MAP_FORMAT_VERSION, Layout, Plan, Tile
-from gumfield.io.place import Coordinate, Place
 from gumfield.io.stored import MAX_SITES, Choices, Stored
+from gumfield.messages import choose_variable
 
 _CHUNK_SIDES = {1: 2**18, 2: 512, 3: 64}
 
@@ -131,7 +132,9 @@ def _chosen(file: Any, name: str | None) -> Any:
     if name is None and len(maps) == 1:
         return variables[maps[0]]
     # Those with flags are the likeliest.
-    raise choose_variable(sorted(maps, key=lambda p: "flag_values" not in _attrs(arrays[p])), name)
+    raise MapError(
+        choose_variable(sorted(maps, key=lambda p: "flag_values" not in _attrs(arrays[p])), name)
+    )
 
 
 def _variables(group: Any) -> Iterator[tuple[str, Any]]:

@@ -12,8 +12,8 @@ import numpy as np
 
 from gumfield._support.cf import MAPS
 from gumfield.io.formats import nifti_version
+from gumfield.io.georeference import SPACE, Place
 from gumfield.io.layout import Layout, Plan
-from gumfield.io.place import SPACE, Place
 from gumfield.io.stored import Choices, Stored
 
 _LONGEST_SIDE_OF_VERSION_1 = 2**15 - 1

@@ -9,8 +9,8 @@ import numpy as np
 
 from gumfield._support.cf import UNKNOWN
 from gumfield.errors import MapError
+from gumfield.io.georeference import Place
 from gumfield.io.layout import Layout, Plan
-from gumfield.io.place import Place
 from gumfield.io.stored import Choices, Stored
 
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from gumfield._support.text import encoding_of
-from gumfield.errors import MapError, excerpt
+from gumfield.errors import MapError
+from gumfield.messages import excerpt
 
 #: A line with its number.
 Line = tuple[int, str]

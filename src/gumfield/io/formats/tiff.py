@@ -1,25 +1,189 @@
 """TIFF and GeoTIFF through GDAL. Bands are separate maps, and pages the slices of a volume."""
 
 import json
+import logging
+import math
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
+import tifffile
 from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 
 from gumfield._support import cf
+from gumfield._support.cf import MAPS, UNKNOWN
 from gumfield.errors import MapError
 from gumfield.io import legend, orientation
-from gumfield.io.formats import gdal, sidecars, tiff_pages
+from gumfield.io.formats import gdal, sidecars
+from gumfield.io.georeference import Place
 from gumfield.io.layout import Layout, Plan
-from gumfield.io.place import Place
-from gumfield.io.stored import COLOURS, Choices, Stored
+from gumfield.io.stored import COLOURS, Choices, Stored, check_size
+
+# A plain copy of a TIFF that GDAL cannot decode, but tifffile can.
+
+# tifffile's names for those that GDAL can decode. The lossy ones are refused later.
+_COMPRESSIONS = (
+    *("NONE", "LZW", "DEFLATE", "ADOBE_DEFLATE", "PACKBITS", "LZMA", "ZSTD", "LERC", "PIXARLOG"),
+    *("CCITTRLE", "CCITTFAX3", "CCITTFAX4", "CCITT_T4", "CCITT_T6", "JPEG", "OJPEG", "WEBP"),
+)
+# Those of GeoTIFF, GDAL's metadata and no-data value, and rational polynomial coefficients.
+_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 42112, 42113, 50844)
+
+
+def is_needed(tiff: Any) -> bool:
+    """For a codec that GDAL lacks, or for slices that have no page, as in ImageJ's large stacks."""
+    first = tiff.pages.first
+    return _method(first) not in _COMPRESSIONS or first.imagedepth > 1 or _is_one_page(tiff)
+
+
+def write_tiff_copy(tiff: Any, pages: list[Any], copy: Path) -> None:
+    """Without compression, and with a page for each slice."""
+    first = pages[0]
+    if first.compression not in tifffile.TIFF.DECOMPRESSORS:
+        raise MapError(f"its {_method(first)} compression cannot be read; save it with deflate")
+    pages = [page for page in pages if page is first or not page.is_reduced]
+    parts = [tiff.series[0]] if _is_one_page(tiff) else [p for p in pages if not p.is_mask]
+    check_size(
+        [sum(part.size for part in parts) // first.samplesperpixel],
+        "a TIFF of this kind is read whole, so save it as a plain one with deflate",
+    )
+    with tifffile.TiffWriter(copy, bigtiff=True) as writer:
+        for page in pages:
+            values = (tiff.series[0] if _is_one_page(tiff) else page).asarray()
+            planes, _, rows, columns, samples = page.shaped
+            slices = values.reshape(-1, *page.shaped).transpose(0, 2, 3, 4, 1, 5)
+            bands = [planes * samples] if planes * samples > 1 else []
+            for each in slices.reshape(-1, rows, columns, *bands):
+                writer.write(each, metadata=None, **_description(page))
+
+
+def _method(page: Any) -> str:
+    return getattr(page.compression, "name", "unknown")
+
+
+def _is_one_page(tiff: Any) -> bool:
+    return len(tiff.pages) == 1 and tiff.series[0].is_truncated
+
+
+def _description(page: Any) -> dict[str, Any]:
+    tags = [page.tags[code] for code in _TAGS if code in page.tags]
+    # The decoders give red, green and blue.
+    coloured = page.photometric == tifffile.PHOTOMETRIC.YCBCR
+    return {
+        "photometric": "rgb" if coloured else page.photometric,
+        "planarconfig": "contig" if page.samplesperpixel > 1 else None,
+        "extrasamples": page.extrasamples or None,
+        "colormap": page.colormap,
+        "subfiletype": page.subfiletype,
+        "extratags": [(t.code, t.dtype, t.count, _as_stored(t.value), False) for t in tags],
+    }
+
+
+def _as_stored(value: Any) -> Any:
+    return value.encode() if isinstance(value, str) else value
+
+
+# What the pages of a TIFF are. GDAL leaves that open; tifffile knows ImageJ's and OME's rules.
+
+# tifffile's letters. Q and I stand for an axis that the file does not name.
+_AXES = {"Z": ("z", "z"), "T": ("time", MAPS), "C": ("channel", MAPS), "S": ("sample", MAPS)}
+# tifffile calls the slices of a volume channels, for ImageJ and OME, unless it is told otherwise.
+_MOST_CHANNELS_UNQUESTIONED = 4
+
+
+@dataclass
+class Page:
+    offset: int
+    mask_offset: int | None = None
+
+
+class Pages(NamedTuple):
+    #: Of ``Page``, with one axis for each of ``dims``.
+    directories: np.ndarray
+    dims: tuple[str, ...]
+    roles: tuple[str, ...]
+    #: Whether its one row stands for a 1D array.
+    is_line: bool
+
+
+def pages_of(link: Path) -> Pages:
+    """If GDAL cannot decode the file, a copy that it can takes the place of the link."""
+    # These options keep tifffile from opening the other files of a microscope's data set.
+    options = ("_multifile", "is_mmstack", "is_ndtiff", "is_lsm", "is_scanimage")
+    alone: dict[str, Any] = dict.fromkeys(options, False)
+    with _damage_raised(), link.open("rb") as file, tifffile.TiffFile(file, **alone) as tiff:
+        # Before the series is read, which turns pages into frames without tags.
+        pages: list[Any] = list(tiff.pages)
+        first, size = pages[0], link.stat().st_size
+        for page in pages:
+            if np.add(page.dataoffsets, page.databytecounts).max() > size:
+                raise MapError("the file is cut off")
+        series = tiff.series[0]
+        n_slices = series.size * first.imagedepth // first.size
+        stacked = int(np.searchsorted(np.cumprod((1, *series.shape)), n_slices))
+        sides, letters = series.shape[:stacked], series.axes[:stacked]
+        if is_needed(tiff):
+            write_tiff_copy(tiff, pages, copy := link.with_name("plain"))
+            with tifffile.TiffFile(copy) as plain:
+                found = _full_pages(list(plain.pages))
+        else:
+            copy, found = link, _full_pages(pages)
+    copy.replace(link)
+    if math.prod(sides) > len(found):
+        raise MapError("not all of its slices are pages of this file; save it as a plain stack")
+    if math.prod(sides) < len(found):  # As when a program appends one page at a time.
+        sides, letters = (len(found),), "I"
+    axes = [_AXES.get(each, (f"page_{i}", UNKNOWN)) for i, each in enumerate(letters)]
+    if letters == "C" and sides[0] > _MOST_CHANNELS_UNQUESTIONED:
+        axes = [("channel", UNKNOWN)]
+    dims, roles = tuple(dim for dim, _ in axes), tuple(role for _, role in axes)
+    return Pages(np.array(found, object).reshape(sides), dims, roles, series.ndim == 1)
+
+
+def _full_pages(pages: list[Any]) -> list[Page]:
+    """The pages that are no overview or thumbnail, each with the mask that follows it."""
+    found: list[Page] = []
+    first, others = pages[0], 0
+    for page in pages:
+        if page.is_reduced and found:
+            continue
+        if page.is_mask and found:
+            found[-1].mask_offset = page.offset
+        elif (page.shape, page.dtype) == (first.shape, first.dtype):
+            found.append(Page(page.offset))
+        else:
+            others += 1
+    if others:
+        left_out = f"{others} of the TIFF's pages differ from the first in size or type"
+        warnings.warn(f"{left_out}, and are left out", stacklevel=2)
+    return found
+
+
+@contextmanager
+def _damage_raised() -> Iterator[None]:
+    """GDAL and tifffile both pass over a page or a tag that is cut off. tifffile logs it."""
+    faults = []
+
+    def note(record: logging.LogRecord) -> bool:
+        faults.extend([record.getMessage()] * (record.levelno >= logging.ERROR))
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(note)
+    try:
+        yield
+    finally:
+        logger.removeFilter(note)
+    if any("offset" in fault or "corrupted" in fault for fault in faults):
+        raise MapError("the file is cut off or damaged (a page or a tag lies past its end)")
+
 
 _MOST_BANDS = 65535
 # What palettes made of pure colours have in their channels.
@@ -30,7 +194,7 @@ _ROUND_LEVELS = {*range(0, 256, 32), *range(0, 256, 51), 127}
 def opened(path: Path, choices: Choices) -> Iterator[Stored]:
     with ExitStack() as files:
         link = files.enter_context(gdal.isolated(path))
-        pages = tiff_pages.pages_of(link)
+        pages = pages_of(link)
         raster = files.enter_context(gdal.dataset(link, "GTiff"))
         if not choices.image:
             _refuse_lossy(raster.tags(ns="IMAGE_STRUCTURE"))
@@ -40,7 +204,7 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
         settled = choices.layers is not None or choices.image or first.own
         doubted = COLOURS in first.place.roles and not settled
 
-        def read_page(page: tiff_pages.Page, window: tuple[slice, ...]) -> np.ma.MaskedArray:
+        def read_page(page: Page, window: tuple[slice, ...]) -> np.ma.MaskedArray:
             if page == pages.directories.flat[0]:
                 return np.ma.asarray(first.read(window))
             with gdal.dataset(f"GTIFF_DIR:off:{page.offset}:{link}", "GTiff") as other:
@@ -63,7 +227,7 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
         yield replace(first, shape=pages.directories.shape + first.shape, place=place, read=read)
 
 
-def _place(pages: tiff_pages.Pages, first: Stored) -> Place:
+def _place(pages: Pages, first: Stored) -> Place:
     # The pages of a scan are slices, but georeferenced ones may as well be years.
     scan = first.own or not first.place.crs
     roles = [

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from scipy import linalg
 
+from gumfield.errors import RoughDataError
 from gumfield.posterior.conditioning import billiard, covariances
 from gumfield.posterior.conditioning.regions import OUT_OF_REACH, Boxes, Prior
 
@@ -23,10 +24,6 @@ _IMPACTS_PER_SITE, _LEAST_IMPACTS = 50, 100_000
 _ROUNDING = 2e-3
 # Each size costs a compilation. Past the last, sizes go in steps of 512.
 _SIZES = (64, 128, 256, 384, 512, 768, 1024, 1280, 1536)
-
-
-class RoughDataError(ValueError):
-    """The known classes change too often for the model's covariance."""
 
 
 class Draw(NamedTuple):

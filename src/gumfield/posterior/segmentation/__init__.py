@@ -1,8 +1,7 @@
 """Segmentation: the posterior of a class map, given noisy data at each site."""
 
-from gumfield.gum import GUM
 from gumfield.posterior.segmentation.api import segment
 from gumfield.posterior.segmentation.image import segment_image
-from gumfield.posterior.segmentation.result import CalibrationWarning, Segmentation
+from gumfield.posterior.segmentation.result import Diagnostics, Segmentation
 
-__all__ = ["GUM", "CalibrationWarning", "Segmentation", "segment", "segment_image"]
+__all__ = ["Diagnostics", "Segmentation", "segment", "segment_image"]

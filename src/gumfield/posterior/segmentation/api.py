@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from gumfield._support.keys import Key
 from gumfield.dgum import DGUM
+from gumfield.errors import CalibrationWarning, ConvergenceWarning
 from gumfield.posterior.segmentation import (
     calibration,
     choice,
@@ -18,9 +19,9 @@ from gumfield.posterior.segmentation import (
     under_potts,
 )
 from gumfield.posterior.segmentation.inputs import UNKNOWN
-from gumfield.posterior.segmentation.result import CalibrationWarning, Diagnostics, Segmentation
+from gumfield.posterior.segmentation.result import Diagnostics, Segmentation
 from gumfield.posterior.segmentation.runs import Refit, Run, Settings
-from gumfield.potts import ConvergenceWarning, Potts
+from gumfield.potts import Potts
 
 Prior = DGUM | Potts | Literal["potts"] | None
 

@@ -8,10 +8,6 @@ from gumfield.dgum import DGUM
 from gumfield.potts import Potts
 
 
-class CalibrationWarning(UserWarning):
-    """A segmentation's probabilities and expected error are not to be trusted."""
-
-
 @dataclass(frozen=True)
 class Diagnostics:
     """How far a segmentation can be trusted."""

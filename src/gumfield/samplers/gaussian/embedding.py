@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gumfield import mixture
+from gumfield import matern
 from gumfield.matern import (
     Covariance,
     Term,
@@ -163,7 +163,7 @@ def _table(
 def _add_separable(table: np.ndarray, weight: float, term: Term, offsets: list[np.ndarray]) -> None:
     """Each Gaussian of the mixture is a product of one factor per axis, summed over its copies."""
     kappas = np.diag(metric(term, table.ndim))
-    spreads, weights = mixture.nodes(np.float64(term.nu), kappas.min())
+    spreads, weights = matern.nodes(np.float64(term.nu), kappas.min())
     factors = []
     for kappa, copies in zip(kappas, offsets, strict=True):
         squares = (kappa * copies) ** 2

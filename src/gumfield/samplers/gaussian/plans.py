@@ -11,6 +11,7 @@ from jax import Array
 
 from gumfield._support import checks, keys
 from gumfield._support.pytrees import is_traced
+from gumfield.errors import CovarianceWarning
 from gumfield.matern import Covariance, Plain
 from gumfield.samplers.gaussian import fourier, programs, spectral, staging
 from gumfield.samplers.gaussian.components import FieldSampler, Output, Steps
@@ -18,10 +19,6 @@ from gumfield.samplers.gaussian.programs import Finish, Request
 
 METHODS = {"fourier": fourier.set_up, "spectral": spectral.set_up}
 DEFAULT_BANDS = 1500
-
-
-class CovarianceWarning(UserWarning):
-    """The sampled covariance differs noticeably from the one asked for."""
 
 
 class Field(NamedTuple):

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gumfield import mixture
+from gumfield import matern
 from gumfield.matern import Covariance, metric, weighted
 
 # The paper's own setting (κ = 0.1, ν = 1, 1,500 waves) has a spread of 14%.
@@ -25,7 +25,7 @@ def spread(step: float, nu: float) -> float:
 
 
 def _moments(step: float, nu: float) -> tuple[float, float]:
-    widths, weights = mixture.nodes(np.float64(nu), np.float64(step))
+    widths, weights = matern.nodes(np.float64(nu), np.float64(step))
     # Given G, these are the first two moments of 1 − cos, in forms that do not cancel.
     first = -np.expm1(-(step**2) / (4 * widths))
     second = first**2 * (2 + (2 - first) ** 2) / 2

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gumfield import mixture
+from gumfield import matern
 from gumfield._support.pytrees import is_traced
 from gumfield.matern import Covariance, Plain, any_turned, stacked, weighted
 from gumfield.samplers.gaussian import embedding
@@ -30,7 +30,7 @@ _BAND_LIMITED = 1.8
 def amplitudes(covariances: Sequence[Covariance], torus: tuple[int, ...]) -> Array:
     """What multiplies the noise, for each covariance."""
     columns = stacked(covariances, len(torus))
-    smooth = all(mixture.is_smooth(nu) for row in columns[1] for nu in row)
+    smooth = all(matern.is_smooth(nu) for row in columns[1] for nu in row)
     form = torus, any_turned(*covariances), smooth
     if is_traced(covariances):
         return _amplitudes(columns, *form)
@@ -43,7 +43,7 @@ def amplitudes(covariances: Sequence[Covariance], torus: tuple[int, ...]) -> Arr
 @partial(jax.jit, static_argnums=(1, 2, 3))
 def _amplitudes(columns: list[Any], torus: tuple[int, ...], turned: bool, smooth: bool) -> Array:
     def of_term(scales: Array, nu: Any) -> Array:
-        return eigenvalues(scales, mixture.SMOOTH if smooth else nu, torus, turned)
+        return eigenvalues(scales, matern.SMOOTH if smooth else nu, torus, turned)
 
     def one(terms: list[Array]) -> Array:
         scales, nus, sigmas = terms
@@ -59,7 +59,7 @@ def _amplitudes(columns: list[Any], torus: tuple[int, ...], turned: bool, smooth
 def bytes_needed(covariances: Sequence[Covariance], torus: tuple[int, ...]) -> int:
     per_cell = 12 * 2 ** len(torus) if any_turned(*covariances) else 8
     per_cell += 2 * (max(len(each.materns) for each in covariances) - 1)
-    return len(covariances) * (per_cell * math.prod(torus) + 8 * mixture.N_NODES * sum(torus))
+    return len(covariances) * (per_cell * math.prod(torus) + 8 * matern.N_NODES * sum(torus))
 
 
 def warning(
@@ -103,7 +103,7 @@ def _frequencies(torus: tuple[int, ...]) -> list[np.ndarray]:
 
 def _separable(scales: Array, nu: Array, torus: tuple[int, ...]) -> Array:
     kappas = jnp.diagonal(scales)
-    spreads, weights = mixture.nodes(nu, kappas.min(), jnp)
+    spreads, weights = matern.nodes(nu, kappas.min(), jnp)
     factors = [
         _line_spectrum(kappa**2 / (4 * spreads[:, None]), frequencies[None])
         if size > 1
@@ -127,7 +127,7 @@ def _line_spectrum(rate: Array, frequency: np.ndarray) -> Array:
 def _turned(scales: Array, nu: Array, torus: tuple[int, ...]) -> Array:
     """Wide Gaussians are added in the spectrum, and narrow ones in space."""
     kappas = jnp.linalg.norm(scales, axis=1)
-    spreads, weights = mixture.nodes(nu, kappas.min(), jnp)
+    spreads, weights = matern.nodes(nu, kappas.min(), jnp)
     # The metric's rows are orthogonal, so ``dual`` is its inverse transpose.
     axes = [axis for axis, size in enumerate(torus) if size > 1]
     dual, rates = scales / kappas[:, None] ** 2, kappas

@@ -12,9 +12,9 @@ from scipy import ndimage, optimize
 import gumfield as gf
 from gumfield.errors import MapError
 from gumfield.io.class_map import ClassMap, layout_like
+from gumfield.io.georeference import SPACE
 from gumfield.io.layout import Layout, free_code
-from gumfield.io.place import SPACE
-from gumfield.io.saved_model import SavedModel, model_on, with_legend
+from gumfield.io.model_file import SavedModel, model_on, with_legend
 from gumfield.tasks.fill.observations import Fold
 from gumfield.tasks.look_alike import fit_map
 

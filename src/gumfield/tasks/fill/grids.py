@@ -11,10 +11,9 @@ from gumfield._support import checks
 from gumfield._support.points import name_rows
 from gumfield.errors import MapError
 from gumfield.io import orientation
-from gumfield.io.coordinates import centres
 from gumfield.io.formats.conventions import NOMINAL_UNIT
+from gumfield.io.georeference import SPACE, Coordinate, Place, centres
 from gumfield.io.layout import Layout
-from gumfield.io.place import SPACE, Coordinate, Place
 from gumfield.io.stored import MAX_SITES
 
 #: In cells. A point this near an edge is on it.

@@ -9,8 +9,9 @@ import numpy as np
 
 import gumfield as gf
 from gumfield._support import arrays, checks
-from gumfield.errors import MapError, listing
-from gumfield.io.saved_model import SavedModel
+from gumfield.errors import MapError
+from gumfield.io.model_file import SavedModel
+from gumfield.messages import listing
 from gumfield.tasks.fill.gaps import GappyMap
 from gumfield.tasks.fill.observations import Observations
 from gumfield.tasks.look_alike import MODELS, coded_rule

@@ -9,7 +9,7 @@ from gumfield.io.layout import Layout
 
 if TYPE_CHECKING:
     from gumfield.fitting import Fit
-    from gumfield.io.saved_model import SavedModel
+    from gumfield.io.model_file import SavedModel
 
 
 class Fold(NamedTuple):

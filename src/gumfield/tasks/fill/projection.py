@@ -8,9 +8,9 @@ import numpy as np
 import pyproj
 
 from gumfield._support.points import name_rows
-from gumfield.errors import MapError, excerpt
-from gumfield.io.point_table import PointTable
-from gumfield.io.table_headings import ROLES
+from gumfield.errors import MapError
+from gumfield.io.point_table import ROLES, PointTable
+from gumfield.messages import excerpt
 from gumfield.tasks.fill.grids import Grid
 
 _MOST_DISTORTION = 1.25

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gumfield.errors import printable
-from gumfield.io.model_text import covariances_of, terms_of
-from gumfield.io.saved_model import SavedModel
+from gumfield.io.model_file import SavedModel, covariances_of, terms_of
+from gumfield.messages import printable
 from gumfield.tasks.fill.cross_validation import Validation
 from gumfield.tasks.reports import field_lines
 from gumfield.tasks.sample import parameters_of

@@ -11,9 +11,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 import gumfield as gf
-from gumfield.errors import MapError, listing
+from gumfield.errors import MapError
 from gumfield.io.layout import Layout, free_code
-from gumfield.io.saved_model import SavedModel, in_frame
+from gumfield.io.model_file import SavedModel, in_frame
+from gumfield.messages import listing
 from gumfield.tasks.fill.clusters import clusters_of
 from gumfield.tasks.fill.grids import Grid
 from gumfield.tasks.fill.observations import Fold

@@ -1,0 +1,35 @@
+from . import maps as maps
+from . import stats as stats
+from .covariance import Covariance as Covariance
+from .covariance import Matern as Matern
+from .covariance import SquaredExponential as SquaredExponential
+from .covariance import Sum as Sum
+from .dgum import DGUM as DGUM
+from .errors import CalibrationWarning as CalibrationWarning
+from .errors import ConvergenceWarning as ConvergenceWarning
+from .errors import CovarianceWarning as CovarianceWarning
+from .errors import DataWarning as DataWarning
+from .errors import FitWarning as FitWarning
+from .errors import GumfieldWarning as GumfieldWarning
+from .errors import MapError as MapError
+from .errors import RoughDataError as RoughDataError
+from .fitting import Fit as Fit
+from .fitting import fit_dgum as fit_dgum
+from .fitting import fit_plurigaussian as fit_plurigaussian
+from .fitting import fit_points as fit_points
+from .gaussian import GaussianField as GaussianField
+from .gum import GUM as GUM
+from .io.class_map import ClassMap as ClassMap
+from .io.read import read_map as read_map
+from .io.write import write_map as write_map
+from .plurigaussian import Plurigaussian as Plurigaussian
+from .posterior.conditioning.conditioned import Conditioned as Conditioned
+from .posterior.segmentation import Diagnostics as Diagnostics
+from .posterior.segmentation import Segmentation as Segmentation
+from .posterior.segmentation import segment as segment
+from .posterior.segmentation import segment_image as segment_image
+from .potts import Potts as Potts
+from .potts import PottsRun as PottsRun
+from .realization import Realization as Realization
+
+__version__: str

@@ -51,10 +51,10 @@ def with_spread(values: np.ndarray) -> str:
 
 
 def draw(path: Path, found: Any, maps: dict[str, np.ndarray]) -> None:
-    from gumfield.io.class_map import layout_like
+    from gumfield.io.class_map import spec_like
     from gumfield.plots.maps import Classes, draw_panels
 
-    layout = layout_like(found, found.classes.tolist(), found.grid_shape, found.place)
+    layout = spec_like(found, found.classes.tolist(), found.grid_shape, found.place)
     draw_panels(path, layout, [Classes(*each) for each in {"the map": found.codes, **maps}.items()])
 
 

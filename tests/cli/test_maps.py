@@ -12,7 +12,7 @@ import xarray as xr
 from PIL import Image
 
 import gumfield as gf
-from gumfield.io import stored
+from gumfield.io import raster
 from gumfield.io.read import read_map
 
 HOLES = np.hypot(*np.indices((60, 90))) < 25
@@ -110,7 +110,7 @@ def test_every_form_is_refused_when_cut_off(gumfield, labels, name, kept):
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_is_refused_past_the_size_limit(gumfield, labels, name, monkeypatch):
     FORMS[name](name, labels)
-    monkeypatch.setattr(stored, "MAX_SITES", 5399)
+    monkeypatch.setattr(raster, "MAX_SITES", 5399)
     assert "5,400 sites, and the limit is 5,399" in gumfield(f"fit {name}", fails=True)
 
 

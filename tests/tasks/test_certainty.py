@@ -13,7 +13,7 @@ from PIL import Image
 from scipy import stats
 
 import gumfield as gf
-from gumfield.io.class_map import layout_like
+from gumfield.io.class_map import spec_like
 from gumfield.plots.maps import Classes, Marks, certainty_panels, draw_panels
 from gumfield.tasks.certainty import prepare_certainty
 from map_files import HOLES, MAP, NAMES, STRICT, UTM, patches, raster
@@ -24,7 +24,7 @@ EXPECTED = np.where(HOLES, np.nan, SHARES)
 
 
 def layout_of(found):
-    return layout_like(found, found.classes.tolist(), found.codes.shape, found.place)
+    return spec_like(found, found.classes.tolist(), found.codes.shape, found.place)
 
 
 def cover(**place):
@@ -86,7 +86,7 @@ def test_a_south_up_map_is_drawn_with_north_up_and_its_marks_in_place():
     found = gf.read_map(raster("a.tif", codes, transform=Affine(30, 0, 0, 0, 30, 500)))
     colours = {1: "#ff0000", 2: "#0000ff", 3: "#00ff00"}
     found = gf.ClassMap(found.codes, {}, colours, place=found.place)
-    layout = layout_like(found, [1, 2, 3], codes.shape, found.place)
+    layout = spec_like(found, [1, 2, 3], codes.shape, found.place)
     marks = Marks(np.array([[12.0, 3]]), np.array([3]))
     draw_panels(Path("a.png"), layout, [Classes("map", codes)], marks=marks)
     pixels = np.asarray(Image.open("a.png").convert("RGB"))[:-70]  # Without the legend.

@@ -9,6 +9,9 @@ import numpy as np
 #: The role of an axis that runs over separate maps, such as time. Those in space are x, y and z.
 MAPS = "maps"
 UNKNOWN = "?"
+#: An unnamed first or last axis of an image that is no longer than this holds bands: colour with
+#: alpha, or with near infrared, has four, and a volume of so few slices is rare.
+SURELY_BANDS = 4
 
 _NAMES = {
     "x": r"x|xc|r?lon|long|(grid_)?longitude|easting|west_east|projection_x_.*",
@@ -89,3 +92,15 @@ def equals_any(values: np.ndarray, candidates: Iterable[float]) -> np.ndarray:
 
 def _text(attrs: Mapping[str, Any], name: str) -> str:
     return str(attrs.get(name, "")).strip().lower()
+
+
+# What result files and map files share.
+
+
+def storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """NetCDF has no booleans and no ``None``: the first become 0 or 1, the second is left out."""
+    return {
+        name: int(value) if isinstance(value, bool) else value
+        for name, value in attributes.items()
+        if value is not None
+    }

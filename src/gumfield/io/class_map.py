@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gumfield._support import arrays, checks
-from gumfield.io import legend, orientation
-from gumfield.io.georeference import Place
-from gumfield.io.layout import Layout, free_code, smallest_type
+from gumfield.io import georeference, legend
+from gumfield.io.georeference import Georeference
+from gumfield.io.raster import MapSpec, free_code, smallest_type
 
 if TYPE_CHECKING:
     import xarray
@@ -36,7 +36,7 @@ class ClassMap:
     #: The file that it came from.
     path: Path | None = None
     #: For gumfield's own use. ``crs``, ``transform`` and ``to_xarray`` show it.
-    place: Place = None  # type: ignore[assignment]
+    place: Georeference = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
         codes = _whole_codes(self.codes, self.nodata)
@@ -45,7 +45,7 @@ class ClassMap:
             "codes": codes,
             "names": legend.checked_names(self.names),
             "colours": legend.checked_colours(self.colours),
-            "place": self.place or Place.plain(ndim, self.batch),
+            "place": self.place or Georeference.plain(ndim, self.batch),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -73,26 +73,26 @@ class ClassMap:
     @property
     def transform(self) -> "Affine | None":
         """From (column, row) to (x, y), as in rasterio. ``None`` if the map has no even grid."""
-        return orientation.transform(self.place)
+        return georeference.transform(self.place)
 
     def to_xarray(self) -> "xarray.DataArray":
         """The codes with their coordinates and CF attributes. Holes are NaN."""
-        from gumfield.io.formats import labelled
+        from gumfield.io.formats import cf_metadata
 
-        layout = layout_like(self, self.classes.tolist(), self.codes.shape, self.place)
-        return labelled.to_xarray(layout, layout.filled(self.codes))
+        layout = spec_like(self, self.classes.tolist(), self.codes.shape, self.place)
+        return cf_metadata.to_xarray(layout, layout.filled(self.codes))
 
 
-def layout_like(
-    like: ClassMap, classes: Sequence[int], shape: tuple[int, ...], place: Place
-) -> Layout:
+def spec_like(
+    like: ClassMap, classes: Sequence[int], shape: tuple[int, ...], place: Georeference
+) -> MapSpec:
     """For a file with the legend of ``like``, and its code for holes."""
     nodata = like.nodata
     if nodata is None and np.ma.is_masked(like.codes):
         nodata = free_code(classes, like.names)
     rgb = like.rgb and 0 <= min(classes) <= max(classes) < 2**24
     colours = {code: f"#{code:06x}" for code in classes} if rgb else like.colours
-    return Layout(shape, place, classes, nodata, like.names, colours, rgb)
+    return MapSpec(shape, place, classes, nodata, like.names, colours, rgb)
 
 
 def holes_of(like: ClassMap, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,13 +1,18 @@
 """Where a map lies: what its axes mean, and their coordinates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gumfield._support import cf
 from gumfield._support.cf import MAPS
+from gumfield.errors import MapError
+
+if TYPE_CHECKING:
+    from affine import Affine
+
 
 SPACE = ("x", "y", "z")
 
@@ -21,7 +26,7 @@ class Coordinate(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class Georeference:
     #: The name of each array axis.
     dims: tuple[str, ...]
     #: For each array axis ``"x"``, ``"y"``, ``"z"`` or ``MAPS``. A reader may leave one unknown.
@@ -39,7 +44,7 @@ class Place:
     offsets: Mapping[str, int] = field(default_factory=dict)
 
     @classmethod
-    def plain(cls, ndim: int, batch: bool = False) -> "Place":
+    def plain(cls, ndim: int, batch: bool = False) -> "Georeference":
         """That of a bare array: nowhere, with row 0 at the top."""
         space = SPACE[ndim - 1 :: -1]
         return cls(("sample",) * batch + space, (MAPS,) * batch + space)
@@ -87,7 +92,7 @@ class Place:
         unit = np.array([[1.0, 0, 0, 0], [0, -1, 0, rows], [0, 0, 1, 0]])
         return np.where(np.isfinite(self.affine), self.affine, unit)
 
-    def cut(self, window: Sequence[slice], shape: Sequence[int]) -> "Place":
+    def cut(self, window: Sequence[slice], shape: Sequence[int]) -> "Georeference":
         """The place of ``array[window]``, for steps of 1 or −1."""
         affine, offsets = self.affine.copy(), dict(self.offsets)
         for role, part, size in zip(self.roles, window, shape, strict=True):
@@ -99,13 +104,13 @@ class Place:
         indexed = self._indexed(dict(zip(self.dims, window, strict=True)))
         return replace(self, affine=affine + 0.0, coordinates=indexed, offsets=offsets)
 
-    def along(self, axes: Sequence[int]) -> "Place":
+    def along(self, axes: Sequence[int]) -> "Georeference":
         """With these axes, in this order. Of each other axis the first site stays."""
         dims, roles = (tuple(each[axis] for axis in axes) for each in (self.dims, self.roles))
         indexed = self._indexed({dim: 0 for dim in self.dims if dim not in dims})
         return replace(self, dims=dims, roles=roles, coordinates=indexed)
 
-    def for_samples(self, batch: bool) -> "Place":
+    def for_samples(self, batch: bool) -> "Georeference":
         """The same grid for one new map, or for a batch of them."""
         grid = [dim for dim, role in zip(self.dims, self.roles, strict=True) if role != MAPS]
         gone = set(self.dims) - set(grid)
@@ -140,7 +145,7 @@ _METRES = {
 _TOLERANCE = 0.01
 
 
-def with_affine(place: Place) -> Place:
+def with_affine(place: Georeference) -> Georeference:
     """With the rows of the affine that its coordinates define, where they are evenly spaced.
 
     A row that the file states wins if the coordinates agree with it, since it is not rounded.
@@ -160,7 +165,7 @@ def with_affine(place: Place) -> Place:
     return replace(place, affine=affine)
 
 
-def coordinate_for(place: Place, role: str) -> tuple[str, Coordinate] | None:
+def coordinate_for(place: Georeference, role: str) -> tuple[str, Coordinate] | None:
     """The coordinate that measures x, y or z: one in the map's own units, on the fewest axes."""
     grid = {dim for dim, own in zip(place.dims, place.roles, strict=True) if own in SPACE}
     found = [
@@ -182,7 +187,7 @@ def is_angle(name: str, coordinate: Coordinate) -> bool:
     return named and bool(abs(coordinate.values).max() <= 360)
 
 
-def direction(place: Place, role: str) -> float:
+def direction(place: Georeference, role: str) -> float:
     """The sign of the change in x, y or height along the axis of that role, or 0 if unknown."""
     if place.is_regular(role):
         return np.sign(place.row(role)[SPACE.index(role)])
@@ -202,7 +207,7 @@ def centres(row: np.ndarray, roles: Sequence[str], shape: Sequence[int]) -> np.n
     return np.asarray(row[3] + sum(steps))
 
 
-def _scale(place: Place, role: str, name: str, coordinate: Coordinate) -> float:
+def _scale(place: Georeference, role: str, name: str, coordinate: Coordinate) -> float:
     """From a coordinate's unit to that of the CRS. NaN if they measure different things."""
     if role == "z":
         return -1 if cf.points_down(name, coordinate.attrs) else 1
@@ -234,3 +239,140 @@ def _through_the_ends(values: np.ndarray, roles: Sequence[str], own: str) -> np.
 def _lies_on(row: np.ndarray, values: np.ndarray, roles: Sequence[str], rounding: float) -> bool:
     step, gap = np.linalg.norm(row[:3]), abs(centres(row, roles, values.shape) - values).max()
     return bool(step > 0 and gap <= _TOLERANCE * step + rounding)
+
+
+# Turning a map the way that a format expects it, without moving it on the ground.
+
+
+class Reorientation(NamedTuple):
+    #: As it is after the turn.
+    place: Georeference
+    shape: tuple[int, ...]
+    order: list[int]
+    flips: tuple[slice, ...]
+
+    def apply(self, codes: np.ndarray) -> np.ndarray:
+        return codes.transpose(self.order)[self.flips]
+
+
+Orientation = Callable[[Georeference, tuple[int, ...]], Reorientation]
+
+
+def unchanged(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
+    return Reorientation(place, shape, list(range(len(shape))), ())
+
+
+def cf_order(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
+    """As (z, y, x), unless the map has its own coordinates, and so came from NetCDF."""
+    as_it_is = place.coordinates or _lies_nowhere(place)
+    return unchanged(place, shape) if as_it_is else _turn(place, shape, {})
+
+
+def north_up(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
+    """With x to the right, and north or the top of a section in the first row."""
+    if _lies_nowhere(place):
+        return unchanged(place, shape)
+    columns, *rows = sorted(place.space)[:2]
+    return _turn(place, shape, {columns: 1} | dict.fromkeys(rows, -1))
+
+
+def picture(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
+    """North up, but a picture stays as it was, so that it keeps its very transform."""
+    return unchanged(place, shape) if "picture" in place.native else north_up(place, shape)
+
+
+def ascending(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
+    return _turn(place, shape, dict.fromkeys(SPACE, 1))
+
+
+def transform(place: Georeference) -> "Affine | None":
+    """From the column and row of the last two axes to the two coordinates that they span."""
+    from affine import Affine
+
+    if len(place.space) < 2:
+        return None
+    steps = [SPACE.index(role) for role in place.space[:-3:-1]]
+    entries = place.affine[np.ix_(sorted(steps), [*steps, 3])]
+    return Affine(*entries.ravel().tolist()) if np.isfinite(entries).all() else None
+
+
+def raster_crs(place: Georeference, *, control_points: bool) -> str | None:
+    """The CRS, if a raster's transform or control points would be in it."""
+    placed = transform(place) is not None or (control_points and "control" in place.native)
+    return place.crs if placed and place.space[-2:] == ("y", "x") else None
+
+
+def _lies_nowhere(place: Georeference) -> bool:
+    """Then the names of its axes are no reason to swap them."""
+    return not any(map(place.is_located, place.space))
+
+
+def _turn(place: Georeference, shape: tuple[int, ...], signs: Mapping[str, int]) -> Reorientation:
+    roles = place.roles
+    order = [roles.index(role) for role in (MAPS, "z", "y", "x") if role in roles]
+    place, shape = place.along(order), tuple(shape[axis] for axis in order)
+
+    def runs_backwards(role: str) -> bool:
+        # Without coordinates, row 0 is the top.
+        unplaced = -1 if role == "y" else 0
+        return role in signs and (direction(place, role) or unplaced) == -signs[role]
+
+    flips = tuple(slice(None, None, -1 if runs_backwards(role) else 1) for role in place.roles)
+    return Reorientation(place.cut(flips, shape), shape, order, flips)
+
+
+# Laying one raster on another that has the same cells, perhaps in another order.
+
+
+def aligned(
+    values: np.ndarray, place: Georeference, shape: tuple[int, ...], like: Georeference
+) -> np.ndarray:
+    """``values``, which lie at ``place``, in the order of the grid ``shape`` at ``like``.
+
+    If either lies nowhere, their arrays are taken to be in the same order.
+    """
+    nowhere = [each for each in (place, like) if not any(map(each.is_located, each.space))]
+    if nowhere or values.ndim != len(shape):
+        _require_shape(values.shape, shape)
+        turns = (north_up(each, shape) for each in (place, like))
+        if any("picture" in each.native for each in nowhere) and any(map(_moves, turns)):
+            raise MapError(
+                "one is a picture without coordinates and the other is not stored north up, so "
+                "it is unclear which way up they match"
+            )
+        return values
+    if set(place.space) != set(like.space):
+        raise MapError("their axes run in other directions")
+    own, other = ascending(place, values.shape), ascending(like, shape)
+    back = np.argsort(other.order)
+    _require_shape(tuple(np.take(own.shape, back)), shape)
+    if place.crs and like.crs and not _same_crs(place.crs, like.crs):
+        raise MapError("their coordinate reference systems differ")
+    used = [SPACE.index(role) for role in own.place.space]
+    first, second = (each.place.affine[np.ix_(used, [*used, 3])] for each in (own, other))
+    # How far the far corners may lie apart, along each axis that both know.
+    apart = abs(first - second) @ [*own.shape, 1]
+    if (apart > 0.1 * abs(second[:, :-1]).max(axis=1)).any():
+        raise MapError("their cells lie at other coordinates")
+    return own.apply(values)[other.flips].transpose(back)
+
+
+def _moves(turn: Reorientation) -> bool:
+    return turn.order != sorted(turn.order) or any(flip.step < 0 for flip in turn.flips)
+
+
+def _require_shape(found: tuple[int, ...], wanted: tuple[int, ...]) -> None:
+    if found != wanted:
+        own, other = (" x ".join(map(str, each)) for each in (found, wanted))
+        raise MapError(f"it has {own} sites, not {other}")
+
+
+def _same_crs(first: str, second: str) -> bool:
+    """Formats spell one system in many ways, so this asks whether it is the same by its code."""
+    from pyproj import CRS
+
+    one, two = CRS(first), CRS(second)
+    if one.equals(two, ignore_axis_order=True):
+        return True
+    codes = one.to_epsg(25), two.to_epsg(25)
+    return None in codes or codes[0] == codes[1]

@@ -12,9 +12,9 @@ import numpy as np
 from gumfield._support import cf
 from gumfield.errors import MapError
 from gumfield.io import legend, read
-from gumfield.io.georeference import Place
+from gumfield.io.georeference import Georeference
+from gumfield.io.raster import COLOURS, LazyRaster, ReadOptions
 from gumfield.io.read import USUAL_MARKERS, load, opened
-from gumfield.io.stored import COLOURS, Choices, Stored
 
 #: An unnamed first or last axis of this length or less holds bands.
 _SURELY_BANDS = 4
@@ -28,7 +28,7 @@ class Image:
     #: (bands, *grid), masked where a band has no data.
     values: np.ma.MaskedArray
     #: Of the grid.
-    place: Place
+    place: Georeference
     #: What the file calls its bands, if anything.
     band_names: Sequence[str] = ()
     #: The whole numbers of a ``class`` coordinate, if the bands have one.
@@ -67,7 +67,7 @@ def read_image(
 def _read(
     path: Path, nodata: Sequence[float], variable: str | None, window: Any, layers: str | None
 ) -> Image:
-    with opened(path, Choices(variable, layers, image=True)) as stored:
+    with opened(path, ReadOptions(variable, layers, image=True)) as stored:
         stored, layers = _with_bands(stored, layers)
         values, place = load(stored, window, layers)
     if values.dtype.kind not in "biuf":
@@ -94,7 +94,7 @@ def _read(
     return Image(bands, place.for_samples(False), names, codes, COLOURS in stored.place.roles)
 
 
-def _with_bands(stored: Stored, layers: str | None) -> tuple[Stored, str | None]:
+def _with_bands(stored: LazyRaster, layers: str | None) -> tuple[LazyRaster, str | None]:
     """Find the bands of a file that does not say where they are: on its shorter end axis."""
     shape, roles = stored.shape, list(stored.place.roles)
     kept = read.kept_axes(roles, shape)
@@ -114,7 +114,7 @@ def _with_bands(stored: Stored, layers: str | None) -> tuple[Stored, str | None]
     return replace(stored, place=replace(stored.place, roles=tuple(roles))), layers
 
 
-def _palette(stored: Stored, indices: np.ndarray, hidden: np.ndarray) -> np.ndarray | None:
+def _palette(stored: LazyRaster, indices: np.ndarray, hidden: np.ndarray) -> np.ndarray | None:
     """The pixels' colours on a last axis, unless the indices are the measurements themselves."""
     if not stored.colours or indices.dtype.kind != "u":
         return None
@@ -127,7 +127,7 @@ def _palette(stored: Stored, indices: np.ndarray, hidden: np.ndarray) -> np.ndar
     return table.astype(np.uint8)[np.searchsorted(used, indices).clip(max=len(used) - 1)]
 
 
-def _titles(place: Place) -> tuple[list[str], list[int]]:
+def _titles(place: Georeference) -> tuple[list[str], list[int]]:
     """The names of the bands, and their class codes."""
     names, codes, dim = [], [], place.dims[0]
     for name, (dims, values, _) in place.coordinates.items():

@@ -16,8 +16,8 @@ import gumfield as gf
 from gumfield._support import atomic, checks, text
 from gumfield.errors import MapError
 from gumfield.io import legend
-from gumfield.io.class_map import ClassMap, layout_like
-from gumfield.io.georeference import SPACE, Place, direction
+from gumfield.io.class_map import ClassMap, spec_like
+from gumfield.io.georeference import SPACE, Georeference, direction
 from gumfield.messages import excerpt, printable
 
 # A model with what a file keeps beside it: its classes, and the grid that it was made for.
@@ -71,7 +71,7 @@ class SavedModel:
         return rule and rule_in_codes(rule, self.classes)
 
 
-def grid_of(place: Place) -> tuple[tuple[str, ...] | None, tuple[float, ...] | None]:
+def grid_of(place: Georeference) -> tuple[tuple[str, ...] | None, tuple[float, ...] | None]:
     """The ``axes`` and ``cell_size`` of a map, as far as it has coordinates."""
     signs = [direction(place, role) for role in place.space]
     if not any(signs):
@@ -90,7 +90,7 @@ def grid_of(place: Place) -> tuple[tuple[str, ...] | None, tuple[float, ...] | N
     return axes, tuple(np.linalg.norm(place.affine[np.ix_(used, used)], axis=0).tolist())
 
 
-def model_on(saved: SavedModel, place: Place) -> Any:
+def model_on(saved: SavedModel, place: Georeference) -> Any:
     """The model in the sites of another grid, so that it looks the same on the ground."""
     axes, sizes = grid_of(place)
     if saved.axes is None or axes is None:
@@ -375,6 +375,6 @@ def as_saved(model: Any, like: ClassMap | None = None) -> SavedModel:
         return SavedModel(model, codes, names)
     if codes != like.classes.tolist():
         raise ValueError(f"the model has the classes {codes}, but like has {like.classes.tolist()}")
-    layout = layout_like(like, codes, like.codes.shape, like.place)
+    layout = spec_like(like, codes, like.codes.shape, like.place)
     legend = ({c: each[c] for c in codes if c in each} for each in (layout.names, layout.colours))
     return SavedModel(model, codes, next(legend), next(legend), *grid_of(like.place))

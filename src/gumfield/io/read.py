@@ -19,8 +19,8 @@ from gumfield._support.pairs import is_one_plane
 from gumfield.errors import MapError
 from gumfield.io import formats, legend
 from gumfield.io.class_map import ClassMap
-from gumfield.io.georeference import SPACE, Place, with_affine
-from gumfield.io.stored import COLOURS, Choices, Stored, check_size
+from gumfield.io.georeference import SPACE, Georeference, with_affine
+from gumfield.io.raster import COLOURS, LazyRaster, ReadOptions, check_size
 from gumfield.messages import excerpt, printable
 
 # Which axes of a stored array lie in space, and which part of them is wanted.
@@ -39,7 +39,7 @@ def kept_axes(roles: Sequence[str], shape: Sequence[int]) -> list[int]:
     return kept
 
 
-def settled_roles(place: Place, shape: Sequence[int], layers: str | None) -> tuple[str, ...]:
+def settled_roles(place: Georeference, shape: Sequence[int], layers: str | None) -> tuple[str, ...]:
     """The role of every axis that counts, from the file, the user's answer, or its position."""
     roles = [
         UNKNOWN if role in SPACE and role in place.roles[axis + 1 :] else role
@@ -233,7 +233,7 @@ def read_map(
     if layers is not None:
         checks.choice("layers", layers, LAYERS)
     try:
-        with opened(path, Choices(variable, layers)) as stored:
+        with opened(path, ReadOptions(variable, layers)) as stored:
             values, place = load(stored, window, layers)
         found = _as_classes(values, place, stored, markers, path)
         if not stored.own:
@@ -245,13 +245,13 @@ def read_map(
 
 def read_values(
     path: str | Path, variable: str | None = None, window: Any = None, layers: str | None = None
-) -> tuple[np.ma.MaskedArray, Place, Stored]:
+) -> tuple[np.ma.MaskedArray, Georeference, LazyRaster]:
     """A raster's numbers, which need not be classes. Under the mask they are as the file has them.
 
     Colours become codes, as in ``read_map``.
     """
     try:
-        with opened(Path(path), Choices(variable, layers)) as stored:
+        with opened(Path(path), ReadOptions(variable, layers)) as stored:
             values, place = load(stored, window, layers)
         if values.ndim > len(place.dims):
             return _colour_codes(values)[0], place, stored
@@ -268,14 +268,14 @@ def as_class_map(source: Any, layers: str | None = None) -> ClassMap:
         return read_map(Path(source))
     if not arrays.is_xarray(source):
         return ClassMap(source)
-    from gumfield.io.formats.labelled import from_xarray
+    from gumfield.io.formats.cf_metadata import from_xarray
 
     stored = from_xarray(source)
     return _as_classes(*load(stored, None, layers), stored, [], None)
 
 
 @contextmanager
-def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
     kind = formats.of_content(path, choices.image)
     if choices.variable is not None and not kind.has_variables:
         warnings.warn(f"{path} has no variables, so --variable does nothing", stacklevel=2)
@@ -295,7 +295,9 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
         raise MapError(f"the file is cut off or damaged ({told[:200]})") from error
 
 
-def load(stored: Stored, window: Any, layers: str | None) -> tuple[np.ma.MaskedArray, Place]:
+def load(
+    stored: LazyRaster, window: Any, layers: str | None
+) -> tuple[np.ma.MaskedArray, Georeference]:
     """The values in the window, as (maps, *grid, colours) with the first and the last optional."""
     shape, roles = stored.shape, settled_roles(stored.place, stored.shape, layers)
     kept = sorted(kept_axes(roles, shape), key=lambda axis: roles[axis] != cf.MAPS)
@@ -314,7 +316,11 @@ def load(stored: Stored, window: Any, layers: str | None) -> tuple[np.ma.MaskedA
 
 
 def _as_classes(
-    values: np.ma.MaskedArray, place: Place, stored: Stored, extra: list[float], path: Path | None
+    values: np.ma.MaskedArray,
+    place: Georeference,
+    stored: LazyRaster,
+    extra: list[float],
+    path: Path | None,
 ) -> ClassMap:
     markers, rgb = [*stored.markers, *extra], False
     if values.ndim > len(place.dims):

@@ -9,7 +9,7 @@ import netCDF4
 import numpy as np
 
 from gumfield._support.atomic import atomic_path
-from gumfield._support.netcdf import storable
+from gumfield._support.cf import storable
 
 if TYPE_CHECKING:
     import xarray

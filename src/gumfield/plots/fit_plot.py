@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gumfield.io.class_map import ClassMap, layout_like
-from gumfield.io.layout import Layout
+from gumfield.io.class_map import ClassMap, spec_like
+from gumfield.io.raster import MapSpec
 from gumfield.plots import charts
 from gumfield.plots import maps as panels
 from gumfield.plots.maps import views_of
@@ -25,7 +25,7 @@ _WIDTH = 10
 
 def side_by_side(
     found: ClassMap, model: Any, seed: int, exact_proportions: bool
-) -> tuple[Layout, panels.Classes, panels.Classes]:
+) -> tuple[MapSpec, panels.Classes, panels.Classes]:
     """The fullest of the maps, or a window of it, and a look-alike with the same holes."""
     codes, place, classes = found.codes, found.place.for_samples(False), found.classes
     title = "the map"
@@ -42,11 +42,11 @@ def side_by_side(
         drawn.compressed()[None], classes.tolist(), np.array(model.proportions), None
     ):
         warnings.warn(notice, stacklevel=2)
-    layout = layout_like(found, classes.tolist(), codes.shape, place)
+    layout = spec_like(found, classes.tolist(), codes.shape, place)
     return layout, panels.Classes(title, codes), panels.Classes(f"a look-alike, seed {seed}", drawn)
 
 
-def draw_fit(path: Path, summary: "FitSummary", layout: Layout, *maps: panels.Classes) -> None:
+def draw_fit(path: Path, summary: "FitSummary", layout: MapSpec, *maps: panels.Classes) -> None:
     views, heights = views_of(layout, None), []
     for view in views:
         ratio = view.up.size / view.across.size * (view.aspect or 1) if view.up else 0.1

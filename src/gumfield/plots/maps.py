@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from gumfield._support import cf
-from gumfield.io import orientation
-from gumfield.io.georeference import SPACE, Place, coordinate_for, direction
-from gumfield.io.layout import Layout
+from gumfield.io import georeference
+from gumfield.io.georeference import SPACE, Georeference, coordinate_for, direction
+from gumfield.io.raster import MapSpec
 from gumfield.messages import excerpt
 from gumfield.plots.charts import save
 from gumfield.tasks.certainty import entropy_of
@@ -79,10 +79,10 @@ class View:
         return np.floor(sites[:, self.cut[0].axis] + 0.5) == self.cut[1]
 
 
-def views_of(layout: Layout, interest: np.ndarray | None) -> list[View]:
+def views_of(layout: MapSpec, interest: np.ndarray | None) -> list[View]:
     """One view, or for a volume a level and a section through most sites of ``interest``."""
     place = layout.place.for_samples(False)
-    upright = orientation.north_up(replace(layout, shape=layout.grid, place=place))
+    upright = georeference.north_up(place, layout.grid)
     order = upright.order
     scales = [_scale(place, axis, layout.grid[axis], axis != order[-1]) for axis in order]
     *others, across = scales
@@ -97,7 +97,7 @@ def views_of(layout: Layout, interest: np.ndarray | None) -> list[View]:
     return [level, View(along, z, None, (cut, _fullest(cut, interest)[1]))]
 
 
-def _scale(place: Place, axis: int, size: int, vertical: bool) -> Scale:
+def _scale(place: Georeference, axis: int, size: int, vertical: bool) -> Scale:
     role = place.roles[axis]
     sign = direction(place, role)
     # Without coordinates, row 0 is the top.
@@ -116,7 +116,7 @@ def _scale(place: Place, axis: int, size: int, vertical: bool) -> Scale:
     return Scale(axis, size, label, edge, step, reverse)
 
 
-def _aspect(place: Place, across: Scale, up: Scale) -> float | None:
+def _aspect(place: Georeference, across: Scale, up: Scale) -> float | None:
     """True to the ground, unless that leaves a sliver or one axis is the vertical."""
     aspect = 1.0
     if up.label == "latitude":
@@ -174,7 +174,7 @@ class Marks(NamedTuple):
 
 
 def certainty_panels(
-    layout: Layout, probabilities: np.ndarray, holes: np.ndarray | None = None
+    layout: MapSpec, probabilities: np.ndarray, holes: np.ndarray | None = None
 ) -> list[Shades]:
     """The entropy, and the probability of each class or of the commonest."""
     stack, hidden = np.asarray(probabilities), False if holes is None else holes
@@ -189,7 +189,7 @@ def certainty_panels(
 
 def draw_panels(
     path: Path,
-    layout: Layout,
+    layout: MapSpec,
     panels: Sequence[Panel],
     *,
     marks: Marks | None = None,
@@ -232,7 +232,7 @@ def draw_panels(
 
 
 def draw_panel(
-    axes: Axes, view: View, layout: Layout, panel: Classes | Shades, first: bool
+    axes: Axes, view: View, layout: MapSpec, panel: Classes | Shades, first: bool
 ) -> None:
     """One panel, for a figure that is laid out elsewhere."""
     _draw(axes, view, layout, panel)
@@ -246,7 +246,7 @@ def _height(view: View) -> float:
     return 0.95 + (_WIDTH - 0.4) * (min(view.aspect * high / wide, 1.6) if view.aspect else 0.7)
 
 
-def _legend(layout: Layout) -> list[Patch]:
+def _legend(layout: MapSpec) -> list[Patch]:
     palette, pairs = layout.palette(), zip(layout.classes, layout.titles(), strict=True)
     return [
         Patch(facecolor=palette[code], edgecolor="0.3", lw=0.4, label="x" * len(excerpt(title)))
@@ -254,14 +254,14 @@ def _legend(layout: Layout) -> list[Patch]:
     ]
 
 
-def _colouring(layout: Layout) -> dict[str, Any]:
+def _colouring(layout: MapSpec) -> dict[str, Any]:
     """For the ranks of the codes among the classes."""
     palette = layout.palette()
     colours = ListedColormap([palette[code] for code in layout.classes])
     return {"cmap": colours, "vmin": -0.5, "vmax": len(layout.classes) - 0.5}
 
 
-def _draw(axes: Axes, view: View, layout: Layout, panel: Panel) -> None:
+def _draw(axes: Axes, view: View, layout: MapSpec, panel: Panel) -> None:
     extent = (*view.across.ends, *(view.up.ends if view.up else (0, 1)))
     placed: dict[str, Any] = {"extent": extent, "origin": "lower", "interpolation": "nearest"}
     placed["aspect"] = view.aspect or "auto"
@@ -293,7 +293,7 @@ def _draw_outline(axes: Axes, view: View, region: np.ndarray, colour: str) -> No
         axes.contour(plane, [0.5], colors=colour, linewidths=0.5, origin="lower", extent=extent)
 
 
-def _draw_marks(axes: Axes, view: View, layout: Layout, marks: Marks) -> None:
+def _draw_marks(axes: Axes, view: View, layout: MapSpec, marks: Marks) -> None:
     shown = view.shows(marks.sites)
     sites, ranks = marks.sites[shown], np.searchsorted(layout.classes, marks.codes[shown])
     across = view.across.at(sites[:, view.across.axis])

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gumfield.io.layout import Layout, Quantity
-from gumfield.io.output import Output, prepare
+from gumfield.io.raster import MapSpec, Quantity
+from gumfield.io.write import MapWriter, prepare
 
 _PROBABILITY = Quantity("probability", "probability of the class", "1")
 _ENTROPY = Quantity("entropy", "entropy of the class probabilities", "bit")
@@ -26,8 +26,8 @@ def entropy_of(probabilities: np.ndarray) -> np.ndarray:
 class Certainty:
     """The files that were asked for, checked and ready to be written."""
 
-    probabilities: Output | None
-    entropy: Output | None
+    probabilities: MapWriter | None
+    entropy: MapWriter | None
 
     @property
     def files(self) -> list[Path]:
@@ -41,7 +41,7 @@ class Certainty:
         if holes is not None and holes.any():
             stack = np.where(holes, np.float32(np.nan), stack)
         if self.probabilities:
-            layout = self.probabilities.layout
+            layout = self.probabilities.spec
             legend = {"class_codes": list(layout.classes)}
             self.probabilities.write(stack, {**about, **legend})
         if self.entropy:
@@ -49,15 +49,17 @@ class Certainty:
 
 
 def prepare_certainty(
-    layout: Layout, probabilities: str | Path | None, entropy: str | Path | None, overwrite: bool
+    layout: MapSpec, probabilities: str | Path | None, entropy: str | Path | None, overwrite: bool
 ) -> Certainty:
     """For the grid and the classes of a map's layout. Fails before the work, not after it."""
     single = layout.place.for_samples(False) if layout.place.batch else layout.place
     stacked = single.for_samples(True)
     stacked = replace(stacked, dims=("class", *stacked.dims[1:]))
     shape = (len(layout.classes), *layout.grid)
-    stack = Layout(shape, stacked, layout.classes, None, layout.names, {}, layout.rgb, _PROBABILITY)
-    layer = Layout(layout.grid, single, (), quantity=_ENTROPY)
+    stack = MapSpec(
+        shape, stacked, layout.classes, None, layout.names, {}, layout.rgb, _PROBABILITY
+    )
+    layer = MapSpec(layout.grid, single, (), quantity=_ENTROPY)
     return Certainty(
         None if probabilities is None else prepare(Path(probabilities), stack, overwrite),
         None if entropy is None else prepare(Path(entropy), layer, overwrite),

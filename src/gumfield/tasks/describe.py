@@ -10,8 +10,8 @@ from gumfield._support import checks, progress
 from gumfield._support.atomic import check_outputs
 from gumfield.io import model_file
 from gumfield.io.class_map import ClassMap
-from gumfield.io.output import check_picture_name
 from gumfield.io.read import as_class_map
+from gumfield.io.write import check_picture_name
 from gumfield.tasks.likeness import Texture, texture_of
 from gumfield.tasks.look_alike import compare, fit_map, two_or_more_classes
 from gumfield.tasks.reports import FitSummary, MapSummary

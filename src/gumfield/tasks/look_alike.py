@@ -12,12 +12,12 @@ import numpy as np
 import gumfield as gf
 from gumfield._support import checks, progress
 from gumfield.errors import MapError
-from gumfield.io.class_map import ClassMap, holes_of, layout_like
-from gumfield.io.georeference import Place
-from gumfield.io.layout import Layout
+from gumfield.io.class_map import ClassMap, holes_of, spec_like
+from gumfield.io.georeference import Georeference
 from gumfield.io.model_file import SavedModel, model_on, with_legend
-from gumfield.io.output import prepare
+from gumfield.io.raster import MapSpec
 from gumfield.io.read import as_class_map
+from gumfield.io.write import prepare
 from gumfield.messages import printable
 from gumfield.tasks.likeness import Comparison
 from gumfield.tasks.sample import Options, Written, write_sample
@@ -66,7 +66,7 @@ def sample_like(
     if grid == like.grid_shape:
         sides = like.codes.shape if count is None else (count, *grid)
         place = like.place if count is None else like.place.for_samples(True)
-        layout, holes = layout_like(like, classes, sides, place), holes_of(like, sides)
+        layout, holes = spec_like(like, classes, sides, place), holes_of(like, sides)
     else:
         layout = _elsewhere(like, classes, grid, count)
         holes = np.broadcast_to(False, layout.shape)
@@ -133,12 +133,15 @@ def compare(found: ClassMap, model: Any) -> Comparison:
 
 def _elsewhere(
     like: ClassMap, classes: list[int], grid: tuple[int, ...], count: int | None
-) -> Layout:
+) -> MapSpec:
     """On another grid, where only the legend still applies."""
-    original = layout_like(like, classes, like.codes.shape, like.place)
+    original = spec_like(like, classes, like.codes.shape, like.place)
     if np.ma.is_masked(like.codes) or original.extras("class names", "colours"):
         warnings.warn(
             "another shape has no place for the map's mask and georeference", stacklevel=3
         )
-    shape, place = grid if count is None else (count, *grid), Place.plain(len(grid), bool(count))
+    shape, place = (
+        grid if count is None else (count, *grid),
+        Georeference.plain(len(grid), bool(count)),
+    )
     return replace(original, shape=shape, place=place, nodata=None)

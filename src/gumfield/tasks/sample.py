@@ -15,10 +15,10 @@ import numpy as np
 import gumfield as gf
 from gumfield._support import checks, progress
 from gumfield.io import formats, model_file
-from gumfield.io.georeference import Place
-from gumfield.io.layout import Layout, Tile
+from gumfield.io.georeference import Georeference
 from gumfield.io.model_file import SavedModel, is_rgb
-from gumfield.io.output import Output, prepare
+from gumfield.io.raster import MapSpec, Tile
+from gumfield.io.write import MapWriter, prepare
 from gumfield.tasks import likeness
 
 if TYPE_CHECKING:
@@ -94,18 +94,18 @@ def sample_to_file(
     a ``padding`` or exact proportions. What ``read_model`` returns keeps its codes and legend.
     """
     grid, count = checks.shape(shape), checks.n_samples(n_samples)
-    place = Place.plain(len(grid), batch=count is not None)
+    place = Georeference.plain(len(grid), batch=count is not None)
     sides, how = grid if count is None else (count, *grid), Options(**options)
     if not isinstance(model, SavedModel):
-        output = prepare(Path(path), Layout(sides, place, range(model.n_classes)), overwrite)
+        output = prepare(Path(path), MapSpec(sides, place, range(model.n_classes)), overwrite)
         return write_sample(output, model, seed, how, show_progress)
-    layout = Layout(sides, place, model.classes, None, model.names, model.colours, is_rgb(model))
+    layout = MapSpec(sides, place, model.classes, None, model.names, model.colours, is_rgb(model))
     output, holes = prepare(Path(path), layout, overwrite), np.broadcast_to(False, sides)
     return write_sample(output, model.model, seed, how, show_progress, holes)
 
 
 def write_sample(
-    output: Output,
+    output: MapWriter,
     model: "Model",
     seed: int | None,
     options: Options,
@@ -115,10 +115,10 @@ def write_sample(
     """Draw maps and write them. A look-alike has ``holes``, and the codes of the output."""
     from gumfield._support.memory import TooLarge
 
-    seed, layout = checked_seed(seed), output.layout
+    seed, layout = checked_seed(seed), output.spec
     large = math.prod(layout.grid) > STREAMED_SITES
     whole = options.periodic or options.padding is not None or options.exact_proportions
-    may_stream = large and output.kind == formats.NETCDF and not whole
+    may_stream = large and output.format == formats.NETCDF and not whole
     options = options.spelled_out(model, may_stream)
     about = _about(model, None if holes is None else layout.classes, seed, options)
     if np.any(about.get("angle")) and np.ptp(about["kappa"]) == 0:
@@ -192,7 +192,7 @@ def _about(
 
 def _tiles(
     model: "gf.DGUM | gf.Plurigaussian",
-    layout: Layout,
+    layout: MapSpec,
     seed: int,
     n_bands: int,
     show_progress: bool,

@@ -15,12 +15,12 @@ import gumfield as gf
 from gumfield._support import arrays, checks
 from gumfield._support.atomic import check_outputs
 from gumfield.errors import MapError
-from gumfield.io import output
 from gumfield.io import read as axes
+from gumfield.io import write
 from gumfield.io.class_map import ClassMap
+from gumfield.io.georeference import aligned
 from gumfield.io.image import Image, read_image
-from gumfield.io.layout import Layout, free_code
-from gumfield.io.orientation import aligned
+from gumfield.io.raster import MapSpec, free_code
 from gumfield.io.read import read_map
 from gumfield.tasks import segment_report
 from gumfield.tasks.certainty import prepare_certainty
@@ -144,7 +144,7 @@ def read_segment_labels(
 
 def legend(
     image: Image, n_classes: int, is_stack: bool, maps: Sequence[ClassMap]
-) -> tuple[list[int], Layout]:
+) -> tuple[list[int], MapSpec]:
     """The code of each class in the order of the bands, and the layout of the labels' file."""
     used = sorted({code for each in maps for code in each.classes.tolist()})
     names = {code: name for each in maps for code, name in each.names.items()}
@@ -163,7 +163,7 @@ def legend(
         codes = [*used, *itertools.islice(spare, n_classes - len(used))]
     for each in maps:
         _warn_of_background(each)
-    layout = Layout(
+    layout = MapSpec(
         image.grid,
         image.place,
         sorted(codes),
@@ -271,14 +271,14 @@ def segment_to_file(
         )
     codes, layout = legend(image, n_classes, is_stack, list(maps.values()))
 
-    main = output.prepare(Path(path), layout, overwrite)
+    main = write.prepare(Path(path), layout, overwrite)
     certainty = prepare_certainty(layout, probabilities, entropy, overwrite)
     pictures = [] if plot is None else [Path(plot)]
     for picture in pictures:
-        output.check_picture_name(picture)
+        write.check_picture_name(picture)
     check_outputs(pictures, overwrite)
     files = [*main.files, *certainty.files, *pictures]
-    output.check_distinct(files, [source, *paths.values()])
+    write.check_distinct(files, [source, *paths.values()])
 
     settings = {"exact": exact, "fast": fast, "effort": effort}
     options: dict[str, Any] = {name: ranks(each, codes) for name, each in maps.items()}
@@ -291,7 +291,7 @@ def segment_to_file(
     found = np.ma.masked_array(np.array(codes, layout.dtype)[result.labels], image.holes)
     in_order = result.probabilities[np.argsort(codes)]
     about = {"source": source.name, "seed": seed, **settings, **segment_report.parameters(result)}
-    main.write(main.layout.filled(found), about)
+    main.write(main.spec.filled(found), about)
     certainty.write(in_order, image.holes, about)
     for picture in pictures:
         segment_report.draw(picture, layout, image, codes if is_stack else None, found, in_order)

@@ -8,7 +8,7 @@ import numpy as np
 
 import gumfield as gf
 from gumfield.io.image import Image
-from gumfield.io.layout import Layout
+from gumfield.io.raster import MapSpec
 from gumfield.messages import printable
 
 if TYPE_CHECKING:
@@ -107,7 +107,7 @@ def _prior_text(about: dict[str, Any]) -> str:
 
 def draw(
     path: Path,
-    layout: Layout,
+    layout: MapSpec,
     image: Image,
     stack_codes: list[int] | None,
     labels: np.ma.MaskedArray,

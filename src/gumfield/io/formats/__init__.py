@@ -1,7 +1,6 @@
 """The formats, and how to tell them apart.
 
-A format's module has ``opened(path, choices)``, which yields a ``Stored``; ``plan(path, layout)``,
-which gives a ``Plan``; and ``write(path, layout, codes, about)``. It loads only when it is needed.
+A format's module has ``opened``, ``plan`` and ``write``. It loads only when it is needed.
 """
 
 import importlib
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 
 from gumfield._support.text import encoding_of
 from gumfield.errors import MapError
-from gumfield.io import orientation
+from gumfield.io import georeference
 
 
 class UnknownFormat(MapError):
@@ -22,7 +21,7 @@ class UnknownFormat(MapError):
 class Format(NamedTuple):
     name: str
     module_name: str
-    orientation: orientation.Orientation
+    orientation: georeference.Orientation
     #: Whether it holds a 3D map.
     volumes: bool = True
     #: The numbers of axes at which one file holds several maps. Otherwise files are numbered.
@@ -36,15 +35,17 @@ class Format(NamedTuple):
         return importlib.import_module(f"{__name__}.{self.module_name}")
 
 
-NETCDF = Format("NetCDF", "netcdf", orientation.cf_order, has_variables=True)
-TIFF = Format("TIFF", "tiff", orientation.picture, batches=(1, 2))
-PNG = Format("PNG", "png", orientation.picture, volumes=False, batches=(), floats=False)
-ESRI = Format("an ESRI grid", "esri", orientation.north_up, volumes=False, batches=(), floats=False)
-GSLIB = Format("GSLIB", "gslib", orientation.ascending, has_variables=True, floats=False)
-NIFTI = Format("NIfTI", "nifti", orientation.unchanged)
+NETCDF = Format("NetCDF", "netcdf", georeference.cf_order, has_variables=True)
+TIFF = Format("TIFF", "tiff", georeference.picture, batches=(1, 2))
+PNG = Format("PNG", "png", georeference.picture, volumes=False, batches=(), floats=False)
+ESRI = Format(
+    "an ESRI grid", "esri", georeference.north_up, volumes=False, batches=(), floats=False
+)
+GSLIB = Format("GSLIB", "gslib", georeference.ascending, has_variables=True, floats=False)
+NIFTI = Format("NIfTI", "nifti", georeference.unchanged)
 NIFTI_GZ = NIFTI._replace(module_name="nifti_gz")
-NPY = Format(".npy", "npy", orientation.unchanged)
-JPEG = Format("JPEG", "jpeg", orientation.picture, volumes=False, batches=(), floats=False)
+NPY = Format(".npy", "npy", georeference.unchanged)
+JPEG = Format("JPEG", "jpeg", georeference.picture, volumes=False, batches=(), floats=False)
 
 _BY_SUFFIX = {
     ".nc": NETCDF,

@@ -12,14 +12,13 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from gumfield.errors import MapError
-from gumfield.io import orientation
+from gumfield.io import georeference
 from gumfield.io.formats import ESRI_KEY, gdal, numbers, sidecars
-from gumfield.io.layout import Layout, Plan
-from gumfield.io.stored import Choices, Stored
+from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, ReadOptions, lost_in_raster
 
 
 @contextmanager
-def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
     with gdal.isolated(path) as link:
         link.unlink()
         _copy_checked(path, link)
@@ -27,9 +26,9 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
             yield gdal.stored(raster, choices)
 
 
-def plan(path: Path, layout: Layout) -> Plan:
+def plan(path: Path, layout: MapSpec) -> FilePlan:
     placed = _transform(layout) is not None
-    crs = orientation.raster_crs(layout.place, control_points=False) if placed else None
+    crs = georeference.raster_crs(layout.place, control_points=False) if placed else None
     beside = sidecars.describing(path, layout, has_colours=False)
     try:
         if crs:
@@ -37,10 +36,10 @@ def plan(path: Path, layout: Layout) -> Plan:
                 beside[path.with_suffix(".prj")] = CRS.from_wkt(crs).to_wkt(version="WKT1_ESRI")
     except CRSError:  # ESRI's dialect cannot express every CRS.
         crs = None
-    return Plan(orientation.lost_in_raster(layout, crs, placed), beside)
+    return FilePlan(lost_in_raster(layout, crs, placed), beside)
 
 
-def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+def write(path: Path, layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> None:
     # Not by GDAL, which keeps twelve decimals, and so shifts a fine grid in degrees.
     codes = np.atleast_2d(codes)
     rows, columns = codes.shape
@@ -54,8 +53,8 @@ def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any
         np.savetxt(file, codes, "%d", header=lines, comments="")
 
 
-def _transform(layout: Layout) -> Any:
-    transform = orientation.transform(layout.place)
+def _transform(layout: MapSpec) -> Any:
+    transform = georeference.transform(layout.place)
     return None if transform is None or transform.b or transform.d else transform
 
 

@@ -18,9 +18,9 @@ from rasterio.windows import Window
 
 from gumfield._support import cf, text
 from gumfield.errors import MapError
-from gumfield.io.formats import TIFF_SIGNATURES, flags, sidecars
-from gumfield.io.georeference import Coordinate, Place
-from gumfield.io.stored import COLOURS, Choices, Stored
+from gumfield.io.formats import TIFF_SIGNATURES, cf_metadata, sidecars
+from gumfield.io.georeference import Coordinate, Georeference
+from gumfield.io.raster import COLOURS, LazyRaster, ReadOptions
 
 _SETTINGS = {
     "GDAL_CACHEMAX": 2**25,  # By default a twentieth of the machine's memory.
@@ -79,7 +79,7 @@ def dataset(name: str | Path, driver: str, **options: str) -> Iterator[Any]:
         yield raster
 
 
-def stored(raster: Any, choices: Choices) -> Stored:
+def stored(raster: Any, choices: ReadOptions) -> LazyRaster:
     """As (bands, rows, columns). The bands are colours or separate maps, and alpha is a mask."""
     layers = choices.layers
     alpha = alpha_band(raster, layers)
@@ -99,8 +99,8 @@ def stored(raster: Any, choices: Choices) -> Stored:
         markers += [code for code, entry in entries if entry.get("c4") == "0"]
     if raster.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") == "1" and raster.driver != "PNG":
         colours = {} if {*colours.values()} <= {"#000000", "#ffffff"} else colours
-    flagged = flags.read_legend(raster.tags(1))
-    return Stored(
+    flagged = cf_metadata.read_legend(raster.tags(1))
+    return LazyRaster(
         (len(bands), *raster.shape),
         _place(raster, bands, COLOURS if coloured else cf.MAPS),
         lambda window: read(raster, bands[window[0]], window[1:], alpha),
@@ -148,7 +148,7 @@ def _warn_of_graded_alpha(raster: Any, alpha: int) -> None:
         )
 
 
-def _place(raster: Any, bands: Sequence[int], role: str) -> Place:
+def _place(raster: Any, bands: Sequence[int], role: str) -> Georeference:
     affine, (points, points_crs) = np.full((3, 4), np.nan), raster.gcps
     if not raster.transform.is_identity:
         affine[:2] = np.insert(np.reshape(raster.transform[:6], (2, 3)), 2, 0, axis=1)
@@ -160,7 +160,7 @@ def _place(raster: Any, bands: Sequence[int], role: str) -> Place:
         titles = np.array([raster.descriptions[band - 1] or "" for band in bands])
         coordinates["band_name"] = Coordinate(("band",), titles, {"long_name": "name of the band"})
     wkt = crs.to_wkt() if crs else None
-    return Place(("band", "y", "x"), (role, "y", "x"), affine, wkt, coordinates, native)
+    return Georeference(("band", "y", "x"), (role, "y", "x"), affine, wkt, coordinates, native)
 
 
 def _is_own(tags: Mapping[str, str]) -> bool:

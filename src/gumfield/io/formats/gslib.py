@@ -15,9 +15,8 @@ from gumfield._support.cf import MAPS
 from gumfield.errors import MapError
 from gumfield.io.formats import numbers
 from gumfield.io.formats.numbers import Line
-from gumfield.io.georeference import SPACE, Coordinate, Place
-from gumfield.io.layout import Layout, Plan
-from gumfield.io.stored import Choices, Stored, check_size
+from gumfield.io.georeference import SPACE, Coordinate, Georeference
+from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, ReadOptions, check_size
 from gumfield.messages import choose_variable, excerpt
 
 #: No data in SGeMS, and in geone and DeeSse.
@@ -38,7 +37,7 @@ class Header(NamedTuple):
 
 
 @contextmanager
-def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
     header, lines = _header(numbers.lines_of(path))
     if len(header.sides) != 3 or any(side < 1 or side % 1 for side in header.sides):
         raise MapError(f"its grid must have whole sides, not {list(header.sides)}")
@@ -52,8 +51,10 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
     }
     values = _on_grid(table[:, _chosen(header, choices)], header, sides)
     affine = np.column_stack([np.diag(header.steps), header.corner]).astype(np.float64)
-    place = Place(("sample", "z", "y", "x"), (MAPS, "z", "y", "x"), affine, None, coordinates)
-    yield Stored(
+    place = Georeference(
+        ("sample", "z", "y", "x"), (MAPS, "z", "y", "x"), affine, None, coordinates
+    )
+    yield LazyRaster(
         values.shape, place, np.ma.masked_array(values, np.isin(values, _MARKERS)).__getitem__
     )
 
@@ -72,11 +73,11 @@ def is_grid(path: Path, *, may_list_sites: bool) -> bool:
     return may_list_sites and sum(1 for _ in lines) == math.prod(header.sides)
 
 
-def plan(path: Path, layout: Layout) -> Plan:
-    return Plan(layout.extras(*["coordinates"] * _is_placed(layout.place)))
+def plan(path: Path, layout: MapSpec) -> FilePlan:
+    return FilePlan(layout.extras(*["coordinates"] * _is_placed(layout.place)))
 
 
-def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+def write(path: Path, layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> None:
     """With the title that geone reads, and one variable for each map."""
     place, affine = layout.place, np.eye(3, 4)
     if _is_placed(place):
@@ -94,7 +95,7 @@ def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any
         np.savetxt(file, table, "%d", header=lines, comments="")
 
 
-def _is_placed(place: Place) -> bool:
+def _is_placed(place: Georeference) -> bool:
     return place.is_affine() and not place.is_turned()
 
 
@@ -185,7 +186,7 @@ def _coordinate(role: str, column: np.ndarray) -> Coordinate:
     return Coordinate((role,), along[0, 0], {})
 
 
-def _chosen(header: Header, choices: Choices) -> list[int]:
+def _chosen(header: Header, choices: ReadOptions) -> list[int]:
     names = header.variables
     if choices.variable in names:
         return [names.index(choices.variable)]

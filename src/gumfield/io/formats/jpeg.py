@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from gumfield.io.formats import gdal
-from gumfield.io.stored import Choices, Stored
+from gumfield.io.raster import LazyRaster, ReadOptions
 
 
 @contextmanager
-def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
     # By default GDAL fills the rest of a file that is cut off with grey.
     strict = gdal.quiet(GDAL_ERROR_ON_LIBJPEG_WARNING="TRUE")
     with gdal.isolated(path) as link, strict, gdal.dataset(link, "JPEG") as raster:

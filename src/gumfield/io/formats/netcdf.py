@@ -10,19 +10,26 @@ import netCDF4
 import numpy as np
 
 from gumfield._support import cf
-from gumfield._support.netcdf import storable
+from gumfield._support.cf import storable
 from gumfield.errors import MapError
-from gumfield.io.formats import conventions, flags
-from gumfield.io.georeference import Coordinate, Place
-from gumfield.io.layout import MAP_FORMAT_VERSION, Layout, Plan, Tile
-from gumfield.io.stored import MAX_SITES, Choices, Stored
+from gumfield.io.formats import cf_metadata
+from gumfield.io.georeference import Coordinate, Georeference
+from gumfield.io.raster import (
+    MAP_FORMAT_VERSION,
+    MAX_SITES,
+    FilePlan,
+    LazyRaster,
+    MapSpec,
+    ReadOptions,
+    Tile,
+)
 from gumfield.messages import choose_variable
 
 _CHUNK_SIDES = {1: 2**18, 2: 512, 3: 64}
 
 
 @contextmanager
-def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
     start = np.memmap(path, np.uint8, "r")
     classic = bytes(start[:3]) == b"CDF"
     if not classic:
@@ -34,10 +41,10 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
             raise MapError(f"its format_version is {file.format_version}; upgrade gumfield")
         variable = _chosen(file, choices.variable)
         attrs = _attrs(variable)
-        names, colours = flags.read_legend(attrs)
+        names, colours = cf_metadata.read_legend(attrs)
         if isinstance(variable.datatype, netCDF4.EnumType):
             names = {int(code): name for name, code in variable.datatype.enum_dict.items()} | names
-        yield Stored(
+        yield LazyRaster(
             variable.shape,
             _place(variable),
             lambda window: _decoded(variable, window),
@@ -48,16 +55,16 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
         )
 
 
-def plan(path: Path, layout: Layout) -> Plan:
-    return Plan(["control points"] * ("control" in layout.place.native))
+def plan(path: Path, layout: MapSpec) -> FilePlan:
+    return FilePlan(["control points"] * ("control" in layout.place.native))
 
 
-def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+def write(path: Path, layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> None:
     write_tiles(path, layout, [((slice(None),), codes)], about)
 
 
 def write_tiles(
-    path: Path, layout: Layout, tiles: Iterable[Tile], about: Mapping[str, Any]
+    path: Path, layout: MapSpec, tiles: Iterable[Tile], about: Mapping[str, Any]
 ) -> None:
     dtype, name, title = layout.dtype, "labels", "Class map"
     fill: float = False if layout.nodata is None else layout.nodata
@@ -65,7 +72,7 @@ def write_tiles(
         name, title, fill = layout.quantity.name, layout.quantity.long_name.capitalize(), np.nan
     elif dtype.itemsize > 1 and netCDF4.default_fillvals[dtype.str[1:]] in layout.classes:
         dtype = np.dtype(f"i{2 * dtype.itemsize}")  # Readers would take that class for no data.
-    dims, attrs, variables = conventions.describe(layout, dtype)
+    dims, attrs, variables = cf_metadata.describe(layout, dtype)
     chunks = [min(side, _CHUNK_SIDES[len(layout.grid)]) for side in layout.grid]
     made = f"Written by gumfield {about['gumfield_version']}"
     with netCDF4.Dataset(path, "w") as file:
@@ -159,7 +166,7 @@ def _decoded(variable: Any, window: Any) -> np.ma.MaskedArray:
     return np.ma.masked_array(values, numeric and cf.missing(values.data, attrs))
 
 
-def _place(variable: Any) -> Place:
+def _place(variable: Any) -> Georeference:
     def find(name: str) -> Any:
         group = variable.group()
         while name not in group.variables and group.parent is not None:
@@ -194,4 +201,4 @@ def _place(variable: Any) -> Place:
     described = {} if mapping is None else _attrs(mapping)
     if not described and "esri_pe_string" in attrs:
         described = {"crs_wkt": attrs["esri_pe_string"]}
-    return conventions.read_place(dims, roles, coordinates, described)
+    return cf_metadata.read_place(dims, roles, coordinates, described)

@@ -12,15 +12,14 @@ import numpy as np
 
 from gumfield._support.cf import MAPS
 from gumfield.io.formats import nifti_version
-from gumfield.io.georeference import SPACE, Place
-from gumfield.io.layout import Layout, Plan
-from gumfield.io.stored import Choices, Stored
+from gumfield.io.georeference import SPACE, Georeference
+from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, ReadOptions
 
 _LONGEST_SIDE_OF_VERSION_1 = 2**15 - 1
 
 
 @contextmanager
-def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
     with path.open("rb") as file:
         zipped = file.read(2) == b"\x1f\x8b"
     with gzip.open(path) if zipped else path.open("rb") as stream:
@@ -40,18 +39,18 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
                 pass
             return values.reshape(values.shape + (1,) * (len(shape) - values.ndim))
 
-        yield Stored(shape, _place(image, len(shape)), read)
+        yield LazyRaster(shape, _place(image, len(shape)), read)
 
 
-def plan(path: Path, layout: Layout) -> Plan:
-    return Plan(layout.extras(*["coordinates"] * layout.place.is_affine()))
+def plan(path: Path, layout: MapSpec) -> FilePlan:
+    return FilePlan(layout.extras(*["coordinates"] * layout.place.is_affine()))
 
 
-def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+def write(path: Path, layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> None:
     path.write_bytes(as_bytes(layout, codes, about))
 
 
-def as_bytes(layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> bytes:
+def as_bytes(layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> bytes:
     place, source = layout.place, layout.place.native.get("nifti", {})
     absent = [role for role in SPACE if role not in place.roles]
     roles = source.get("roles", [*place.space, *absent])
@@ -75,7 +74,7 @@ def as_bytes(layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> byt
     return image.to_bytes()
 
 
-def _place(image: Any, ndim: int) -> Place:
+def _place(image: Any, ndim: int) -> Georeference:
     """Each axis has the role of the direction that it runs nearest to."""
     nearest = nibabel.io_orientation(image.affine)[:, 0]
     roles = SPACE if np.isnan(nearest).any() else tuple(SPACE[int(axis)] for axis in nearest)
@@ -85,4 +84,6 @@ def _place(image: Any, ndim: int) -> Place:
     space = int(header["sform_code"]) or int(header["qform_code"])
     native = {"roles": roles, "space": space, "unit": header.get_xyzt_units()[0]}
     others = ("time", "band", "axis_5", "axis_6")[: ndim - 3]
-    return Place(roles + others, roles + (MAPS,) * len(others), affine, native={"nifti": native})
+    return Georeference(
+        roles + others, roles + (MAPS,) * len(others), affine, native={"nifti": native}
+    )

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from gumfield.io.formats.nifti import as_bytes, opened, plan
-from gumfield.io.layout import Layout
+from gumfield.io.raster import MapSpec
 
 __all__ = ["opened", "plan", "write"]
 
 
-def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+def write(path: Path, layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> None:
     path.write_bytes(gzip.compress(as_bytes(layout, codes, about), 3, mtime=0))

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 
 from gumfield.errors import MapError
-from gumfield.io import legend, orientation
+from gumfield.io import georeference, legend
 from gumfield.io.formats import sidecars
-from gumfield.io.layout import Layout, Plan
-from gumfield.io.stored import Choices, Stored
+from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, ReadOptions, lost_in_raster
 
 
 @contextmanager
-def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
     from gumfield.io.formats import gdal
 
     with path.open("rb") as file:
@@ -29,20 +28,20 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
         yield gdal.stored(raster, choices)
 
 
-def plan(path: Path, layout: Layout) -> Plan:
+def plan(path: Path, layout: MapSpec) -> FilePlan:
     if not layout.rgb and not 0 <= min(layout.classes) <= max(layout.classes) <= 65535:
         raise MapError("a PNG holds codes from 0 to 65535 only; use .nc, .tif or .npy")
     has_colours = layout.rgb or layout.dtype == np.uint8
-    crs = orientation.raster_crs(layout.place, control_points=False)
+    crs = georeference.raster_crs(layout.place, control_points=False)
     beside = sidecars.describing(path, layout, has_colours=has_colours, crs=crs)
-    if (transform := orientation.transform(layout.place)) is not None:
+    if (transform := georeference.transform(layout.place)) is not None:
         a, b, c, d, e, f = transform[:6]
         centred = a, d, b, e, c + (a + b) / 2, f + (d + e) / 2
         beside[sidecars.world_file(path)] = "".join(f"{value!r}\n" for value in centred)
-    return Plan(orientation.lost_in_raster(layout, crs, transform is not None), beside)
+    return FilePlan(lost_in_raster(layout, crs, transform is not None), beside)
 
 
-def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+def write(path: Path, layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> None:
     from PIL import Image, PngImagePlugin
 
     codes, text = np.atleast_2d(codes), PngImagePlugin.PngInfo()

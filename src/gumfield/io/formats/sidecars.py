@@ -6,7 +6,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from gumfield.io import legend
-from gumfield.io.layout import Layout
+from gumfield.io.raster import MapSpec
 
 #: The largest code that a palette or a list of categories can have.
 LAST_INDEX = 65535
@@ -59,7 +59,7 @@ def read_legend(band: Element) -> tuple[dict[int, str], dict[int, str]]:
 
 
 def describing(
-    path: Path, layout: Layout, *, has_colours: bool, crs: str | None = None, n_bands: int = 1
+    path: Path, layout: MapSpec, *, has_colours: bool, crs: str | None = None, n_bands: int = 1
 ) -> dict[Path, str]:
     """The ``.aux.xml`` with what the raster cannot hold itself, if there is any such thing."""
     root = Element("PAMDataset")
@@ -101,7 +101,7 @@ def _read_table(table: Element | None) -> tuple[dict[int, str], dict[int, str]]:
     )
 
 
-def _write_legend(band: Element, layout: Layout, colours: Mapping[int, str]) -> None:
+def _write_legend(band: Element, layout: MapSpec, colours: Mapping[int, str]) -> None:
     # XML 1.0 has no way to write most control characters.
     names = {code: re.sub(r"[\0-\x08\x0b-\x1f]", " ", n) for code, n in layout.names.items()}
     codes = sorted({*layout.classes, *names})

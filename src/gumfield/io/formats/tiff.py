@@ -20,11 +20,18 @@ from rasterio.crs import CRS
 from gumfield._support import cf
 from gumfield._support.cf import MAPS, UNKNOWN
 from gumfield.errors import MapError
-from gumfield.io import legend, orientation
+from gumfield.io import georeference, legend
 from gumfield.io.formats import gdal, sidecars
-from gumfield.io.georeference import Place
-from gumfield.io.layout import Layout, Plan
-from gumfield.io.stored import COLOURS, Choices, Stored, check_size
+from gumfield.io.georeference import Georeference
+from gumfield.io.raster import (
+    COLOURS,
+    FilePlan,
+    LazyRaster,
+    MapSpec,
+    ReadOptions,
+    check_size,
+    lost_in_raster,
+)
 
 # A plain copy of a TIFF that GDAL cannot decode, but tifffile can.
 
@@ -191,7 +198,7 @@ _ROUND_LEVELS = {*range(0, 256, 32), *range(0, 256, 51), 127}
 
 
 @contextmanager
-def opened(path: Path, choices: Choices) -> Iterator[Stored]:
+def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
     with ExitStack() as files:
         link = files.enter_context(gdal.isolated(path))
         pages = pages_of(link)
@@ -227,7 +234,7 @@ def opened(path: Path, choices: Choices) -> Iterator[Stored]:
         yield replace(first, shape=pages.directories.shape + first.shape, place=place, read=read)
 
 
-def _place(pages: Pages, first: Stored) -> Place:
+def _place(pages: Pages, first: LazyRaster) -> Georeference:
     # The pages of a scan are slices, but georeferenced ones may as well be years.
     scan = first.own or not first.place.crs
     roles = [
@@ -240,12 +247,12 @@ def _place(pages: Pages, first: Stored) -> Place:
     return replace(first.place, dims=pages.dims + first.place.dims, roles=tuple(roles))
 
 
-def plan(path: Path, layout: Layout) -> Plan:
+def plan(path: Path, layout: MapSpec) -> FilePlan:
     n_bands = layout.n_samples or 1
     if n_bands > _MOST_BANDS:
         raise MapError(f"each sample is a band, and the limit is {_MOST_BANDS:,}; use .nc")
-    crs = orientation.raster_crs(layout.place, control_points=True)
-    placed = orientation.transform(layout.place) is not None or "control" in layout.place.native
+    crs = georeference.raster_crs(layout.place, control_points=True)
+    placed = georeference.transform(layout.place) is not None or "control" in layout.place.native
     beside = sidecars.describing(
         path,
         replace(layout, names={}) if layout.quantity else layout,  # The bands bear the names.
@@ -253,10 +260,10 @@ def plan(path: Path, layout: Layout) -> Plan:
         crs=None if crs is None or _fits_geokeys(crs) else crs,
         n_bands=n_bands,
     )
-    return Plan(orientation.lost_in_raster(layout, crs, placed), beside)
+    return FilePlan(lost_in_raster(layout, crs, placed), beside)
 
 
-def write(path: Path, layout: Layout, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+def write(path: Path, layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> None:
     rows, columns = (1, *layout.grid)[-2:]
     pages = codes.reshape(-1, layout.n_samples or 1, rows, columns)
     profile: dict[str, Any] = {"nodata": layout.nodata, "photometric": "minisblack"}
@@ -312,24 +319,24 @@ def _refuse_stack_of_codes(bands: np.ma.MaskedArray, faint: bool) -> None:
         )
 
 
-def _is_rgb(layout: Layout) -> bool:
+def _is_rgb(layout: MapSpec) -> bool:
     return layout.rgb and not layout.quantity and (layout.n_samples or 1) == 1
 
 
-def _has_palette(layout: Layout) -> bool:
+def _has_palette(layout: MapSpec) -> bool:
     codes = [*layout.classes, layout.nodata or 0]
     indexed = min(codes) >= 0 and max(codes) <= sidecars.LAST_INDEX
     return bool(layout.colours) and indexed and not layout.rgb and (layout.n_samples or 1) == 1
 
 
-def _colour_map(layout: Layout, last: int) -> dict[int, tuple[int, ...]]:
+def _colour_map(layout: MapSpec, last: int) -> dict[int, tuple[int, ...]]:
     colours = layout.palette().items()
     return {code: (*legend.channels_of(each), 255) for code, each in colours if 0 <= code <= last}
 
 
-def _georeference(place: Place) -> dict[str, Any]:
-    found: dict[str, Any] = {"crs": orientation.raster_crs(place, control_points=True)}
-    if (transform := orientation.transform(place)) is not None:
+def _georeference(place: Georeference) -> dict[str, Any]:
+    found: dict[str, Any] = {"crs": georeference.raster_crs(place, control_points=True)}
+    if (transform := georeference.transform(place)) is not None:
         found["transform"] = transform
     control, (top, left) = place.native.get("control", {}), (place.offsets.get(r, 0) for r in "yx")
     if points := control.get("gcps"):
@@ -341,7 +348,7 @@ def _georeference(place: Place) -> dict[str, Any]:
     return found
 
 
-def _band_titles(layout: Layout) -> Sequence[str]:
+def _band_titles(layout: MapSpec) -> Sequence[str]:
     """The dates or the names of the maps of a batch, or the classes that the bands are about."""
     if layout.quantity:
         return layout.titles() or [layout.quantity.long_name]

@@ -13,7 +13,7 @@ import numpy as np
 
 from gumfield._support import checks, progress
 from gumfield.io.model_file import SavedModel
-from gumfield.io.output import check_distinct
+from gumfield.io.write import check_distinct
 from gumfield.tasks.fill import cross_validation, sources
 from gumfield.tasks.fill.models import Choice, with_nugget
 from gumfield.tasks.fill.report import Filled

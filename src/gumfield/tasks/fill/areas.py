@@ -9,7 +9,7 @@ import numpy as np
 
 from gumfield.errors import MapError
 from gumfield.io.class_map import ClassMap
-from gumfield.io.orientation import aligned
+from gumfield.io.georeference import aligned
 from gumfield.io.read import as_class_map, read_values
 from gumfield.tasks.fill.grids import Grid
 

@@ -11,10 +11,10 @@ from scipy import ndimage, optimize
 
 import gumfield as gf
 from gumfield.errors import MapError
-from gumfield.io.class_map import ClassMap, layout_like
+from gumfield.io.class_map import ClassMap, spec_like
 from gumfield.io.georeference import SPACE
-from gumfield.io.layout import Layout, free_code
 from gumfield.io.model_file import SavedModel, model_on, with_legend
+from gumfield.io.raster import MapSpec, free_code
 from gumfield.tasks.fill.observations import Fold
 from gumfield.tasks.look_alike import fit_map
 
@@ -57,8 +57,8 @@ class GappyMap:
     def holes(self) -> np.ndarray:
         return np.ma.getmaskarray(self.known.codes) & ~self.gaps
 
-    def layout(self, classes: list[int]) -> Layout:
-        layout = layout_like(self.known, classes, self.gaps.shape, self.known.place)
+    def layout(self, classes: list[int]) -> MapSpec:
+        layout = spec_like(self.known, classes, self.gaps.shape, self.known.place)
         if layout.nodata in classes:  # The model has a class that the map lacks.
             return replace(layout, nodata=free_code(classes, layout.names))
         return layout

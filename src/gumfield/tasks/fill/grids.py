@@ -10,11 +10,10 @@ import numpy as np
 from gumfield._support import checks
 from gumfield._support.points import name_rows
 from gumfield.errors import MapError
-from gumfield.io import orientation
-from gumfield.io.formats.conventions import NOMINAL_UNIT
-from gumfield.io.georeference import SPACE, Coordinate, Place, centres
-from gumfield.io.layout import Layout
-from gumfield.io.stored import MAX_SITES
+from gumfield.io import georeference
+from gumfield.io.formats.cf_metadata import NOMINAL_UNIT
+from gumfield.io.georeference import SPACE, Coordinate, Georeference, centres
+from gumfield.io.raster import MAX_SITES
 
 #: In cells. A point this near an edge is on it.
 _ROUNDING = 1e-6
@@ -24,7 +23,7 @@ Ground = Mapping[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    place: Place
+    place: Georeference
     #: The sites outside the area.
     holes: np.ndarray
     names: Mapping[int, str] = field(default_factory=dict)
@@ -60,12 +59,12 @@ class Grid:
         """The same cells and points, as (z, y, x) with north in the first row."""
         if self.place.space == ("z",):  # A log keeps its top first.
             return self, sites
-        turn = orientation.north_up(Layout(self.holes.shape, self.place, ()))
+        turn = georeference.north_up(self.place, self.holes.shape)
         sites, holes = sites[:, turn.order], turn.apply(self.holes)
         for axis, flip in enumerate(turn.flips):
             if flip.step == -1:
                 sites[:, axis] = holes.shape[axis] - 1 - sites[:, axis]
-        return replace(self, place=turn.layout.place, holes=holes), sites
+        return replace(self, place=turn.place, holes=holes), sites
 
 
 def around(ground: Ground, cell_size: Any, bounds: Any, crs: str | None, depth: bool) -> Grid:
@@ -80,7 +79,7 @@ def around(ground: Ground, cell_size: Any, bounds: Any, crs: str | None, depth: 
         start, step = (low, size) if role == "x" else (high, -size)
         affine[SPACE.index(role)] = [*(step * (each == role) for each in SPACE), start]
     order = tuple(roles[::-1])
-    place = Place(order, order, affine + 0.0, crs)
+    place = Georeference(order, order, affine + 0.0, crs)
     shape = _checked_shape([sides[role] for role in order])
     if max(shape) < 3 and bounds is None and "x" in roles:
         spans = _spans(roles, *([pick(ground[role]) for role in roles] for pick in (min, max)))
@@ -148,7 +147,7 @@ def _checked_shape(sides: Sequence[int]) -> tuple[int, ...]:
     return tuple(sides)
 
 
-def _with_depth(place: Place, shape: Sequence[int]) -> Place:
+def _with_depth(place: Georeference, shape: Sequence[int]) -> Georeference:
     depths = -centres(place.row("z"), ["z"], shape[:1])
     coordinate = Coordinate(("depth",), depths, {"positive": "down", **NOMINAL_UNIT})
     return replace(place, dims=("depth", *place.dims[1:]), coordinates={"depth": coordinate})

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from gumfield.io.layout import Layout
+from gumfield.io.raster import MapSpec
 
 if TYPE_CHECKING:
     from gumfield.fitting import Fit
@@ -47,7 +47,7 @@ class Observations(Protocol):
     def holes(self) -> np.ndarray:
         """The sites of the grid that get no class."""
 
-    def layout(self, classes: list[int]) -> Layout:
+    def layout(self, classes: list[int]) -> MapSpec:
         """Of one map."""
 
     def fit(self, nu: float | None, stretched: bool, model: str, rule: Any) -> "Fit":

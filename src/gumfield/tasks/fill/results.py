@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gumfield._support.atomic import check_outputs
-from gumfield.io.layout import Layout
-from gumfield.io.output import Output, check_picture_name, prepare
+from gumfield.io.raster import MapSpec
+from gumfield.io.write import MapWriter, check_picture_name, prepare
 from gumfield.tasks.certainty import Certainty, prepare_certainty
 from gumfield.tasks.fill.observations import Observations
 
@@ -27,15 +27,15 @@ class Paths(NamedTuple):
 @dataclass(frozen=True)
 class Results:
     #: Of one map.
-    layout: Layout
-    samples: Output | None
-    most_likely: Output | None
+    layout: MapSpec
+    samples: MapWriter | None
+    most_likely: MapWriter | None
     certainty: Certainty
     plot: Path | None
 
     @classmethod
     def prepare(
-        cls, paths: Paths, layout: Layout, n_samples: int | None, overwrite: bool
+        cls, paths: Paths, layout: MapSpec, n_samples: int | None, overwrite: bool
     ) -> "Results":
         batch = layout
         if n_samples is not None:
@@ -74,14 +74,14 @@ class Results:
         if self.samples or self.plot:
             maps = coded(np.asarray(sample()))
         if self.samples:
-            self.samples.write(self.samples.layout.filled(maps), about)
+            self.samples.write(self.samples.spec.filled(maps), about)
         if not (self.most_likely or self.certainty.files or self.plot):
             return
         shares = np.asarray(probabilities())
         likeliest = coded(shares.argmax(axis=0))
         if self.most_likely:
             told = {**about, "content": "the most likely class"}
-            self.most_likely.write(self.most_likely.layout.filled(likeliest), told)
+            self.most_likely.write(self.most_likely.spec.filled(likeliest), told)
         self.certainty.write(shares, data.holes, about)
         if self.plot:
             from gumfield.plots.maps import Classes, certainty_panels, draw_panels

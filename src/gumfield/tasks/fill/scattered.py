@@ -12,8 +12,8 @@ from scipy.spatial import KDTree
 
 import gumfield as gf
 from gumfield.errors import MapError
-from gumfield.io.layout import Layout, free_code
 from gumfield.io.model_file import SavedModel, in_frame
+from gumfield.io.raster import MapSpec, free_code
 from gumfield.messages import listing
 from gumfield.tasks.fill.clusters import clusters_of
 from gumfield.tasks.fill.grids import Grid
@@ -46,7 +46,7 @@ class Scattered:
         assert self.grid
         return self.grid.holes
 
-    def layout(self, classes: list[int]) -> Layout:
+    def layout(self, classes: list[int]) -> MapSpec:
         if self.grid is None:
             raise MapError(
                 "points need a grid to fill; pass --cell-size in the units of the coordinates, "
@@ -54,7 +54,7 @@ class Scattered:
             )
         nodata = free_code(classes, self.names) if self.holes.any() else None
         shape, place = self.holes.shape, self.grid.place
-        return Layout(shape, place, classes, nodata, self.names, self.grid.colours)
+        return MapSpec(shape, place, classes, nodata, self.names, self.grid.colours)
 
     def fit(self, nu: float | None, stretched: bool, model: str, rule: Any) -> "Fit":
         smoothness = {} if nu is None else {"nu": nu}

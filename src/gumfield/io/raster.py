@@ -1,15 +1,17 @@
 """What a file needs to know before its first site is written."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from gumfield.errors import MapError
 from gumfield.io import legend
-from gumfield.io.georeference import Place
+from gumfield.io.georeference import Georeference
 
 #: Of the files that gumfield writes.
 MAP_FORMAT_VERSION = 1
@@ -27,10 +29,10 @@ class Quantity(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class MapSpec:
     #: With the axis of a batch, if ``place`` has one.
     shape: tuple[int, ...]
-    place: Place
+    place: Georeference
     #: Every code that can occur, in order.
     classes: Sequence[int]
     #: The code that stands in the holes.
@@ -93,7 +95,7 @@ class Layout:
         return [name for name, present in has.items() if present and name not in kept]
 
 
-class Plan(NamedTuple):
+class FilePlan(NamedTuple):
     """What a format makes of a layout."""
 
     #: What it cannot hold.
@@ -114,3 +116,46 @@ def free_code(*taken: Sequence[int] | Mapping[int, str]) -> int:
     """A code for holes that no class has: a byte if possible."""
     used = set().union(*taken)
     return next(code for code in itertools.count(255) if code not in used)
+
+
+def lost_in_raster(layout: MapSpec, crs: str | None, placed: bool) -> list[str]:
+    """What is dropped by a raster that gets this CRS, and that is placed or not."""
+    kept = ["class names", "colours", *["CRS"] * bool(crs), *["coordinates"] * placed]
+    deep = placed and len(layout.grid) == 3 and layout.place.is_located("z")
+    return ["z coordinates"] * deep + layout.extras(*kept)
+
+
+# What every reader gives: an array in an open file, of which any part can be read.
+
+#: Larger maps are refused from their header, before they are read.
+MAX_SITES = 100_000_000
+#: The role of an axis of red, green and blue.
+COLOURS = "colours"
+
+
+class ReadOptions(NamedTuple):
+    """The user's answers to what a file leaves open."""
+
+    variable: str | None = None
+    layers: str | None = None
+    #: Whether the values are measurements, which may be lossy and need not look like classes.
+    image: bool = False
+
+
+@dataclass(frozen=True)
+class LazyRaster:
+    shape: tuple[int, ...]
+    place: Georeference
+    #: The values under one slice per axis, masked as the format defines it.
+    read: Callable[[tuple[slice, ...]], np.ndarray]
+    #: The values that mean no data.
+    markers: Sequence[float] = ()
+    names: Mapping[int, str] = field(default_factory=dict)
+    colours: Mapping[int, str] = field(default_factory=dict)
+    #: Whether gumfield wrote it, so that it is known to be a class map.
+    own: bool = False
+
+
+def check_size(shape: Sequence[int], remedy: str = "read a part of it with --window") -> None:
+    if (sites := math.prod(shape)) > MAX_SITES:
+        raise MapError(f"it has {sites:,} sites, and the limit is {MAX_SITES:,}; {remedy}")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from gumfield import matern
 from gumfield._support import checks, pytrees
-from gumfield.matern import Parameters, check_angle, correlation, metric, total_sigma
+from gumfield.matern import Term, check_angle, correlation, metric, total_sigma
 
 # Past this factor either way, float32 fields and frequencies overflow or vanish.
 _LARGEST_SCALE = 1e12
@@ -28,7 +28,7 @@ class Covariance:
         @property
         def terms(self) -> tuple["Matern | SquaredExponential", ...]: ...
         @property
-        def materns(self) -> tuple[Parameters, ...]: ...
+        def materns(self) -> tuple[Term, ...]: ...
 
     def __call__(self, distance: ArrayLike, direction: Sequence[float] | None = None) -> np.ndarray:
         """The covariance at these distances. A stretched field needs a direction, as (0, 1)."""
@@ -42,7 +42,7 @@ class Covariance:
             unit = vector / np.linalg.norm(vector)
             return self._value(lambda term: _scaled_lengths(term, unit) * distances)
 
-        def scaled(term: Parameters) -> Any:
+        def scaled(term: Term) -> Any:
             first, *others = pytrees.entries(term.kappa)
             if others and (pytrees.is_traced(term.kappa) or set(others) != {first}):
                 raise ValueError(
@@ -66,7 +66,7 @@ class Covariance:
         """For the built-in ``sum``."""
         return self if isinstance(zero, int) and zero == 0 else NotImplemented
 
-    def _value(self, scaled_distance: Callable[[Parameters], Any]) -> np.ndarray:
+    def _value(self, scaled_distance: Callable[[Term], Any]) -> np.ndarray:
         total: Any = 0
         for term in rechecked(self).materns:
             x = scaled_distance(term)
@@ -113,8 +113,8 @@ class Matern(Covariance):
         return (self,)
 
     @property
-    def materns(self) -> tuple[Parameters]:
-        return (Parameters(self.kappa, self.nu, self.sigma, self.angle),)
+    def materns(self) -> tuple[Term]:
+        return (Term(self.kappa, self.nu, self.sigma, self.angle),)
 
 
 @pytrees.model()
@@ -145,10 +145,10 @@ class SquaredExponential(Covariance):
         return (self,)
 
     @property
-    def materns(self) -> tuple[Parameters]:
+    def materns(self) -> tuple[Term]:
         kappas = tuple(math.sqrt(2 * matern.SMOOTH) / each for each in pytrees.entries(self.length))
         kappa = kappas if isinstance(self.length, tuple) else kappas[0]
-        return (Parameters(kappa, matern.SMOOTH, self.sigma, self.angle),)
+        return (Term(kappa, matern.SMOOTH, self.sigma, self.angle),)
 
 
 @pytrees.model()
@@ -174,8 +174,28 @@ class Sum(Covariance):
         return total_sigma(self)
 
     @property
-    def materns(self) -> tuple[Parameters, ...]:
+    def materns(self) -> tuple[Term, ...]:
         return tuple(term.materns[0] for term in self.terms)
+
+
+def transformed(covariance: Covariance, matrix: np.ndarray) -> Covariance:
+    """The covariance whose value at an offset h is this one's at ``matrix @ h``."""
+    terms: list[Covariance] = []
+    for term in covariance.terms:
+        rates = np.array(term.kappa) if isinstance(term, Matern) else 1 / np.array(term.length)
+        if rates.size not in (1, len(matrix)):
+            raise ValueError(f"the model has {rates.size} axes, but the grid has {len(matrix)}")
+        axes = matern.rotation(term.angle) if np.any(term.angle) else np.eye(len(matrix))
+        _, rates, rows = np.linalg.svd(rates.reshape(-1, 1) * axes.T @ matrix)
+        order, angle = matern.principal_axes(rows.T)
+        rates = rates[order]
+        if np.allclose(rates, rates[0], rtol=1e-9, atol=0):
+            rates, angle = rates[0], 0.0
+        if isinstance(term, Matern):
+            terms.append(replace(term, kappa=rates.tolist(), angle=angle))
+        else:
+            terms.append(replace(term, length=(1 / rates).tolist(), angle=angle))
+    return sum(terms[1:], terms[0])
 
 
 def rechecked(covariance: Any) -> Covariance:
@@ -206,7 +226,7 @@ def _scale(name: str, value: object) -> float:
     return scale
 
 
-def _scaled_lengths(term: Parameters, offsets: np.ndarray) -> Any:
+def _scaled_lengths(term: Term, offsets: np.ndarray) -> Any:
     """Offsets of shape (…, ndim), in correlation lengths."""
     scales = metric(term, offsets.shape[-1])
     squares = (

@@ -17,6 +17,7 @@ import numpy as np
 from gumfield import simplex
 from gumfield._support import checks, pytrees
 from gumfield.dgum import DGUM
+from gumfield.prior import latent_prior
 from gumfield.samplers.gaussian import embedding
 from gumfield.samplers.gaussian.sizes import fast_length
 
@@ -77,7 +78,7 @@ def basis(n_classes: int) -> np.ndarray:
 def logits(prior: DGUM, shape: tuple[int, ...], torus: tuple[int, ...]) -> Logits:
     spectra = [
         _whole(embedding.embed(each, shape, torus, False).eigenvalues, torus)
-        for each in prior._covariances
+        for each in latent_prior(prior).covariances
     ]
     sigma = math.sqrt(np.mean([each.mean() for each in spectra]))
     if isinstance(prior, GUM):
@@ -86,11 +87,13 @@ def logits(prior: DGUM, shape: tuple[int, ...], torus: tuple[int, ...]) -> Logit
         scale, noise = HARD / sigma, _GUMBEL_VARIANCE
     # The floor keeps the energy finite where a smooth field has no power.
     spectra = [np.maximum(scale**2 * each - noise, 1e-6).astype(np.float32) for each in spectra]
-    return Logits(spectra, scale * np.array(prior._mean), scale * sigma)
+    return Logits(spectra, scale * np.array(latent_prior(prior).levels), scale * sigma)
 
 
 def torus(prior: DGUM, shape: tuple[int, ...]) -> tuple[int, ...]:
-    padding = np.max([embedding.extent(c, shape, _PADDING_LEVEL) for c in prior._covariances], 0)
+    padding = np.max(
+        [embedding.extent(c, shape, _PADDING_LEVEL) for c in latent_prior(prior).covariances], 0
+    )
     return tuple(
         1 if side == 1 else fast_length(side + math.ceil(extra))
         for side, extra in zip(shape, padding, strict=True)

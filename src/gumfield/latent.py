@@ -14,10 +14,13 @@ from jax.typing import ArrayLike
 from gumfield._support import checks, pytrees
 from gumfield._support.keys import Key
 from gumfield.covariance import Covariance
+from gumfield.prior import LatentPrior
 from gumfield.realization import Realization
+from gumfield.rule import Rule
 from gumfield.samplers.gaussian import plans
-from gumfield.samplers.gaussian.components import Output, Stack
+from gumfield.samplers.gaussian.components import Stack
 from gumfield.shares import exact, given
+from gumfield.simplex import NearestVertex
 
 if TYPE_CHECKING:
     from gumfield.posterior.conditioning.conditioned import Conditioned
@@ -150,7 +153,7 @@ class LatentModel(ABC):
 
     @property
     @abstractmethod
-    def _output(self) -> Output:
+    def _output(self) -> NearestVertex | Rule:
         """What labels the sites."""
 
     @property
@@ -173,6 +176,10 @@ class LatentModel(ABC):
     @abstractmethod
     def _label_exactly(self, z: np.ndarray, levels: np.ndarray, goal: exact.Goal) -> np.ndarray:
         """The labels of centred fields, with the levels shifted so as to meet the goal."""
+
+    @property
+    def _prior(self) -> LatentPrior:
+        return LatentPrior(self._covariances, self._output, self._levels, self._level_field)
 
     @cached_property
     def _field(self) -> plans.Field:

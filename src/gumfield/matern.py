@@ -4,7 +4,9 @@ The squared exponential is the term with ν = ``mixture.SMOOTH``.
 """
 
 import bisect
+import itertools
 import math
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
@@ -66,18 +68,7 @@ _REACHES = np.geomspace(1e-3, 1e3, 1400)
 _PLANES = [(0, 1), (2, 0), (1, 2)]
 
 
-class Term(Protocol):
-    """A ``gumfield.Matern``, or its ``Parameters``."""
-
-    @property
-    def kappa(self) -> float | tuple[float, ...]: ...
-    @property
-    def nu(self) -> float: ...
-    @property
-    def angle(self) -> float | tuple[float, ...]: ...
-
-
-class Parameters(NamedTuple):
+class Term(NamedTuple):
     """A Matérn term as a plain tuple."""
 
     kappa: float | tuple[float, ...]
@@ -86,31 +77,31 @@ class Parameters(NamedTuple):
     angle: float | tuple[float, ...]
 
 
-class Covariance(Hashable, Protocol):
+class MaternSum(Hashable, Protocol):
     """What a sampler reads of a covariance."""
 
     @property
-    def materns(self) -> tuple[Parameters, ...]: ...
+    def materns(self) -> tuple[Term, ...]: ...
 
 
-class Plain(NamedTuple):
+class PlainSum(NamedTuple):
     """A covariance as a plain tuple."""
 
-    materns: tuple[Parameters, ...]
+    materns: tuple[Term, ...]
 
 
-def total_sigma(covariance: Covariance) -> float:
+def total_sigma(covariance: MaternSum) -> float:
     first, *others = (term.sigma for term in covariance.materns)
     return sum((each**2 for each in others), first**2) ** 0.5 if others else first
 
 
-def weighted(covariance: Covariance) -> list[tuple[float, Parameters]]:
+def weighted(covariance: MaternSum) -> list[tuple[float, Term]]:
     """Each term, after its share of the variance."""
     terms, sigma = covariance.materns, total_sigma(covariance)
     return [((term.sigma / sigma) ** 2 if len(terms) > 1 else 1.0, term) for term in terms]
 
 
-def stacked(covariances: Sequence[Covariance], ndim: int) -> list[list[list[Any]]]:
+def stacked(covariances: Sequence[MaternSum], ndim: int) -> list[list[list[Any]]]:
     """The metrics, the ν and the σ, each by covariance and term. Terms with σ = 0 fill the rows."""
     width = max(len(each.materns) for each in covariances)
     rows = [
@@ -130,7 +121,7 @@ def is_turned(term: Term) -> bool:
     return (is_traced(angles) or any(angles)) and (is_traced(kappa) or len(set(kappa)) > 1)
 
 
-def any_turned(*covariances: Covariance) -> bool:
+def any_turned(*covariances: MaternSum) -> bool:
     return any(is_turned(term) for each in covariances for term in each.materns)
 
 
@@ -153,6 +144,23 @@ def rotation(angle: Any) -> Any:
         cosine, sine, first, second = xp.cos(turn), xp.sin(turn), rows[start], rows[end]
         rows[start], rows[end] = cosine * first - sine * second, sine * first + cosine * second
     return xp.stack(rows)
+
+
+def angle_of(axes: np.ndarray) -> float | tuple[float, ...]:
+    """The inverse of ``rotation``."""
+    if len(axes) < 3:
+        return math.atan2(axes[1, 0], axes[0, 0]) if len(axes) == 2 else 0.0
+    from scipy.spatial.transform import Rotation
+
+    with warnings.catch_warnings(action="ignore"):  # At a gimbal lock any solution will do.
+        return tuple(Rotation.from_matrix(axes).as_euler("zyx").tolist())
+
+
+def principal_axes(axes: np.ndarray) -> tuple[list[int], float | tuple[float, ...]]:
+    """For orthonormal columns: the order that lies nearest to the array's axes, and its angle."""
+    orders = map(list, itertools.permutations(range(len(axes))))
+    order = max(orders, key=lambda columns: np.abs(np.diag(axes[:, columns])).sum())
+    return order, angle_of(axes[:, order] * np.sign(np.diag(axes[:, order])))
 
 
 def metric(term: Term, ndim: int) -> Any:

@@ -7,7 +7,7 @@ level. Outer tuples come first, so labelling needs one field at a time and one b
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -121,6 +121,57 @@ class Rule:
         return moves
 
 
+def rule_in_labels(rule: Any, classes: Sequence[Any]) -> Nested:
+    """A user's rule of codes or names, checked, with each replaced by its index in ``classes``."""
+    seen: list[Any] = []
+
+    def convert(member: Any) -> Any:
+        if isinstance(member, tuple | list | np.ndarray):
+            return tuple(map(convert, member))
+        member = member.item() if isinstance(member, np.generic) else member
+        if member not in classes:
+            raise ValueError(f"the rule has {member!r}, but the classes are {list(classes)}")
+        if member in seen:
+            raise ValueError(f"the rule has the class {member!r} twice")
+        seen.append(member)
+        return classes.index(member)
+
+    if not isinstance(rule, tuple | list | np.ndarray):
+        raise TypeError(f"rule must be nested tuples of classes, as ((1, 2), 3), not {rule!r}")
+    nested = convert(rule)
+    if lacking := [code for code in classes if code not in seen]:
+        raise ValueError(f"the rule must hold every class once, but it lacks {lacking}")
+    return Rule(nested).nested
+
+
+def rule_in_codes(rule: "int | Nested", classes: Sequence[Any]) -> Any:
+    """The inverse of ``rule_in_labels``."""
+    if isinstance(rule, tuple):
+        return tuple(rule_in_codes(member, classes) for member in rule)
+    return classes[rule]
+
+
+def coded_rule(rule: Any, names: Mapping[int, str]) -> Any:
+    """A user's rule, with each name of a class replaced by its code."""
+    if isinstance(rule, tuple | list):
+        return tuple(coded_rule(member, names) for member in rule)
+    if not isinstance(rule, str):
+        return rule
+    codes = [code for code, name in names.items() if name == rule]
+    if len(codes) != 1:
+        count = "several classes have" if codes else "no class has"
+        raise ValueError(f"the rule has {rule!r}, but {count} that name; use the code")
+    return codes[0]
+
+
+def restricted(rule: Any, classes: Collection[int]) -> Any:
+    """The rule with these classes only. A tuple that keeps one member gives way to it."""
+    if not isinstance(rule, tuple):
+        return rule
+    kept = [restricted(member, classes) for member in rule if set(_classes(member)) & {*classes}]
+    return kept[0] if len(kept) == 1 else tuple(kept)
+
+
 def _is_group(member: Any) -> bool:
     return isinstance(member, tuple | list | range) or np.ndim(member) > 0
 
@@ -136,7 +187,7 @@ def _checked(member: Any, depth: int) -> Any:
 
 
 def _classes(member: "int | Nested") -> tuple[int, ...]:
-    return (member,) if isinstance(member, int) else sum(map(_classes, member), ())
+    return sum(map(_classes, member), ()) if isinstance(member, tuple) else (member,)
 
 
 def _tuples(member: "int | Nested") -> Iterator[Nested]:

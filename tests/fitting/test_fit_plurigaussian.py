@@ -6,7 +6,7 @@ import pytest
 from scipy import ndimage
 
 import gumfield as gf
-from gumfield.fitting import axes
+from gumfield.covariance import transformed
 from map_files import patches
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -92,7 +92,7 @@ def test_a_covariance_in_other_coordinates(ndim):
     angle = 2.0 if ndim == 2 else (2.0, -1.0, 0.4)
     given = gf.Matern([0.1, 0.5, 0.9][:ndim], angle=angle) + gf.SquaredExponential(3.0)
     matrix, offsets = rng.normal(size=(ndim, ndim)), rng.normal(size=(20, ndim))
-    found = axes.transformed(given, matrix)
+    found = transformed(given, matrix)
     np.testing.assert_allclose(found.at(offsets), given.at(offsets @ matrix.T))
 
 

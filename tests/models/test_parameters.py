@@ -36,14 +36,17 @@ def test_the_mixture_is_the_bessel_formula(nu):
     ],
 )
 def test_the_wrapped_spectrum_is_that_of_the_summed_bessel_formula(covariance, torus):
-    scales, copies = matern.metric(covariance, len(torus)), {1: 100, 2: 5, 3: 4}[len(torus)]
+    scales, copies = (
+        matern.metric(*covariance.materns, len(torus)),
+        {1: 100, 2: 5, 3: 4}[len(torus)],
+    )
     axes = [np.arange(-copies * size, copies * size) for size in torus]
     offsets = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     table = gf.Matern(1, covariance.nu)(np.linalg.norm(offsets @ scales.T, axis=-1))
     table = table.reshape([n for size in torus for n in (2 * copies, size)])
     table = table.sum(axis=tuple(range(0, table.ndim, 2)))
     exact = np.fft.rfftn(table / table.flat[0]).real
-    turned = matern.is_turned(covariance)
+    turned = matern.is_turned(*covariance.materns)
     found = jax.jit(wrapped.eigenvalues, static_argnums=(2, 3))(
         scales, covariance.nu, torus, turned
     )

@@ -12,7 +12,7 @@ from gumfield.fitting.rule_search import find_rule
 from gumfield.fitting.sites import sites_to_fit
 from gumfield.fitting.trees import Tree
 from gumfield.plurigaussian import Plurigaussian
-from gumfield.rule import Rule
+from gumfield.rule import Rule, rule_in_labels
 
 # One squared exponential, a Matérn covariance, or three squared exponentials.
 _FAMILIES = (1, 0, 3)
@@ -42,36 +42,6 @@ def fit_plurigaussian(
         form = survey.fit_field(matrix, law, max(*sites.grid, 8), _FAMILIES)
         covariances.append(form.covariance())
     return survey.result(Plurigaussian(checked.nested, covariances, sites.shares.tolist()))
-
-
-def rule_in_labels(rule: Any, classes: Sequence[Any]) -> Tree:
-    """A rule of codes or names, with each replaced by its index among the classes."""
-    seen: list[Any] = []
-
-    def convert(member: Any) -> Tree:
-        if isinstance(member, tuple | list | np.ndarray):
-            return tuple(map(convert, member))
-        member = member.item() if isinstance(member, np.generic) else member
-        if member not in classes:
-            raise ValueError(f"the rule has {member!r}, but the classes are {list(classes)}")
-        if member in seen:
-            raise ValueError(f"the rule has the class {member!r} twice")
-        seen.append(member)
-        return classes.index(member)
-
-    if not isinstance(rule, tuple | list | np.ndarray):
-        raise TypeError(f"rule must be nested tuples of classes, as ((1, 2), 3), not {rule!r}")
-    nested = convert(rule)
-    if lacking := [each for each in classes if each not in seen]:
-        raise ValueError(f"the rule must hold every class once, but it lacks {lacking}")
-    return Rule(nested).nested
-
-
-def rule_in_codes(rule: Tree, classes: Sequence[Any]) -> Any:
-    """The inverse of ``rule_in_labels``."""
-    if isinstance(rule, tuple):
-        return tuple(rule_in_codes(member, classes) for member in rule)
-    return classes[rule]
 
 
 def _best_rule(survey: Survey) -> Tree:

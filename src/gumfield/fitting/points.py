@@ -14,11 +14,11 @@ from gumfield.dgum import DGUM
 from gumfield.fitting import laws, neighbours
 from gumfield.fitting.doubts import CLEAR, doubts_about
 from gumfield.fitting.likelihood import Groups, PairLikelihood
-from gumfield.fitting.plurigaussian import rule_in_labels
 from gumfield.fitting.point_rules import fit_fields
 from gumfield.fitting.result import Fit
 from gumfield.matern import correlation
 from gumfield.plurigaussian import Plurigaussian
+from gumfield.rule import rule_in_labels
 
 _FEWEST_POINTS = 4
 _N_BINS = 12

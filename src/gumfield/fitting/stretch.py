@@ -9,10 +9,9 @@ import numpy as np
 from scipy import optimize, special
 
 from gumfield.covariance import Covariance, Matern, SquaredExponential
-from gumfield.fitting.axes import principal_axes
 from gumfield.fitting.laws import Law
 from gumfield.fitting.sites import Extent
-from gumfield.matern import correlation
+from gumfield.matern import correlation, principal_axes
 
 NU_BOUNDS = (0.05, 20.0)
 _SHORTEST = 0.02

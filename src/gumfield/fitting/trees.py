@@ -1,7 +1,7 @@
 """Rules as trees, and the moves between them."""
 
 import itertools
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -33,13 +33,6 @@ def branches(tree: Tree) -> list[Tree]:
     """Every class and tuple but the whole."""
     members = tree if isinstance(tree, tuple) else ()
     return [each for member in members for each in (member, *branches(member))]
-
-
-def restricted(tree: Tree, classes: Collection[int]) -> Tree:
-    """With these classes only."""
-    for absent in set(classes_of(tree)) - set(classes):
-        tree = _without(tree, absent)
-    return tree
 
 
 def _without(tree: Tree, branch: Tree) -> Tree:

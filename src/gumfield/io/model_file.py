@@ -65,7 +65,7 @@ class SavedModel:
     @property
     def rule(self) -> Any:
         """The model's rule in codes, if it has one."""
-        from gumfield.fitting.plurigaussian import rule_in_codes
+        from gumfield.rule import rule_in_codes
 
         rule = getattr(self.model, "rule", None)
         return rule and rule_in_codes(rule, self.classes)
@@ -112,7 +112,7 @@ def model_on(saved: SavedModel, place: Georeference) -> Any:
 
 def in_frame(saved: SavedModel, axes: Sequence[str], sizes: Sequence[float] | None) -> Any:
     """The model along these axes. With ``sizes``, also in cells of that size on the ground."""
-    from gumfield.fitting.axes import transformed
+    from gumfield.covariance import transformed
 
     own = saved.axes or axes
     if sorted(axis[-1] for axis in own) != sorted(axis[-1] for axis in axes):
@@ -196,7 +196,7 @@ def to_text(saved: SavedModel) -> str:
 
 def from_text(text: str) -> SavedModel:
     """Raises ``ValueError`` or ``TypeError``."""
-    from gumfield.fitting.plurigaussian import rule_in_labels
+    from gumfield.rule import rule_in_labels
 
     top = _parsed(text)
     _check_keys("the file", top, "format_version model classes field", "rule axes cell_size")

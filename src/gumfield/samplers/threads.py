@@ -9,6 +9,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache
 from typing import Any
 
@@ -69,14 +70,14 @@ def each(work: Callable[[int], None], count: int, n_threads: int) -> None:
             failed.set()
             raise
 
-    # JAX's settings belong to a thread.
+    # JAX's settings belong to a thread, and so does the spelling of keywords in messages.
     device, wide = jax.config.values["jax_default_device"], jax.config.values["jax_enable_x64"]
 
     def assist() -> None:
         with jax.default_device(device), jax.enable_x64(wide):
             serve()
 
-    others = [_pool().submit(assist) for _ in range(min(n_threads, count) - 1)]
+    others = [_pool().submit(copy_context().run, assist) for _ in range(min(n_threads, count) - 1)]
     try:
         serve()
     finally:

@@ -103,24 +103,14 @@ def fit_map(
 ) -> "Fit":
     """The ``rule`` may hold the names of classes as well as their codes."""
     if checks.choice("model", model, MODELS) == "plurigaussian":
+        from gumfield.rule import coded_rule
+
         work = partial(gf.fit_plurigaussian, found, rule=coded_rule(rule, found.names))
     elif rule is None:
         work = partial(gf.fit_dgum, found, stretched=stretched)
     else:
         raise ValueError("a rule (--rule) needs the plurigaussian model (--model plurigaussian)")
     return progress.timed("fitting", work, show_progress)
-
-
-def coded_rule(rule: Any, names: Mapping[int, str]) -> Any:
-    if isinstance(rule, tuple | list):
-        return tuple(coded_rule(member, names) for member in rule)
-    if not isinstance(rule, str):
-        return rule
-    codes = [code for code, name in names.items() if name == rule]
-    if len(codes) != 1:
-        count = "several classes have" if codes else "no class has"
-        raise ValueError(f"the rule has {rule!r}, but {count} that name; use the code")
-    return codes[0]
 
 
 def compare(found: ClassMap, model: Any) -> Comparison:

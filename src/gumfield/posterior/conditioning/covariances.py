@@ -10,9 +10,9 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from gumfield.matern import (
-    Covariance,
-    Parameters,
-    Plain,
+    MaternSum,
+    PlainSum,
+    Term,
     interpolated,
     is_turned,
     metric,
@@ -28,7 +28,7 @@ _MOST_PADDED, _WEAVE = 2**23, 0.05
 _BANDS = (2**13, 2**18)
 
 
-def between(covariance: Covariance, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def between(covariance: MaternSum, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The covariance matrix between two sets of points."""
     matrix, step = np.zeros((len(first), len(second))), max(1, _ENTRIES // max(1, len(second)))
     for term in covariance.materns:
@@ -40,7 +40,7 @@ def between(covariance: Covariance, first: np.ndarray, second: np.ndarray) -> np
     return matrix
 
 
-def on_grid(covariance: Covariance, offsets: list[np.ndarray]) -> np.ndarray:
+def on_grid(covariance: MaternSum, offsets: list[np.ndarray]) -> np.ndarray:
     """The covariance at each combination of the offsets along the axes.
 
     It goes through ``between``, and not the samplers' quicker table, since large weights cancel
@@ -52,13 +52,13 @@ def on_grid(covariance: Covariance, offsets: list[np.ndarray]) -> np.ndarray:
     return between(covariance, rows, -columns).reshape([len(own) for own in offsets])
 
 
-def free_field(covariance: Covariance, key: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def free_field(covariance: MaternSum, key: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     field = plans.field([covariance], (0.0,))
     return np.asarray(plans.sample(key, field, request(covariance, shape)))
 
 
 @lru_cache(maxsize=64)
-def request(covariance: Covariance, shape: tuple[int, ...]) -> plans.Request:
+def request(covariance: MaternSum, shape: tuple[int, ...]) -> plans.Request:
     """How to draw a free field: by Fourier sampling, unless the padding would be vast."""
     padding = embedding.extent(covariance, shape, embedding.PADDING_LEVEL)
     method, n_bands = "fourier", 1
@@ -69,21 +69,21 @@ def request(covariance: Covariance, shape: tuple[int, ...]) -> plans.Request:
     return plans.request(shape, method, False, None, n_bands, None, Stack(1, drop_axis=True))
 
 
-def variance(covariance: Covariance) -> float:
+def variance(covariance: MaternSum) -> float:
     return total_sigma(covariance) ** 2
 
 
-def reach(covariance: Covariance, ndim: int, level: float) -> np.ndarray:
+def reach(covariance: MaternSum, ndim: int, level: float) -> np.ndarray:
     """How far a correlation above ``level`` reaches along each axis."""
     return embedding.extent(covariance, (2,) * ndim, level)
 
 
-def in_sites(covariance: Covariance, spacing: np.ndarray) -> Covariance:
+def in_sites(covariance: MaternSum, spacing: np.ndarray) -> MaternSum:
     """The same covariance, for a grid with this spacing, with distances counted in its sites."""
-    return Plain(tuple(_term_in_sites(term, spacing) for term in covariance.materns))
+    return PlainSum(tuple(_term_in_sites(term, spacing) for term in covariance.materns))
 
 
-def _term_in_sites(term: Parameters, spacing: np.ndarray) -> Parameters:
+def _term_in_sites(term: Term, spacing: np.ndarray) -> Term:
     scales = metric(term, len(spacing)) * spacing
     if not is_turned(term):
         return term._replace(kappa=tuple(np.diag(scales).tolist()), angle=0.0)

@@ -9,6 +9,7 @@ import numpy as np
 from gumfield._support import arrays, checks, memory
 from gumfield._support import points as point_checks
 from gumfield._support.points import Labelled, name_rows
+from gumfield.prior import latent_prior
 from gumfield.shares import given
 
 #: The most data that are conditioned on together. Memory grows as their square.
@@ -82,7 +83,7 @@ def known_points(points: Any, labels: Any, rows: Any, grid: Grid | None, model: 
     count = len(data.rows)
     if count > MAX_POINTS:
         raise ValueError(f"there are {count:,} points; the limit is {MAX_POINTS:,}. {remedy}")
-    needed = (4 + 12 * len(model._covariances)) * count**2
+    needed = (4 + 12 * len(latent_prior(model).covariances)) * count**2
     memory.require(needed, count**2, f"conditioning on {count:,} points", f"{remedy}.")
     return data
 

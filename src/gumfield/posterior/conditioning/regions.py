@@ -11,9 +11,9 @@ from jax import Array
 
 from gumfield import simplex
 from gumfield._support import pytrees
-from gumfield.latent import LatentModel
 from gumfield.posterior.conditioning import covariances
-from gumfield.posterior.conditioning.covariances import Covariance
+from gumfield.posterior.conditioning.covariances import MaternSum
+from gumfield.prior import HasLatentPrior, latent_prior
 from gumfield.rule import Rule
 from gumfield.samplers.gaussian import components
 
@@ -132,7 +132,7 @@ class Boxes:
 class Prior:
     regions: Regions
     #: One for each field.
-    covariances: tuple[Covariance, ...]
+    covariances: tuple[MaternSum, ...]
     #: Of shape (levels, …), where the other axes broadcast to the grid.
     levels: np.ndarray
 
@@ -168,7 +168,7 @@ class Prior:
         return labels[:count]
 
     @property
-    def groups(self) -> dict[Covariance, list[int]]:
+    def groups(self) -> dict[MaternSum, list[int]]:
         """The fields that have each covariance."""
         return {
             own: [field for field, other in enumerate(self.covariances) if other == own]
@@ -176,16 +176,17 @@ class Prior:
         }
 
 
-def prior_of(model: LatentModel, proportions: Any, shape: tuple[int, ...]) -> Prior:
+def prior_of(model: HasLatentPrior, proportions: Any, shape: tuple[int, ...]) -> Prior:
     """With ``proportions`` on a grid of this shape in place of the model's own, if given."""
     pytrees.require_numbers((model, proportions), "condition")
-    output = model._output
+    prior = latent_prior(model)
+    output = prior.labeller
     regions: Regions = Boxes(output) if isinstance(output, Rule) else Simplex(model.n_classes)
     if proportions is None:
-        levels = np.reshape(model._levels, (-1, *[1] * len(shape)))
+        levels = np.reshape(prior.levels, (-1, *[1] * len(shape)))
     else:
-        levels = model._level_field(proportions, shape)
-    per_field = model._covariances * (output.n_components // len(model._covariances))
+        levels = prior.level_field(proportions, shape)
+    per_field = prior.covariances * (output.n_components // len(prior.covariances))
     for each in per_field:
         covariances.reach(each, len(shape), 0.5)  # Refuses a covariance for other axes.
     return Prior(regions, per_field, levels)

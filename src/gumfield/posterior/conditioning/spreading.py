@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft
 
 from gumfield.posterior.conditioning import covariances
-from gumfield.posterior.conditioning.covariances import Covariance
+from gumfield.posterior.conditioning.covariances import MaternSum
 from gumfield.posterior.conditioning.pieces import Piece
 from gumfield.posterior.conditioning.system import LEAST_NUGGET, cholesky
 
@@ -33,7 +33,7 @@ class Spreader(Protocol):
         """C·w, for weights of shape (count, data sites)."""
 
 
-def spreader(covariance: Covariance, piece: Piece) -> Spreader:
+def spreader(covariance: MaternSum, piece: Piece) -> Spreader:
     sites = np.concatenate([piece.data, piece.targets])
     if len(sites) <= _DENSE_SITES:
         return Dense(covariance, sites, len(piece.data))
@@ -43,7 +43,7 @@ def spreader(covariance: Covariance, piece: Piece) -> Spreader:
 class Dense:
     """Free fields from a Cholesky factor."""
 
-    def __init__(self, covariance: Covariance, sites: np.ndarray, n_data: int) -> None:
+    def __init__(self, covariance: MaternSum, sites: np.ndarray, n_data: int) -> None:
         matrix = covariances.between(covariance, sites, sites)
         self._rows = matrix[:n_data].copy()
         matrix.flat[:: len(sites) + 1] *= 1 + LEAST_NUGGET
@@ -59,7 +59,7 @@ class Dense:
 class OnTorus:
     """Free fields from the Gaussian samplers, and a convolution by FFT, on the sites' box."""
 
-    def __init__(self, covariance: Covariance, sites: np.ndarray, n_data: int, exact: bool) -> None:
+    def __init__(self, covariance: MaternSum, sites: np.ndarray, n_data: int, exact: bool) -> None:
         sites = sites - sites.min(axis=0)
         sides = (sites.max(axis=0) + 1).tolist()
         self._box = tuple(sides) if exact else _common_box(sides)
@@ -95,7 +95,7 @@ class OnTorus:
 
 
 @lru_cache(maxsize=8)
-def _kernel(covariance: Covariance, box: tuple[int, ...]) -> tuple[tuple[int, ...], np.ndarray]:
+def _kernel(covariance: MaternSum, box: tuple[int, ...]) -> tuple[tuple[int, ...], np.ndarray]:
     """A torus on which a convolution does not wrap into the box, and the covariance's spectrum."""
     reaches = np.minimum(covariances.reach(covariance, len(box), _NEGLIGIBLE), np.subtract(box, 1))
     offsets = [np.arange(-reach, reach + 1) for reach in np.ceil(reaches).astype(int)]

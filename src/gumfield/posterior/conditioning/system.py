@@ -52,7 +52,7 @@ class System:
             del padded
             self.factors[covariance] = fields, cholesky(matrix)
 
-    def matrix(self, covariance: covariances.Covariance, points: np.ndarray) -> np.ndarray:
+    def matrix(self, covariance: covariances.MaternSum, points: np.ndarray) -> np.ndarray:
         """The covariance of data at these points, with the nugget."""
         matrix = covariances.between(covariance, points, points)
         matrix.flat[:: len(points) + 1] += self.nugget * covariances.variance(covariance)

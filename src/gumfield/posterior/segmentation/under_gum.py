@@ -16,6 +16,7 @@ from gumfield.posterior.segmentation import family, learning, runs
 from gumfield.posterior.segmentation.family import Member
 from gumfield.posterior.segmentation.hmc import N_CHAINS, Chains
 from gumfield.posterior.segmentation.runs import Refit, Run, Settings
+from gumfield.prior import latent_prior
 
 
 class _Plan(NamedTuple):
@@ -62,7 +63,7 @@ def run(
     )
     count = plan.warm_up + plan.tuning + 2 * plan.half
     ticks = iter(counted(range(count), count, "trajectory", settings.progress))
-    is_shared = not isinstance(prior, DGUM) or len(prior._covariances) == 1
+    is_shared = not isinstance(prior, DGUM) or len(latent_prior(prior).covariances) == 1
     chains = Chains(rng, likelihood, torus, is_shared, plan.first_step)
     model = _warm_up(chains, prior, plan, ticks, refit)
     if settings.exact:

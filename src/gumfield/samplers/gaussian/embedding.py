@@ -19,7 +19,7 @@ import numpy as np
 
 from gumfield import matern
 from gumfield.matern import (
-    Covariance,
+    MaternSum,
     Term,
     any_turned,
     correlation,
@@ -61,7 +61,7 @@ class Embedding(NamedTuple):
     variogram_error: float
 
 
-def padded_torus(covariances: Sequence[Covariance], shape: tuple[int, ...]) -> tuple[int, ...]:
+def padded_torus(covariances: Sequence[MaternSum], shape: tuple[int, ...]) -> tuple[int, ...]:
     """A torus on which ``shape`` has free borders for all these covariances."""
     padding = np.max([extent(each, shape, PADDING_LEVEL) for each in covariances], axis=0)
     budget = max(PADDING_BUDGET, 8 * math.prod(shape))
@@ -75,7 +75,7 @@ def padded_torus(covariances: Sequence[Covariance], shape: tuple[int, ...]) -> t
 
 
 def embed(
-    covariance: Covariance, shape: tuple[int, ...], torus: tuple[int, ...], periodic: bool
+    covariance: MaternSum, shape: tuple[int, ...], torus: tuple[int, ...], periodic: bool
 ) -> Embedding:
     """The circulant covariance on ``torus`` that serves a grid of this shape."""
     # A field that is not turned is even along each axis, so one orthant of offsets says it all.
@@ -128,7 +128,7 @@ def amplitude(eigenvalues: Any, torus: tuple[int, ...], xp: Any = np) -> Any:
     return xp.sqrt(eigenvalues.astype(np.float32) + 1e-30) * np.sqrt(power).astype(np.float32)
 
 
-def extent(covariance: Covariance, shape: Sequence[int], level: float) -> np.ndarray:
+def extent(covariance: MaternSum, shape: Sequence[int], level: float) -> np.ndarray:
     """How far any term's correlation above ``level`` reaches along each axis, in sites."""
     reaches = [_reaches(term, len(shape), level) for term in covariance.materns]
     return np.where(np.array(shape) > 1, reduce(np.maximum, reaches), 0)
@@ -147,7 +147,7 @@ def _fold(offsets: np.ndarray, size: int) -> np.ndarray:
 
 
 def _table(
-    covariance: Covariance, offsets: list[np.ndarray], copies: Sequence[Sequence[int]]
+    covariance: MaternSum, offsets: list[np.ndarray], copies: Sequence[Sequence[int]]
 ) -> np.ndarray:
     """The correlation at a grid of offsets, summed over their shifts by ``copies``."""
     table = np.zeros([len(axis) for axis in offsets])

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from gumfield._support.pytrees import is_traced
-from gumfield.matern import Covariance, Plain
+from gumfield.matern import MaternSum, PlainSum
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
 from gumfield.samplers.gaussian import embedding, wrapped
@@ -54,7 +54,7 @@ class FourierSampler:
         return block
 
 
-def set_up(covariances: tuple[Covariance, ...], request: Request) -> SetUp:
+def set_up(covariances: tuple[MaternSum, ...], request: Request) -> SetUp:
     """Choose the torus, and find each covariance's amplitudes on it."""
     if request.padding is not None:
         return _on_given_torus(covariances, request, request.padding)
@@ -68,9 +68,9 @@ def set_up(covariances: tuple[Covariance, ...], request: Request) -> SetUp:
     return SetUp(sampler, *_amplitudes(covariances, shape, sampler.torus, periodic))
 
 
-def _with_traced_sigma(covariances: tuple[Covariance, ...], request: Request) -> SetUp:
+def _with_traced_sigma(covariances: tuple[MaternSum, ...], request: Request) -> SetUp:
     terms = [term for each in covariances for term in each.materns]
-    unit = tuple(Plain((term._replace(sigma=1.0),)) for term in terms)
+    unit = tuple(PlainSum((term._replace(sigma=1.0),)) for term in terms)
     if is_traced(unit):
         remedy = (
             "Pass padding=0 in place of periodic=True."
@@ -90,7 +90,7 @@ def _with_traced_sigma(covariances: tuple[Covariance, ...], request: Request) ->
 
 
 def _on_given_torus(
-    covariances: tuple[Covariance, ...], request: Request, padding: tuple[int, ...]
+    covariances: tuple[MaternSum, ...], request: Request, padding: tuple[int, ...]
 ) -> SetUp:
     if request.periodic:
         raise ValueError(
@@ -108,7 +108,7 @@ def _on_given_torus(
 
 @lru_cache(maxsize=4)
 def _amplitudes(
-    covariances: tuple[Covariance, ...],
+    covariances: tuple[MaternSum, ...],
     shape: tuple[int, ...],
     torus: tuple[int, ...],
     periodic: bool,

@@ -12,7 +12,7 @@ from jax import Array
 from gumfield._support import checks, keys
 from gumfield._support.pytrees import is_traced
 from gumfield.errors import CovarianceWarning
-from gumfield.matern import Covariance, Plain
+from gumfield.matern import MaternSum, PlainSum
 from gumfield.samplers.gaussian import fourier, programs, spectral, staging
 from gumfield.samplers.gaussian.components import FieldSampler, Output, Steps
 from gumfield.samplers.gaussian.programs import Finish, Request
@@ -24,7 +24,7 @@ DEFAULT_BANDS = 1500
 class Field(NamedTuple):
     """A latent field, in a form that is quick to look up."""
 
-    covariances: tuple[Plain, ...]
+    covariances: tuple[PlainSum, ...]
     levels: tuple[float, ...]
     traced: bool
 
@@ -63,9 +63,9 @@ def request(
     )
 
 
-def field(covariances: Sequence[Covariance], levels: tuple[float, ...]) -> Field:
+def field(covariances: Sequence[MaternSum], levels: tuple[float, ...]) -> Field:
     """``covariances`` holds one per component, or one for all."""
-    plain = tuple(Plain(each.materns) for each in covariances)
+    plain = tuple(PlainSum(each.materns) for each in covariances)
     return Field(plain, levels, is_traced((plain, levels)))
 
 

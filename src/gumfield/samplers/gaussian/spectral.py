@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from gumfield._support.pytrees import is_traced
-from gumfield.matern import Covariance, stacked
+from gumfield.matern import MaternSum, stacked
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
 from gumfield.samplers.gaussian import weave
@@ -100,13 +100,13 @@ class SpectralSampler(WaveSum):
         return super().spectrum(stream, on_grid(waves)._replace(drift=drift))
 
 
-def spectra(covariances: Sequence[Covariance], ndim: int) -> Spectrum:
+def spectra(covariances: Sequence[MaternSum], ndim: int) -> Spectrum:
     """The covariances, stacked for the spectral sampler."""
     xp: Any = jnp if is_traced(covariances) else np
     return Spectrum(*(xp.array(column, np.float32) for column in stacked(covariances, ndim)))
 
 
-def set_up(covariances: Sequence[Covariance], request: Request) -> SetUp:
+def set_up(covariances: Sequence[MaternSum], request: Request) -> SetUp:
     """The sampler with the least oversampling that keeps the sum right to 1e-3 σ."""
     if request.periodic or request.padding is not None:
         remedy = "use periodic=False" if request.periodic else "leave padding out"

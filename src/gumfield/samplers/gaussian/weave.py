@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gumfield import matern
-from gumfield.matern import Covariance, metric, weighted
+from gumfield.matern import MaternSum, metric, weighted
 
 # The paper's own setting (κ = 0.1, ν = 1, 1,500 waves) has a spread of 14%.
 _MOST_SPREAD = 0.25
@@ -32,7 +32,7 @@ def _moments(step: float, nu: float) -> tuple[float, float]:
     return weights @ first, weights @ second - (weights @ first) ** 2
 
 
-def spreads(covariance: Covariance, steps: Sequence[float]) -> Iterator[float]:
+def spreads(covariance: MaternSum, steps: Sequence[float]) -> Iterator[float]:
     """Along each axis, for one wave of each term."""
     weights, terms = zip(*weighted(covariance), strict=True)
     lengths = [np.linalg.norm(metric(term, len(steps)), axis=0) * steps for term in terms]
@@ -41,7 +41,7 @@ def spreads(covariance: Covariance, steps: Sequence[float]) -> Iterator[float]:
         yield math.sqrt(np.square(weights) @ variances) / (means @ weights)
 
 
-def warning(covariances: Sequence[Covariance], steps: Sequence[float], n_bands: int) -> str | None:
+def warning(covariances: Sequence[MaternSum], steps: Sequence[float], n_bands: int) -> str | None:
     """What to say about a grid with these steps per axis. A step of 0 stands for no neighbour."""
     worst = max((each for own in covariances for each in spreads(own, steps)), default=0.0)
     if worst <= _MOST_SPREAD * math.sqrt(n_bands):

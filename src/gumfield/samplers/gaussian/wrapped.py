@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from gumfield import matern
 from gumfield._support.pytrees import is_traced
-from gumfield.matern import Covariance, Plain, any_turned, stacked, weighted
+from gumfield.matern import MaternSum, PlainSum, any_turned, stacked, weighted
 from gumfield.samplers.gaussian import embedding
 from gumfield.samplers.gaussian.programs import on_device
 
@@ -27,7 +27,7 @@ _NARROW_RATE = 1.25
 _BAND_LIMITED = 1.8
 
 
-def amplitudes(covariances: Sequence[Covariance], torus: tuple[int, ...]) -> Array:
+def amplitudes(covariances: Sequence[MaternSum], torus: tuple[int, ...]) -> Array:
     """What multiplies the noise, for each covariance."""
     columns = stacked(covariances, len(torus))
     smooth = all(matern.is_smooth(nu) for row in columns[1] for nu in row)
@@ -56,19 +56,19 @@ def _amplitudes(columns: list[Any], torus: tuple[int, ...], turned: bool, smooth
     return lax.map(one, [jnp.array(each, np.float32) for each in columns])
 
 
-def bytes_needed(covariances: Sequence[Covariance], torus: tuple[int, ...]) -> int:
+def bytes_needed(covariances: Sequence[MaternSum], torus: tuple[int, ...]) -> int:
     per_cell = 12 * 2 ** len(torus) if any_turned(*covariances) else 8
     per_cell += 2 * (max(len(each.materns) for each in covariances) - 1)
     return len(covariances) * (per_cell * math.prod(torus) + 8 * matern.N_NODES * sum(torus))
 
 
 def warning(
-    covariances: tuple[Covariance, ...], shape: tuple[int, ...], padding: tuple[int, ...]
+    covariances: tuple[MaternSum, ...], shape: tuple[int, ...], padding: tuple[int, ...]
 ) -> str | None:
     """What to say if a site is correlated with too near a copy of the grid."""
     level = embedding.WARNING_LEVEL
     reaches = [
-        embedding.extent(Plain((term,)), shape, level / weight)
+        embedding.extent(PlainSum((term,)), shape, level / weight)
         for each in covariances
         for weight, term in weighted(each)
     ]

@@ -12,9 +12,10 @@ from gumfield._support import arrays, checks
 from gumfield.errors import MapError
 from gumfield.io.model_file import SavedModel
 from gumfield.messages import listing
+from gumfield.rule import coded_rule, restricted, rule_in_labels
 from gumfield.tasks.fill.gaps import GappyMap
 from gumfield.tasks.fill.observations import Observations
-from gumfield.tasks.look_alike import MODELS, coded_rule
+from gumfield.tasks.look_alike import MODELS
 
 Result = TypeVar("Result")
 _REMEDYING_NUGGET = 1e-3
@@ -105,8 +106,6 @@ class Choice:
 
     def model_for(self, data: Observations, classes: np.ndarray) -> Chosen:
         """In a fold, the data may lack some of the classes. Then so may the model."""
-        from gumfield.fitting.plurigaussian import rule_in_labels
-        from gumfield.fitting.trees import restricted
 
         if self.model is not None:
             return Chosen(self.model, classes, fitted=False)

@@ -31,7 +31,7 @@ COST_TABLE = "results/tables/cost.csv"
 
 
 def default_plan():
-    return plan.Plan(config.load([DEFAULT, {"devices": "cpu"}], SCHEMA))
+    return plan.JobPlan(config.load([DEFAULT, {"devices": "cpu"}], SCHEMA))
 
 
 def merged(base, changes):

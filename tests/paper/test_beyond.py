@@ -12,17 +12,7 @@ from PIL import Image
 from sklearn import calibration, discriminant_analysis, metrics
 
 from gumfield.paper import config, fingerprint, results
-from gumfield.paper.beyond import (
-    graph_cut,
-    measures,
-    names,
-    pines,
-    scores,
-    search,
-    shapes,
-    targets,
-    tasks,
-)
+from gumfield.paper.beyond import graph_cut, measures, names, pines, search, targets, tasks, truths
 from gumfield.paper.beyond.measures import Estimate
 from gumfield.paper.beyond.tasks import Setting
 from helpers import assert_mean
@@ -35,7 +25,7 @@ after_quick = pytest.mark.beyond
 
 @pytest.mark.parametrize("name", names.SHAPES)
 def test_a_real_shape_has_its_classes_in_patches(name):
-    truth = shapes.draw(name, 128)
+    truth = truths.real_shape(name, 128)
     shares = np.bincount(truth.ravel()) / truth.size
     assert len(shares) == names.SHAPES[name] and shares.min() > 0.05
     assert np.mean(truth[1:] == truth[:-1]) > np.sum(shares**2) + 0.1
@@ -54,12 +44,12 @@ def test_scores_are_scikit_learns():
     random = np.random.default_rng(0)
     probabilities, truth = random.dirichlet([1, 1, 1], 500).T, random.integers(0, 3, 500)
     expected = metrics.brier_score_loss(truth, probabilities.T, scale_by_half=False)
-    assert scores.brier(probabilities, truth) == pytest.approx(expected)
+    assert tasks.brier(probabilities, truth) == pytest.approx(expected)
     labels = probabilities.argmax(0)
-    counts = scores.reliability(labels, probabilities, truth)
+    counts = tasks.reliability(labels, probabilities, truth)
     right, claimed = calibration.calibration_curve(labels == truth, probabilities.max(0), n_bins=10)
     expected = np.average(abs(right - claimed), weights=counts[0][counts[0] > 0])
-    assert scores.calibration_error(*counts[:, None]) == pytest.approx(expected)
+    assert tasks.calibration_error(*counts[:, None]) == pytest.approx(expected)
 
 
 def energies(maps, log_likelihood, setting):
@@ -143,7 +133,7 @@ def test_the_classifier_is_scikit_learns_and_sees_only_its_share():
 
 
 def test_the_error_of_a_geometric_mean_is_what_a_second_run_shows():
-    random, run = np.random.default_rng(0), object.__new__(measures.Run)
+    random, run = np.random.default_rng(0), object.__new__(measures.Experiment)
     run.tasks, run.n_replicates = list(itertools.product("abcd", [0.1, 0.3])), 3
     labels, estimates = xr.DataArray(np.zeros(10**4)), []
     for _ in range(300):
@@ -190,9 +180,17 @@ def test_only_the_sampled_methods_depend_on_the_library():
     assert list(filter(uses_library, modules)) == ["sampled", "pines"]
 
 
+def test_a_setting_that_was_not_tried_on_every_replicate_has_no_say_in_the_brier_score():
+    tried = [[0.3, 0.2], [0.1, np.nan]]
+    data = xr.Dataset(
+        {"brier": ("replicate", [0.4, 0.4]), "tried_brier": (("tried", "replicate"), tried)}
+    )
+    assert measures.brier(data, np.arange(2)) == pytest.approx(0.25)
+
+
 def test_version_1_files_still_give_their_measures():
     folder = FIXTURES.parent / "beyond"
-    run = measures.Run(folder / f"{name}.nc" for name in ("potts", "time", "memory"))
+    run = measures.Experiment(folder / f"{name}.nc" for name in ("potts", "time", "memory"))
     ((key, method), data), *_ = run.files.items()
     given = tasks.load(folder / "truth.nc", key[1], int(data.seed))
     wrong = data["labels"].to_numpy() != [task.truth for task in given]

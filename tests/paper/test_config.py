@@ -2,7 +2,7 @@ import pytest
 import yaml
 
 from gumfield.paper import config, plan
-from gumfield.paper.running import forecast, resources
+from gumfield.paper.running import resources
 from project import DEFAULT, ROOT, SCHEMA, default_plan
 
 
@@ -104,7 +104,7 @@ def test_every_key_is_documented():
 
 
 def test_the_default_grid_is_the_papers_and_every_job_has_its_own_seed():
-    jobs = plan.Plan(load("{devices: cpu, output_dir: nowhere}"))
+    jobs = plan.JobPlan(load("{devices: cpu, output_dir: nowhere}"))
     assert len(jobs.cost_files()) == 3 * 6 * 8
     cells = [(s, k, n) for s in ("fourier", "gibbs") for k in (2, 7) for n in (16, 2048)]
     seeds = {jobs.cost_job("cpu", {"sampler": s, "K": k, "side": n})["seed"] for s, k, n in cells}
@@ -126,7 +126,7 @@ def test_resources_follow_the_job_and_grow_on_a_retry(resource):
 
 
 def test_the_time_left_follows_the_work_left_and_the_pace_so_far():
-    countdown = forecast.Countdown({1: 10, 2: 100, 3: 5}, iter([0, 40, 400]).__next__)
+    countdown = resources.Countdown({1: 10, 2: 100, 3: 5}, iter([0, 40, 400]).__next__)
     assert countdown.finish(1) == "About 7 min left."
     assert countdown.finish(2) == "Under a minute left."
     assert countdown.finish(3) is None

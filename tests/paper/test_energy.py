@@ -13,7 +13,7 @@ from zeus.device.cpu import rapl
 from zeus.device.gpu import nvidia
 from zeus.utils.zeusd import CpuEnergyResult
 
-from gumfield.paper.measure import energy, meters, timing
+from gumfield.paper.measure import energy, timing
 
 RANGE_UJ = 262_143_000_000
 
@@ -45,8 +45,8 @@ class Machine:
 
     def measure(self, device, monkeypatch):
         with monkeypatch.context() as patch:  # The counters also move while the meters warm up.
-            patch.setattr(meters, "sleep", self.draw)
-            opened = meters.Meters(device)
+            patch.setattr(energy, "sleep", self.draw)
+            opened = energy.Meters(device)
         self.n_drawn = 0
         seconds, windows = timing.repeat(self.draw, 0, 5, lambda *_: None, opened, 2, 0.1)
         assert len(seconds) == 5

@@ -24,12 +24,12 @@ for name, step, job, file, files in [
     *[
         (
             method,
-            f"{about.module}:run",
+            f"{details.module}:run",
             partial(beyond.accuracy_job, method),
             beyond_jobs.ACCURACY_FILE.replace("{method}", method),
             [TRUTH],
         )
-        for method, about in beyond_names.METHODS.items()
+        for method, details in beyond_names.METHODS.items()
     ],
 ]:
 

@@ -6,7 +6,7 @@ from gumfield.paper.running import resources as needs
 from gumfield.paper.running.session import Session
 
 # A module's prefix moves its files.
-plan = jobs.Plan(settings, workflow.modifier.path_modifier.replace_prefix)
+plan = jobs.JobPlan(settings, workflow.modifier.path_modifier.replace_prefix)
 session = Session(workflow, plan.on_disk(plan.path("report.html")).parent, INSTALLED)
 if workflow.is_main_process:
     for note in plan.notes():

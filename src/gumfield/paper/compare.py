@@ -13,6 +13,7 @@ from scipy import stats
 from gumfield.paper import results
 from gumfield.paper.tables import cost, formats, paired, ratios
 
+#: What two full runs on one shared machine stay within; docs/workflow.md has the rules.
 MEDIAN_CHANGE, WORST_CHANGE, AGREEING_SHARE = 0.10, 0.35, 0.9
 _SEEDED_FILES = ("cost/*/*/*.nc", "statistics/*/*.nc", "phase/*.nc", "illustration/*.nc")
 _SHOWN = 10
@@ -23,16 +24,20 @@ def compare_fields(first: Path, second: Path) -> bool:
     shared = sorted(ours & theirs)
     if not shared:
         raise results.ResultError(f"{first} and {second} have no result file in common")
-    found = {name: _difference(first / name, second / name) for name in shared}
-    differing = [f"  {name}: {difference}" for name, difference in found.items() if difference]
+    differences = {name: _difference(first / name, second / name) for name in shared}
+    differing = [
+        f"  {name}: {difference}" for name, difference in differences.items() if difference
+    ]
     print(f"Fields and statistics: equal in {len(shared) - len(differing)} of {len(shared)} files.")
     for line in differing[:_SHOWN]:
         print(line)
     if len(differing) > _SHOWN:
         print(f"  and {len(differing) - _SHOWN} more")
-    for folder, own in [(first, ours - theirs), (second, theirs - ours)]:
-        if own:
-            print(f"  Not compared: {len(own)} files only in {folder}, such as {min(own)}")
+    for folder, unmatched in [(first, ours - theirs), (second, theirs - ours)]:
+        if unmatched:
+            print(
+                f"  Not compared: {len(unmatched)} files only in {folder}, such as {min(unmatched)}"
+            )
     return not differing
 
 

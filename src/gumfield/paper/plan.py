@@ -25,7 +25,7 @@ def job_seed(master_seed: int, *identity: object) -> int:
     return int.from_bytes(digest[:8]) >> 2
 
 
-class Plan:
+class JobPlan:
     """The jobs of a checked config. ``relocate`` is what Snakemake will do to their paths."""
 
     def __init__(self, config: Settings, relocate: Callable[[str], str] = str) -> None:
@@ -213,7 +213,7 @@ class Plan:
 
     def _model(self, sampler: str, n_classes: int, n_bands: int, beta: float) -> Settings:
         """Only what this sampler uses, so that other keys do not rerun it."""
-        own = {
+        parameters = {
             "fourier": self.config["covariance"],
             "spectral": {**self.config["covariance"], "n_bands": n_bands},
         }.get(sampler, {**self.config["potts"], "beta": beta})
@@ -221,5 +221,5 @@ class Plan:
             "sampler": sampler,
             "n_classes": n_classes,
             "periodic": sampler != "spectral",
-            **own,
+            **parameters,
         }

@@ -15,6 +15,7 @@ from gumfield.paper.experiments import common
 from gumfield.paper.measure import floor, resident, steady, timing
 from gumfield.paper.results import Variable
 
+# Short, so that the floor is taken while the machine is as it was during the turn.
 _PLANNING_SECONDS, _FLOOR_SECONDS = 0.25, 0.015
 #: Chains this short run the same programs on the same arrays as the default ones.
 _BRIEF = 0.2
@@ -26,11 +27,13 @@ def turns(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     sampled.share_compiled_code(outputs[0])
     solvers: dict[str, Solve] = {"smoothing": smoothing.solve, "graph_cut": graph_cut.solve}
     rows = []
-    for about in (results.read(path).attrs for path in inputs[1:]):
-        method, noise = about["method"], float(about["noise"])
-        task = tasks.load(inputs[0], noise, int(about["seed"]))[0]
+    for attributes in (results.read(path).attrs for path in inputs[1:]):
+        method, noise = attributes["method"], float(attributes["noise"])
+        task = tasks.load(inputs[0], noise, int(attributes["seed"]))[0]
         setting = (
-            Setting(about["variant"], float(about["value"])) if "value" in about else Setting()
+            Setting(attributes["variant"], float(attributes["value"]))
+            if "value" in attributes
+            else Setting()
         )
         solve = solvers.get(method, partial(sampled.solve, method))
         if method not in solvers:
@@ -38,8 +41,8 @@ def turns(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
         start = time.perf_counter()
         answer = solve(task.log_likelihood, task.seed, setting)
         seconds = time.perf_counter() - start
-        sides = job["side"], int(answer.told.get("torus_side", job["side"]))
-        rows.append((method, noise, seconds, answer.told.get("n_steps", 0), *map(_floor, sides)))
+        sides = job["side"], int(answer.details.get("torus_side", job["side"]))
+        rows.append((method, noise, seconds, answer.details.get("n_steps", 0), *map(_floor, sides)))
     methods, levels, times, steps, floors, padded = zip(*rows, strict=True)
     variables = {
         "method": Variable(("turn",), methods, "whose turn it was"),
@@ -54,7 +57,7 @@ def turns(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
 
 def _floor(side: int) -> float:
     taken = [timing.turn(fft, fft, itertools.count(), _FLOOR_SECONDS) for fft in _transforms(side)]
-    return float(min(np.median(each.seconds) for each in taken))
+    return float(min(np.median(turn.seconds) for turn in taken))
 
 
 @cache

@@ -63,15 +63,15 @@ def _draw_methods(axes: Axes, table: pd.DataFrame, column: str, factor: float) -
     for shift, (method, (colour, marker)) in zip(
         np.linspace(-0.28, 0.28, len(_LOOKS)), _LOOKS.items(), strict=True
     ):
-        own = table[table["method"] == method]
-        if own[column].isna().all() or (method == "gum" and column.endswith("over_gum")):
+        rows = table[table["method"] == method]
+        if rows[column].isna().all() or (method == "gum" and column.endswith("over_gum")):
             continue
-        values = factor * own[column].to_numpy()
+        values = factor * rows[column].to_numpy()
         # On a log axis, a bar of the relative error reaches as far each way.
-        reach = np.exp(np.asarray(own.get(f"{column}_se", 0) / own[column]))
+        reach = np.exp(np.asarray(rows.get(f"{column}_se", 0) / rows[column]))
         axes.errorbar(
             values,
-            np.arange(len(own)) + shift,
+            np.arange(len(rows)) + shift,
             xerr=[values - values / reach, values * reach - values],
             fmt=marker,
             color=colour,
@@ -95,18 +95,20 @@ def examples(settings: Settings, inputs: list[Path], outputs: list[Path]) -> Non
     """The first replicate. Wrong pixels are white."""
     files = {path: results.read(path) for path in inputs}
     truths = {data.truth: path for path, data in files.items() if data.kind == "truth"}
-    found = {(d.truth, d.attrs["method"]): d for d in files.values() if d.kind != "truth"}
+    answers = {(d.truth, d.attrs["method"]): d for d in files.values() if d.kind != "truth"}
     figure = style.new_figure(1.3 * (2 + len(_SHOWN)), 0.3 + 1.15 * max(len(truths), 2))
     grid = figure.subplots(2 + len(_SHOWN), len(truths), squeeze=False)
     for column, truth in zip(grid.T, sorted(truths, key=names.rank), strict=True):
-        about = found[truth, "gum"].attrs
-        task = tasks.load(truths[truth], about["noise"], int(about["seed"]))[0]
-        colours = style.class_colours(about["n_classes"])
+        attributes = answers[truth, "gum"].attrs
+        task = tasks.load(truths[truth], attributes["noise"], int(attributes["seed"]))[0]
+        colours = style.class_colours(attributes["n_classes"])
         colours["cmap"] = colours["cmap"].with_extremes(bad="white")
         style.show_field(column[0], task.truth, _title(truth), ticks=False, **colours)
-        style.show_field(column[1], task.image, f"{about['noise']:.0%}", ticks=False, cmap="gray")
+        style.show_field(
+            column[1], task.image, f"{attributes['noise']:.0%}", ticks=False, cmap="gray"
+        )
         for axes, method in zip(column[2:], _SHOWN, strict=True):
-            labels = found[truth, method]["labels"].to_numpy()[0]
+            labels = answers[truth, method]["labels"].to_numpy()[0]
             wrong = labels != task.truth
             shown = np.ma.masked_array(labels, wrong)
             style.show_field(axes, shown, f"{wrong.mean():.1%}", ticks=False, **colours)
@@ -116,7 +118,7 @@ def examples(settings: Settings, inputs: list[Path], outputs: list[Path]) -> Non
 
 
 def _title(truth: str) -> str:
-    about = names.truth(truth)
-    if about["family"] == "dgum":
-        return f"DGUM {about['n_classes']}, κ {about['kappa']:g}"
-    return f"Potts {about['n_classes']}, β {about['beta']:g}" if "beta" in about else truth
+    parts = names.truth(truth)
+    if parts["family"] == "dgum":
+        return f"DGUM {parts['n_classes']}, κ {parts['kappa']:g}"
+    return f"Potts {parts['n_classes']}, β {parts['beta']:g}" if "beta" in parts else truth

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray
 
 from gumfield.paper import results
-from gumfield.paper.beyond import names, scores
+from gumfield.paper.beyond import names, tasks
 
 #: A task, as its truth and noise level.
 Key = tuple[str, float]
@@ -36,13 +36,14 @@ def error(data: xarray.Dataset, kept: np.ndarray) -> float:
 
 def brier(data: xarray.Dataset, kept: np.ndarray) -> float:
     """A rival's is the least that it gave: the fewest errors may go with worse probabilities."""
-    tried = data["tried_brier"].to_numpy() if "tried" in data.dims else ()
+    # Some released files hold NaN where a setting was not tried on every replicate.
+    tried = data["tried_brier"].dropna("tried").to_numpy() if "tried" in data.dims else ()
     return float(np.array([data["brier"].to_numpy(), *tried])[:, kept].mean(1).min())
 
 
 def calibration(data: xarray.Dataset, kept: np.ndarray) -> float:
     counts = (data[f"bin_{name}"].to_numpy()[kept] for name in ("sites", "claimed", "right"))
-    return scores.calibration_error(*counts)
+    return tasks.calibration_error(*counts)
 
 
 def claimed_error(data: xarray.Dataset, kept: np.ndarray) -> float:
@@ -67,7 +68,7 @@ def of_file(measure: Measure, data: xarray.Dataset) -> Estimate:
     return jackknife(lambda kept: measure(data, kept), data.sizes["replicate"])
 
 
-class Run:
+class Experiment:
     """The result files of one run."""
 
     def __init__(self, paths: Iterable[Path]) -> None:
@@ -76,16 +77,18 @@ class Run:
         self.memory: list[xarray.Dataset] = []
         turns = []
         for data in map(results.read, paths):
-            about = data.attrs
-            if about["kind"] == "segmentation_memory":
+            attributes = data.attrs
+            if attributes["kind"] == "segmentation_memory":
                 self.memory.append(data)
-            elif about["kind"] == "segmentation_time":
-                own = {name: about[name] for name in ("truth", "n_classes", "hardware")}
-                turns.append(data.to_dataframe().assign(**own))
-            elif "noise" in about:
-                self.files[(about["truth"], float(about["noise"])), about["method"]] = data
+            elif attributes["kind"] == "segmentation_time":
+                columns = {name: attributes[name] for name in ("truth", "n_classes", "hardware")}
+                turns.append(data.to_dataframe().assign(**columns))
+            elif "noise" in attributes:
+                self.files[
+                    (attributes["truth"], float(attributes["noise"])), attributes["method"]
+                ] = data
             else:
-                self.pines[about["method"]] = data
+                self.pines[attributes["method"]] = data
         self.turns = pd.concat(turns).set_index(["method", "truth", "noise"]).sort_index()
         self.tasks = sorted({key for key, _ in self.files}, key=lambda k: (names.rank(k[0]), k))
         self.n_replicates = next(iter(self.files.values())).sizes["replicate"]
@@ -101,12 +104,12 @@ class Run:
         keys = keys or self.tasks
 
         def log(key: Key, kept: np.ndarray) -> float:
-            own = self._log(measure, key, method, kept)
-            return own - self._log(measure, key, over, kept) if over else own
+            value = self._log(measure, key, method, kept)
+            return value - self._log(measure, key, over, kept) if over else value
 
         def of_truth(truth: str) -> Estimate:
-            own = [key for key in keys if key[0] == truth]
-            return jackknife(lambda kept: sum(log(key, kept) for key in own), self.n_replicates)
+            levels = [key for key in keys if key[0] == truth]
+            return jackknife(lambda kept: sum(log(key, kept) for key in levels), self.n_replicates)
 
         sums, errors, freedom = np.transpose([of_truth(truth) for truth in dict(keys)])
         value, variance = float(np.exp(sums.sum() / len(keys))), np.sum(errors**2)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gumfield.paper import Settings
 
-#: The number of classes of each map in ``shapes.py``.
+#: The number of classes of each real shape in ``truths.py``.
 SHAPES = {"coins": 2, "handwriting": 2, "motorcycle": 4, "terrain": 3}
 _NUMBER = r"\d+(?:\.\d+)?"
 _MODELS = (
@@ -40,12 +40,14 @@ def truth(name: str) -> Settings:
     """The family, the classes and the parameters that a truth's name stands for."""
     if name in SHAPES:
         return {"truth": name, "family": "real", "n_classes": SHAPES[name]}
-    if not (found := next(filter(None, (re.fullmatch(each, name) for each in _MODELS)), None)):
+    if not (
+        match := next(filter(None, (re.fullmatch(pattern, name) for pattern in _MODELS)), None)
+    ):
         raise ValueError(
             f"{name!r} is not one of {', '.join(SHAPES)}, nor a name such as "
             "dgum-k3-kappa0.1-nu1 or potts-k2-beta0.5"
         )
-    parts = found.groupdict()
+    parts = match.groupdict()
     family, n_classes = parts.pop("family"), int(parts.pop("K"))
     numbers = {key: float(text) for key, text in parts.items()}
     if not 2 <= n_classes <= 255 or not all(numbers.values()):

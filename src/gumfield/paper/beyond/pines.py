@@ -56,8 +56,9 @@ def classify(features: np.ndarray, training: np.ndarray) -> np.ndarray:
     """The log-probabilities of a Gaussian per group. So few parameters hardly overfit."""
     groups = [features[training == group] for group in range(len(_GROUPS))]
     logs = [
-        np.log(len(own)) + stats.multivariate_normal(own.mean(0), np.cov(own.T)).logpdf(features)
-        for own in groups
+        np.log(len(pixels))
+        + stats.multivariate_normal(pixels.mean(0), np.cov(pixels.T)).logpdf(features)
+        for pixels in groups
     ]
     return special.log_softmax(logs, axis=0).astype(np.float32)
 

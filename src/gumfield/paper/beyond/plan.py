@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from gumfield.paper import Settings
 from gumfield.paper.beyond import names
-from gumfield.paper.plan import Plan, job_seed
+from gumfield.paper.plan import JobPlan, job_seed
 
 TRUTH_FILE = "beyond/truths/{truth}.nc"
 ACCURACY_FILE = "beyond/accuracy/{truth}/noise{noise}/{method}.nc"
@@ -29,7 +29,7 @@ def require_packages(wildcards: Wildcards) -> list[str]:
 
 
 class Beyond:
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: JobPlan) -> None:
         self._path, self._master = plan.path, plan.config["seed"]
         self._config = plan.config["beyond"]
         self.truths, self.noise = self._config["truths"], self._config["noise"]
@@ -56,7 +56,7 @@ class Beyond:
             *(MEMORY_FILE.format(process=process) for process in range(processes)),
             *(PINES_FILE.format(method=method) for method in names.PINES_METHODS),
         ]
-        return self._accuracy_files(self.truths, self.noise) + [self._path(each) for each in others]
+        return self._accuracy_files(self.truths, self.noise) + [self._path(file) for file in others]
 
     def truth_job(self, wildcards: Wildcards) -> Settings:
         return {

@@ -22,8 +22,8 @@ def solve(
     method: str, log_likelihood: np.ndarray, seed: int, setting: Setting, effort: float = 1.0
 ) -> Answer:
     if method == "potts":
-        given = gf.Potts(len(log_likelihood), setting.value, _NEIGHBOURS[setting.variant])
-        return segment(seed, log_likelihood, given, effort=effort)
+        potts = gf.Potts(len(log_likelihood), setting.value, _NEIGHBOURS[setting.variant])
+        return segment(seed, log_likelihood, potts, effort=effort)
     prior = "potts" if method == "potts_self" else None
     return segment(seed, log_likelihood, prior, fast=method == "gum_fast", effort=effort)
 
@@ -35,14 +35,14 @@ def segment(seed: int, log_likelihood: np.ndarray, prior: Any, **options: Any) -
         warnings.simplefilter("ignore", gf.CalibrationWarning)
         result = gf.segment(seed, log_likelihood, prior, **options)
     used: Any = result.prior
-    told = {"n_steps": result.diagnostics.n_steps, "weight": float(result.weight)}
+    details = {"n_steps": result.diagnostics.n_steps, "weight": float(result.weight)}
     if isinstance(used, gf.Potts):
-        told["prior_beta"] = float(used.beta)
+        details["prior_beta"] = float(used.beta)
     else:
-        told["prior_kappa"] = float(np.exp(np.mean(np.log(used.covariance.kappa))))
-        told["torus_side"] = max(result.diagnostics.torus or ())
+        details["prior_kappa"] = float(np.exp(np.mean(np.log(used.covariance.kappa))))
+        details["torus_side"] = max(result.diagnostics.torus or ())
     probabilities = np.asarray(result.probabilities)
-    return Answer(np.asarray(result.labels), probabilities, told, result.diagnostics.warnings)
+    return Answer(np.asarray(result.labels), probabilities, details, result.diagnostics.warnings)
 
 
 def share_compiled_code(output: Path) -> None:

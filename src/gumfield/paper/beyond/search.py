@@ -51,9 +51,9 @@ def best(starts: Mapping[str, float], error: Error) -> Best:
 
     def refined(variant: str) -> list[tuple[str, int]]:
         minima = sorted({descend(variant, place, _SCANNED.step) for place in _SCANNED})
-        limit = _CLOSE * min(at(*each) for each in minima)
-        return [descend(*descend(*each, 2), 1) for each in minima if at(*each) <= limit]
+        limit = _CLOSE * min(at(*point) for point in minima)
+        return [descend(*descend(*point, 2), 1) for point in minima if at(*point) <= limit]
 
-    finalists = [each for variant in starts for each in refined(variant)]
-    variant, place = min(finalists, key=lambda each: at(*each))
+    finalists = [point for variant in starts for point in refined(variant)]
+    variant, place = min(finalists, key=lambda point: at(*point))
     return Best(setting(variant, place), abs(place) < _REACH)

@@ -8,7 +8,7 @@ import pandas as pd
 from gumfield._support.atomic import write_text
 from gumfield.paper import Settings
 from gumfield.paper.beyond import measures, names, targets
-from gumfield.paper.beyond.measures import Estimate, Key, Run
+from gumfield.paper.beyond.measures import Estimate, Experiment, Key
 from gumfield.paper.tables import formats
 
 _MEASURES = {
@@ -54,16 +54,16 @@ the best of the four rivals.
 
 
 def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
-    run = Run(inputs)
+    run = Experiment(inputs)
     judged = list(targets.judge(run))
     tasks = pd.DataFrame(_row(run, key, method) for key in run.tasks for method in names.METHODS)
     formats.write_csv(outputs[0], tasks)
-    rows = [(t.name, t.statement, t.limit, *t.found, t.verdict) for t in judged]
+    rows = [(t.name, t.statement, t.limit, *t.estimate, t.verdict) for t in judged]
     columns = ["id", "target", "limit", "value", "standard_error", "degrees_of_freedom", "verdict"]
     formats.write_csv(outputs[1], pd.DataFrame(rows, columns=columns))
 
     at_edge = int((tasks["inside_grid"] == 0).sum())
-    readable = [(t.statement, f"{t.limit:g}", t.found.text(3), t.verdict) for t in judged]
+    readable = [(t.statement, f"{t.limit:g}", t.estimate.text(3), t.verdict) for t in judged]
     page = _PAGE.format(
         n_tasks=len(run.tasks),
         side=run.files[run.tasks[0], "gum"].attrs["side"],
@@ -81,13 +81,13 @@ def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     write_text(outputs[2], page)
 
 
-def _row(run: Run, key: Key, method: str) -> Settings:
+def _row(run: Experiment, key: Key, method: str) -> Settings:
     data = run.files[key, method]
-    found = {name: measures.of_file(measure, data) for name, measure in _MEASURES.items()}
+    estimates = {name: measures.of_file(measure, data) for name, measure in _MEASURES.items()}
     for name in ("error", "brier"):
-        found[f"{name}_over_gum"] = run.geometric_mean(_MEASURES[name], method, "gum", [key])
+        estimates[f"{name}_over_gum"] = run.geometric_mean(_MEASURES[name], method, "gum", [key])
     row = {"truth": key[0], "K": data.attrs["n_classes"], "noise": key[1], "method": method}
-    for name, estimate in found.items():
+    for name, estimate in estimates.items():
         row |= {name: estimate.value, f"{name}_se": estimate.se}
     learned = {name: data.get(name, np.nan) for name in ("prior_kappa", "prior_beta")}
     return {
@@ -99,7 +99,7 @@ def _row(run: Run, key: Key, method: str) -> Settings:
     }
 
 
-def _summary(run: Run) -> pd.DataFrame:
+def _summary(run: Experiment) -> pd.DataFrame:
     def over_gum(measure: measures.Measure, method: str) -> str:
         return "1" if method == "gum" else run.geometric_mean(measure, method, "gum").text(3)
 
@@ -125,14 +125,19 @@ def _summary(run: Run) -> pd.DataFrame:
     return pd.DataFrame(map(row, names.METHODS))
 
 
-def _errors(run: Run) -> pd.DataFrame:
+def _errors(run: Experiment) -> pd.DataFrame:
     def row(key: Key) -> dict[str, str]:
-        own = {m: measures.of_file(measures.error, run.files[key, m]).value for m in names.METHODS}
-        best = min((m for m in own if not m.startswith("gum")), key=own.__getitem__)
+        errors = {
+            m: measures.of_file(measures.error, run.files[key, m]).value for m in names.METHODS
+        }
+        best = min((m for m in errors if not m.startswith("gum")), key=errors.__getitem__)
         return {
             "truth": key[0],
             "noise": f"{100 * key[1]:g}",
-            **{names.METHODS[method].title: f"{100 * value:.2f}" for method, value in own.items()},
+            **{
+                names.METHODS[method].title: f"{100 * value:.2f}"
+                for method, value in errors.items()
+            },
             "over Potts": run.geometric_mean(measures.error, "gum", "potts", [key]).text(),
             "over the best": run.geometric_mean(measures.error, "gum", best, [key]).text(),
         }
@@ -140,7 +145,7 @@ def _errors(run: Run) -> pd.DataFrame:
     return pd.DataFrame(map(row, run.tasks))
 
 
-def _best_of(run: Run) -> str:
+def _best_of(run: Experiment) -> str:
     """A search can end in a local minimum, which a self-tuned run may show up."""
     errors = pd.Series({key: float(data["error"].mean()) for key, data in run.files.items()})
     table = errors.unstack().clip(lower=1e-9)
@@ -157,16 +162,16 @@ def _best_of(run: Run) -> str:
     )
 
 
-def _pines(run: Run) -> pd.DataFrame:
+def _pines(run: Experiment) -> pd.DataFrame:
     def row(method: str) -> dict[str, str]:
         data = run.pines[method]
-        found = {name: measures.of_file(measure, data) for name, measure in _MEASURES.items()}
+        estimates = {name: measures.of_file(measure, data) for name, measure in _MEASURES.items()}
         return {
             "prior": names.PINES_METHODS[method],
-            "error, %": found["error"].text(1, 100),
-            "error by its own probabilities, %": found["claimed_error"].text(1, 100),
-            "Brier score": found["brier"].text(3),
-            "calibration error, points": found["calibration"].text(1, 100),
+            "error, %": estimates["error"].text(1, 100),
+            "error by its own probabilities, %": estimates["claimed_error"].text(1, 100),
+            "Brier score": estimates["brier"].text(3),
+            "calibration error, points": estimates["calibration"].text(1, 100),
             "runs that warned": f"{int(data['warned'].sum())} of {data.sizes['replicate']}"
             * ("n_steps" in data),
         }

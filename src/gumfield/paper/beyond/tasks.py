@@ -1,4 +1,4 @@
-"""What a method is given, and what it gives back."""
+"""What a method is given, what it gives back, and how that is scored."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -9,6 +9,9 @@ import netCDF4
 import numpy as np
 
 from gumfield.paper.results import ResultError
+
+#: Probabilities are compared with the truth in tenths.
+N_BINS = 10
 
 
 class Task(NamedTuple):
@@ -30,8 +33,8 @@ class Setting(NamedTuple):
 class Answer(NamedTuple):
     labels: np.ndarray
     probabilities: np.ndarray | None = None
-    #: What the method tells of itself, by the names in ``accuracy.TOLD``.
-    told: Mapping[str, float] = {}
+    #: What the method tells of itself, by the names in ``accuracy.DETAILS``.
+    details: Mapping[str, float] = {}
     warnings: tuple[str, ...] = ()
 
 
@@ -63,3 +66,32 @@ def load(truth_file: Path, noise: float, seed: int) -> list[Task]:
         remedy = "Delete it and run the workflow again."
         raise ResultError(f"{truth_file} is damaged ({error}). {remedy}") from error
     return [noisy(truth, n_classes, noise, seed + index) for index, truth in enumerate(maps)]
+
+
+def error(labels: np.ndarray, truth: np.ndarray) -> float:
+    return float(np.mean(labels != truth))
+
+
+def brier(probabilities: np.ndarray | None, truth: np.ndarray) -> float:
+    """The squared distance from the true class, summed over the classes: from 0 to 2."""
+    if probabilities is None:
+        return np.nan
+    right = np.take_along_axis(probabilities, truth[None].astype(np.intp), 0)[0]
+    return float(np.mean(np.square(probabilities).sum(0) - 2 * right + 1, dtype=np.float64))
+
+
+def reliability(
+    labels: np.ndarray, probabilities: np.ndarray | None, truth: np.ndarray
+) -> np.ndarray:
+    """Per bin of the label's probability: sites, the right ones claimed, and the right ones."""
+    if probabilities is None:
+        return np.full((3, N_BINS), np.nan)
+    claimed = np.take_along_axis(probabilities, labels[None].astype(np.intp), 0).ravel()
+    bins = np.minimum((claimed * N_BINS).astype(int), N_BINS - 1)
+    weights = (None, claimed, (labels == truth).ravel())
+    return np.array([np.bincount(bins, weight, N_BINS) for weight in weights], np.float64)
+
+
+def calibration_error(sites: np.ndarray, claimed: np.ndarray, right: np.ndarray) -> float:
+    """The mean gap between claimed and true accuracy, from (replicate, bin) counts, pooled."""
+    return float(abs(claimed.sum(0) - right.sum(0)).sum() / sites.sum())

@@ -13,6 +13,7 @@ from gumfield.paper.tables.ratios import PAPER_RATIOS, best_in_energy, best_in_t
 
 #: Below this side, the fixed cost of a call hides the growth.
 LARGE_SIDE = 256
+#: Halfway to the growth of n^0.5 and of n^1.5; n log n has a slope of 1.08 at these sizes.
 LINEAR_SLOPES = (0.75, 1.25)
 _NAMES = {"fourier": "Fourier", "spectral": "spectral"}
 _NO_GPU = Finding("no GPU results")
@@ -99,24 +100,24 @@ def _caveat(rows: pd.DataFrame) -> str:
     return "; the error cannot include the variation between processes" * bool(lone)
 
 
-def _least_ratio(found: pd.DataFrame, bound: float) -> Finding:
-    if found.empty:
+def _least_ratio(cells: pd.DataFrame, bound: float) -> Finding:
+    if cells.empty:
         return Finding("no cell has both Gibbs and a DGUM sampler")
-    worst = found.loc[found["ratio"].idxmin()]
+    worst = cells.loc[cells["ratio"].idxmin()]
     digits = 2 if worst["ratio_se"] < 0.1 else 1
     error = "" if math.isnan(worst["ratio_se"]) else f" ± {worst['ratio_se']:.{digits}f}"
     text = (
         f"least {worst['ratio']:.{digits}f}{error}× (K = {worst['K']}, {worst['side']}²); median "
-        f"{found['ratio'].median():.1f}×, greatest {found['ratio'].max():.1f}×{_caveat(found)}"
+        f"{cells['ratio'].median():.1f}×, greatest {cells['ratio'].max():.1f}×{_caveat(cells)}"
     )
     return Finding(text, bool(worst["ratio"] >= bound), worst["ratio"], worst["ratio_se"])
 
 
-def _energy_ratio(found: pd.DataFrame) -> Finding:
-    finding = _least_ratio(found[found["source"] == "measured"], PAPER_RATIOS["energy"])
+def _energy_ratio(cells: pd.DataFrame) -> Finding:
+    finding = _least_ratio(cells[cells["source"] == "measured"], PAPER_RATIOS["energy"])
     if finding.holds is not None:
         return finding._replace(ours=f"measured: {finding.ours}")
-    estimate = _least_ratio(found[found["source"] == "estimated"], 0)
+    estimate = _least_ratio(cells[cells["source"] == "estimated"], 0)
     return Finding(f"no measured ratio; estimated from CPU time: {estimate.ours}")
 
 
@@ -142,8 +143,8 @@ def _slope(rows: pd.DataFrame, size: pd.Series, within: str) -> Finding:
     moves = centred["x"] / np.sum(centred["x"] ** 2) * rows["time_se"] / rows["time"]
     shared = np.linalg.norm(moves.groupby(rows["side"]).sum())
     # A few points may lie on a line by luck, and are no surer for it.
-    own = max(fit.stderr * math.sqrt((len(rows) - 2) / freedom), np.linalg.norm(moves))
-    error = math.hypot(own, shared)
+    independent = max(fit.stderr * math.sqrt((len(rows) - 2) / freedom), np.linalg.norm(moves))
+    error = math.hypot(independent, shared)
     holds = bool(LINEAR_SLOPES[0] <= fit.slope <= LINEAR_SLOPES[1])
     return Finding(f"slope {fit.slope:.2f} ± {error:.2f}{_caveat(rows)}", holds, fit.slope, error)
 

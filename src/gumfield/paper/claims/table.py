@@ -14,11 +14,11 @@ READABLE_COLUMNS = ["claim", "verdict", "paper", "ours", "criterion"]
 
 def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     costs, ratios, balance, similarity, phase = map(formats.read_csv, inputs)
-    found = [
+    claims = [
         *cost.claims(costs, ratios),
         *laws.claims(balance, similarity, phase, settings["cases"]),
     ]
-    table = pd.DataFrame(claim.row() for claim in found)
+    table = pd.DataFrame(claim.row() for claim in claims)
     formats.write_csv(outputs[0], table)
     heading = "# The paper's claims\n\nEach ± is one standard error.\n\n"
     write_text(outputs[1], heading + formats.markdown(table[READABLE_COLUMNS]))

@@ -21,7 +21,7 @@ def recorded_warnings() -> Iterator[dict[str, str]]:
         warnings.simplefilter("default")
         yield attributes
     if caught:
-        attributes["warning"] = " ".join(dict.fromkeys(str(each.message) for each in caught))
+        attributes["warning"] = " ".join(dict.fromkeys(str(warning.message) for warning in caught))
         print(f"gumfield: {attributes['warning']}")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from gumfield.paper import Settings, samplers
 from gumfield.paper.experiments import common
 from gumfield.paper.measure import agreement, compiled, devices, energy, provenance, steady, timing
-from gumfield.paper.measure.meters import Meters
+from gumfield.paper.measure.energy import Meters
 from gumfield.paper.results import Variable
 
 

@@ -57,35 +57,35 @@ def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     contenders = [Contender(cell) for cell in job["cells"]]
     with warnings.catch_warnings(action="ignore"):  # The lone jobs record them.
         if job["device"] == "gpu":
-            agreement.check(job["cells"], [each.draw for each in contenders])
-        for each in contenders:
-            jax.block_until_ready(each.warm(next(each.seeds)))
+            agreement.check(job["cells"], [contender.draw for contender in contenders])
+        for contender in contenders:
+            jax.block_until_ready(contender.warm(next(contender.seeds)))
         turns = list(take_turns(contenders, job["rounds"], job["turn_seconds"]))
     variables = {
         name: Variable(("turn",), [turn[name] for turn in turns], *described)
         for name, described in _VARIABLES.items()
     }
-    about = {name: value for name, value in job.items() if name != "cells"}
-    common.save(outputs[0], "paired", about, variables, hardware=hardware)
+    attributes = {name: value for name, value in job.items() if name != "cells"}
+    common.save(outputs[0], "paired", attributes, variables, hardware=hardware)
 
 
 def take_turns(
     contenders: list[Contender], rounds: int, seconds: float
 ) -> Iterator[dict[str, Any]]:
     """Each round goes through every K, so that a K's turns are spread over the process's life."""
-    spent = dict.fromkeys((each.cell["n_classes"] for each in contenders), 0.0)
+    spent = dict.fromkeys((rival.cell["n_classes"] for rival in contenders), 0.0)
     for number, n_classes in itertools.product(range(rounds), spent):
-        rivals = [each for each in contenders if each.cell["n_classes"] == n_classes]
+        rivals = [rival for rival in contenders if rival.cell["n_classes"] == n_classes]
         if spent[n_classes] > _OVERRUN * rounds * len(rivals) * seconds:
             continue  # Its long fields have already given it several times its share.
         start = time.perf_counter()
         # No sampler always follows the same other one.
-        taken = {each: each.take_turn(seconds) for each in rivals[:: -1 if number % 2 else 1]}
+        taken = {rival: rival.take_turn(seconds) for rival in rivals[:: -1 if number % 2 else 1]}
         turns = list(taken.values())
-        lengths = {each: turn["unit_time"] * turn["units"] for each, turn in taken.items()}
+        lengths = {rival: turn["unit_time"] * turn["units"] for rival, turn in taken.items()}
         slowest = max(lengths, key=lengths.__getitem__)
         if lengths[slowest] > _OVERRUN * seconds:
             # One long field averages over more noise than a short turn, so the others get two.
-            turns += [each.take_turn(seconds) for each in taken if each is not slowest]
+            turns += [rival.take_turn(seconds) for rival in taken if rival is not slowest]
         spent[n_classes] += time.perf_counter() - start
         yield from ({"round": number, **turn} for turn in turns)

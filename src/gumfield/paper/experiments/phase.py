@@ -56,10 +56,10 @@ def dgum(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     with common.recorded_warnings() as warned:
         agreement = [_agreements(draw(index)) for index in range(len(values))]
         examples = [draw(index)[0] for index in range(len(values), len(covariances))]
-    embedded = [embedding.embed(each, shape, shape, True) for each in covariances[: len(values)]]
-    errors = [each.covariance_error for each in embedded]
+    embedded = [embedding.embed(entry, shape, shape, True) for entry in covariances[: len(values)]]
+    errors = [entry.covariance_error for entry in embedded]
     drawn = [
-        np.fft.irfft2(each.eigenvalues, shape)[OFFSET] / job["sigma"] ** 2 for each in embedded
+        np.fft.irfft2(entry.eigenvalues, shape)[OFFSET] / job["sigma"] ** 2 for entry in embedded
     ]
     variables = {
         "kappa": Variable(("kappa",), values, "inverse correlation length", "1/site"),

@@ -32,11 +32,11 @@ def check(jobs: Sequence[Settings], draws: Sequence[samplers.Sampler]) -> None:
             )
 
 
-def _difference(found: Sequence[Any], expected: Sequence[Any]) -> str | None:
-    n_sites, differing = expected[0].size, int(np.sum(np.asarray(found[0]) != expected[0]))
-    late = abs(int(found[1]) - int(expected[1])) if len(expected) > 1 else 0
+def _difference(drawn: Sequence[Any], expected: Sequence[Any]) -> str | None:
+    n_sites, differing = expected[0].size, int(np.sum(np.asarray(drawn[0]) != expected[0]))
+    late = abs(int(drawn[1]) - int(expected[1])) if len(expected) > 1 else 0
     if late > _LATE_SWEEPS:
-        return f"it stops after {int(found[1])} sweeps, not {int(expected[1])}"
+        return f"it stops after {int(drawn[1])} sweeps, not {int(expected[1])}"
     if differing > _ROUNDED_SITES + n_sites * (_UNSETTLED_SHARE if late else _ROUNDED_SHARE):
         return f"{differing / n_sites:.1%} of the labels differ"
     return None

@@ -29,9 +29,9 @@ def reuse(folder: Path) -> None:
 @contextmanager
 def contribute(folder: Path) -> Iterator[None]:
     """Start from an empty cache, so that compilation takes its true time, and share the result."""
-    with tempfile.TemporaryDirectory() as own:
-        reuse(Path(own))
+    with tempfile.TemporaryDirectory() as scratch:
+        reuse(Path(scratch))
         yield
-        for entry in Path(own).iterdir():
+        for entry in Path(scratch).iterdir():
             with suppress(OSError), atomic_path(folder / entry.name) as partial:
                 partial.write_bytes(entry.read_bytes())

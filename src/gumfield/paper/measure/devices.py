@@ -31,8 +31,8 @@ def confirm(device: str) -> str | None:
     import jax
 
     try:
-        found = jax.devices()[0]
-        problem = None if found.platform == device else f"JAX runs on the {found.platform}"
+        first = jax.devices()[0]
+        problem = None if first.platform == device else f"JAX runs on the {first.platform}"
     except (RuntimeError, AssertionError) as error:
         problem = str(error) or "JAX has no CUDA plugin, or sees no GPU"
     if problem:
@@ -41,4 +41,4 @@ def confirm(device: str) -> str | None:
             "Install the CUDA pins (make paper CUDA=1) on a machine with an NVIDIA GPU, or set "
             "devices: [cpu]."
         )
-    return found.device_kind if device == "gpu" else None
+    return first.device_kind if device == "gpu" else None

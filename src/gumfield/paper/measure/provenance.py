@@ -13,8 +13,8 @@ from gumfield._support import machine
 def cpu_name() -> str:
     """The processor's model and the number of usable cores."""
     info = Path("/proc/cpuinfo")
-    found = re.search(r"^model name\s*:\s*(.+)$", info.read_text(), re.M) if info.exists() else None
-    model = found[1].strip() if found else platform.processor() or platform.machine()
+    match = re.search(r"^model name\s*:\s*(.+)$", info.read_text(), re.M) if info.exists() else None
+    model = match[1].strip() if match else platform.processor() or platform.machine()
     return f"{model}, {machine.cores()} cores"
 
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from gumfield.paper.measure.energy import Window
-from gumfield.paper.measure.meters import Meters
+from gumfield.paper.measure.energy import EnergyWindow, Meters
 
 #: Takes an integer seed to one field, or to a tuple of arrays.
 Draw = Callable[[int], Any]
+#: A wrap of a counter spoils two windows in a row.
 _SPARE_WINDOWS = 2
 #: Only a meter needs long windows. Without one, this is enough to read the CPU time.
 _UNMETERED_SECONDS = 0.02
@@ -95,14 +95,14 @@ def repeat(
     meters: Meters,
     n_windows: int,
     min_seconds: float,
-) -> tuple[list[float], list[Window]]:
+) -> tuple[list[float], list[EnergyWindow]]:
     """Time the seeds ``seed + i``, spread over the energy windows.
 
     A window that is too short for the counters goes on with more seeds, which are not timed. A
     window with a faulty reading is made up for.
     """
     seconds: list[float] = []
-    windows: list[Window] = []
+    windows: list[EnergyWindow] = []
     spare_seed = seed + repetitions
     min_seconds = min_seconds if meters.parts else min(min_seconds, _UNMETERED_SECONDS)
     for number in range(1, n_windows + _SPARE_WINDOWS + 1):
@@ -120,5 +120,5 @@ def repeat(
             jax.block_until_ready(draw(spare_seed))
             spare_seed, n_fields = spare_seed + 1, n_fields + 1
         elapsed, cpu_seconds = time.perf_counter() - opened, time.process_time() - cpu_opened
-        windows.append(Window(n_fields, elapsed, cpu_seconds, meters.end()))
+        windows.append(EnergyWindow(n_fields, elapsed, cpu_seconds, meters.end()))
     return seconds, windows

@@ -10,7 +10,7 @@ from typing import Any
 from snakemake.common import NOTHING_TO_BE_DONE_MSG
 from snakemake.logging import LogEvent, logger
 
-from gumfield.paper.running import forecast, recovery
+from gumfield.paper.running import recovery, resources
 
 
 class Session(logging.Handler):
@@ -21,7 +21,7 @@ class Session(logging.Handler):
         self._workflow, self._output_dir, self._installed = workflow, output_dir, installed
         self._is_module = not workflow.modifier.is_main_snakefile()
         self._begun = False
-        self._countdown: forecast.Countdown | None = None
+        self._countdown: resources.Countdown | None = None
 
     def begin(self, wildcards: object) -> list[str]:
         """An input function that adds no file.
@@ -43,17 +43,17 @@ class Session(logging.Handler):
         return []
 
     def emit(self, record: logging.LogRecord) -> None:
-        event, about = getattr(record, "event", None), vars(record)
+        event, fields = getattr(record, "event", None), vars(record)
         if event == LogEvent.JOB_STARTED and self._countdown is None:
             # Locks kept in a database have no files, and are left to --unlock.
             recovery.sign_locks(getattr(self._workflow.persistence, "_lockfile", {}).values())
-            self._countdown = forecast.Countdown(self._expected_seconds())
+            self._countdown = resources.Countdown(self._expected_seconds())
         if self._is_module:
             return  # The rest of that run is not ours to forecast.
         countdown = self._countdown if event == LogEvent.JOB_FINISHED else None
-        if countdown and (message := countdown.finish(about["job_id"])):
+        if countdown and (message := countdown.finish(fields["job_id"])):
             logger.info(message)
-        finished = event == LogEvent.PROGRESS and about["done"] == about["total"]
+        finished = event == LogEvent.PROGRESS and fields["done"] == fields["total"]
         if finished or record.msg == NOTHING_TO_BE_DONE_MSG:
             for job in self._workflow.dag.jobs:
                 if job.rule.name in ("page", "beyond_report"):
@@ -62,7 +62,7 @@ class Session(logging.Handler):
     def _expected_seconds(self) -> dict[int, float]:
         dag, cores = self._workflow.dag, self._workflow.resource_settings.cores or 1
         return {
-            dag.jobid(job): forecast.seconds(json.loads(job.params.settings), cores)
+            dag.jobid(job): resources.seconds(json.loads(job.params.settings), cores)
             for job in dag.needrun_jobs()
             if not self._is_module and job.params.get("settings")
         }

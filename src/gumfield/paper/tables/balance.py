@@ -38,20 +38,23 @@ def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
 
 def _row(path: Path) -> dict[str, Any]:
     data = results.read(path)
-    about, frequency = data.attrs, data["frequency"].to_numpy()[:, 0]
-    sampler, n_classes, n = about["sampler"], int(about["n_classes"]), len(frequency)
+    attributes, frequency = data.attrs, data["frequency"].to_numpy()[:, 0]
+    sampler, n_classes, n = attributes["sampler"], int(attributes["n_classes"]), len(frequency)
     std = frequency.std(ddof=1)
     # The error of a variance depends on the fourth moment; frequencies are not Gaussian.
     fourth = np.mean((frequency - frequency.mean()) ** 4)
     variance_se = math.sqrt((fourth - std**4 * (n - 3) / (n - 1)) / n)
     exact = math.nan
     if sampler != "gibbs":
-        matern, shape = Matern(about["kappa"], about["nu"]), (int(about["side"]),) * 2
-        exact = theory.frequency_std(n_classes, matern, shape, bool(about["periodic"]))
+        matern, shape = (
+            Matern(attributes["kappa"], attributes["nu"]),
+            (int(attributes["side"]),) * 2,
+        )
+        exact = theory.frequency_std(n_classes, matern, shape, bool(attributes["periodic"]))
     return {
         "sampler": sampler,
         "K": n_classes,
-        "side": about["side"],
+        "side": attributes["side"],
         "n_fields": n,
         "bias": abs(frequency.mean() - 1 / n_classes),
         "bias_se": std / math.sqrt(n),

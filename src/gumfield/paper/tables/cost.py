@@ -14,6 +14,7 @@ from gumfield.paper.tables.paired import JOB
 if TYPE_CHECKING:
     import xarray
 
+# The bootstrap then knows the standard error of a median to about 3%.
 _RESAMPLES = 500
 VALUE = {"time": "time_median_s", "energy": "energy_j"}
 ERROR = {"time": "time_median_se_s", "energy": "energy_se_j"}
@@ -48,7 +49,7 @@ def table(paths: list[Path]) -> pd.DataFrame:
 def with_turns(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:
     """Add the paired times, and widen the lone jobs' errors by what they cannot see themselves."""
     costs = costs.set_index(JOB)
-    found = pd.DataFrame(np.nan, costs.index, ["value", "se", "scatter"]).assign(hardware="")
+    pooled = pd.DataFrame(np.nan, costs.index, ["value", "se", "scatter"]).assign(hardware="")
     known = turns.join(costs["model"].rename("lone_model"), on=JOB, how="inner")
     if len(known):
         if (odd := known[known["model"] != known["lone_model"]]).size:
@@ -59,17 +60,17 @@ def with_turns(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:
             )
         hardware = known.groupby(JOB)["hardware"].agg(lambda names: "; ".join(names.unique()))
         times = paired.pooled(paired.per_process(known)["time"])
-        found = times.assign(scatter=paired.scatter(known), hardware=hardware).reindex(costs.index)
+        pooled = times.assign(scatter=paired.scatter(known), hardware=hardware).reindex(costs.index)
     # Energy is power times time, so it varies between processes as the time does.
     for quantity, error in ERROR.items():
-        widened = np.hypot(costs[error].fillna(0), found["scatter"] * costs[VALUE[quantity]])
+        widened = np.hypot(costs[error].fillna(0), pooled["scatter"] * costs[VALUE[quantity]])
         costs[error] = widened.fillna(costs[error])
     return costs.assign(
-        se_covers=np.where(found["value"].notna(), paired.BETWEEN, paired.WITHIN),
-        paired_time_s=found["value"],
-        paired_time_se_s=found["se"],
-        paired_over_lone=found["value"] / costs["time_median_s"],
-        paired_hardware=found["hardware"],
+        se_covers=np.where(pooled["value"].notna(), paired.BETWEEN, paired.WITHIN),
+        paired_time_s=pooled["value"],
+        paired_time_se_s=pooled["se"],
+        paired_over_lone=pooled["value"] / costs["time_median_s"],
+        paired_hardware=pooled["hardware"],
     ).reset_index()
 
 
@@ -82,7 +83,7 @@ def best_times(costs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _row(data: "xarray.Dataset") -> dict[str, Any]:
-    about, seconds = data.attrs, data["time"].to_numpy()
+    attributes, seconds = data.attrs, data["time"].to_numpy()
     medians = np.median(
         np.random.default_rng(0).choice(seconds, (_RESAMPLES, len(seconds))), axis=1
     )
@@ -91,11 +92,11 @@ def _row(data: "xarray.Dataset") -> dict[str, Any]:
         return pd.Series(data[name].to_numpy() if name in data else [], dtype=float)
 
     return {
-        "device": about["device"],
-        "sampler": about["sampler"],
-        "K": about["n_classes"],
-        "side": about["side"],
-        "n_sites": about["side"] ** 2,
+        "device": attributes["device"],
+        "sampler": attributes["sampler"],
+        "K": attributes["n_classes"],
+        "side": attributes["side"],
+        "n_sites": attributes["side"] ** 2,
         "repetitions": len(seconds),
         "time_mean_s": seconds.mean(),
         "time_median_s": np.median(seconds),
@@ -108,18 +109,18 @@ def _row(data: "xarray.Dataset") -> dict[str, Any]:
         "energy_se_j": series("energy").sem(),
         "energy_min_j": series("energy").min(),
         "energy_max_j": series("energy").max(),
-        "energy_source": about["energy_source"],
-        "energy_method": about["energy_method"],
+        "energy_source": attributes["energy_source"],
+        "energy_method": attributes["energy_method"],
         "cpu_energy_j": series("cpu_energy").mean(),
         "cpu_energy_source": data["cpu_energy"].attrs["energy_source"],
         "gpu_energy_j": series("gpu_energy").mean(),
         "sweeps_mean": series("n_sweeps").mean(),
         "converged_share": series("converged").mean(),
-        "model": results.model_text(about),
-        "hardware": about["hardware"],
-        "jax_version": about["jax_version"],
-        "git_commit": about["git_commit"],
-        "warning": about.get("warning", ""),
+        "model": results.model_text(attributes),
+        "hardware": attributes["hardware"],
+        "jax_version": attributes["jax_version"],
+        "git_commit": attributes["git_commit"],
+        "warning": attributes.get("warning", ""),
     }
 
 
@@ -160,5 +161,5 @@ def paired_against_lone(costs: pd.DataFrame) -> list[str]:
     """A sentence on how the two ways of timing agree, if both were used."""
     known = costs.dropna(subset="paired_over_lone")
     medians = known.groupby("sampler")["paired_over_lone"].median()
-    each = ", ".join(f"{value:.2f} for {sampler}" for sampler, value in medians.items())
-    return [f"Paired over lone time, at the median: {each}."] * bool(each)
+    listed = ", ".join(f"{value:.2f} for {sampler}" for sampler, value in medians.items())
+    return [f"Paired over lone time, at the median: {listed}."] * bool(listed)

@@ -32,17 +32,17 @@ def _summary(samples: np.ndarray) -> dict[str, np.ndarray]:
 
 def _similarity_rows(path: Path) -> pd.DataFrame:
     data = results.read(path)
-    about, distance = data.attrs, data["distance"].to_numpy()
+    attributes, distance = data.attrs, data["distance"].to_numpy()
     exact = np.full(len(distance), math.nan)
-    if "kappa" in about:
-        rho = correlation(about["kappa"] * distance, about["nu"])
-        exact = theory.similarity(rho, np.zeros(about["n_classes"]))
+    if "kappa" in attributes:
+        rho = correlation(attributes["kappa"] * distance, attributes["nu"])
+        exact = theory.similarity(rho, np.zeros(attributes["n_classes"]))
     return pd.DataFrame(
         {
-            "sampler": about["sampler"],
-            "K": about["n_classes"],
+            "sampler": attributes["sampler"],
+            "K": attributes["n_classes"],
             **{
-                name: about.get(name, math.nan)
+                name: attributes.get(name, math.nan)
                 for name in ("beta", "kappa", "nu", "side", "n_fields")
             },
             "converged_share": float(data["converged"].mean()) if "converged" in data else math.nan,
@@ -55,16 +55,19 @@ def _similarity_rows(path: Path) -> pd.DataFrame:
 
 def _phase_rows(path: Path) -> pd.DataFrame:
     data = results.read(path)
-    about = data.attrs
-    rows = {"K": about["n_classes"], **{name: about[name] for name in ("nu", "side", "n_fields")}}
+    attributes = data.attrs
+    rows = {
+        "K": attributes["n_classes"],
+        **{name: attributes[name] for name in ("nu", "side", "n_fields")},
+    }
     summary = _summary(data["agreement"].to_numpy().T)
-    if about["kind"] == "softness":
+    if attributes["kind"] == "softness":
         return pd.DataFrame(
-            {"varied": "c", **rows, "kappa": about["kappa"], "c": data["c"], **summary}
+            {"varied": "c", **rows, "kappa": attributes["kappa"], "c": data["c"], **summary}
         )
-    kappa, scores = data["kappa"].to_numpy(), np.zeros(about["n_classes"])
+    kappa, scores = data["kappa"].to_numpy(), np.zeros(attributes["n_classes"])
     exact = {
-        "exact": theory.similarity(correlation(kappa * math.sqrt(2), about["nu"]), scores),
+        "exact": theory.similarity(correlation(kappa * math.sqrt(2), attributes["nu"]), scores),
         "exact_on_torus": theory.similarity(data["torus_correlation"].to_numpy(), scores),
         "covariance_error": data["covariance_error"],
     }

@@ -58,9 +58,9 @@ def pooled(logs: pd.Series) -> pd.DataFrame:
     """
     keys = [name for name in logs.index.names if name != "process"]
     groups = logs.groupby(keys)
-    own, value = groups.var(), np.exp(groups.mean())
-    shared = own.groupby([name for name in keys if name != "K"]).transform("mean")
-    error = value * np.sqrt((own + shared) / 2 / groups.size())
+    variance, value = groups.var(), np.exp(groups.mean())
+    shared = variance.groupby([name for name in keys if name != "K"]).transform("mean")
+    error = value * np.sqrt((variance + shared) / 2 / groups.size())
     return pd.DataFrame({"value": value, "se": error, "processes": groups.size()})
 
 

@@ -51,8 +51,8 @@ def of_time(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:
         )
         for name, part in QUOTIENTS.items():
             # Taken within each process, so that what slows both samplers alike cancels.
-            found = paired.pooled((gibbs[part] - dgum[part]).dropna())
-            table.loc[found.index, [name, f"{name}_se", "processes"]] = found.to_numpy()
+            quotient = paired.pooled((gibbs[part] - dgum[part]).dropna())
+            table.loc[quotient.index, [name, f"{name}_se", "processes"]] = quotient.to_numpy()
     return table.reset_index()
 
 
@@ -97,14 +97,14 @@ def best_in_time(ratios: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for (n_classes, side), cell in ratios.groupby(["K", "side"]):
         slow, fast = (cell.loc[cell[f"{name}_time_s"].idxmin()] for name in ("gibbs", "dgum"))
-        found = (slow["ratio"], slow["ratio_se"])
+        ratio = (slow["ratio"], slow["ratio_se"])
         if slow["device"] != fast["device"]:
             times = [
                 *slow[["gibbs_time_s", "gibbs_time_se_s"]],
                 *fast[["dgum_time_s", "dgum_time_se_s"]],
             ]
-            found = _quotient(*times)
-        rows.append(_best_row("time", "measured", cell, n_classes, side, found, slow, fast))
+            ratio = _quotient(*times)
+        rows.append(_best_row("time", "measured", cell, n_classes, side, ratio, slow, fast))
     return pd.DataFrame(rows, columns=[*_BEST_COLUMNS, "se_covers"])
 
 
@@ -120,9 +120,9 @@ def best_in_energy(costs: pd.DataFrame, ratios: pd.DataFrame) -> pd.DataFrame:
     rows, known = [], costs.dropna(subset="energy_j")
     for (source, n_classes, side), cell in known.groupby(["energy_source", "K", "side"]):
         if pair := _rivals(cell, "energy_j"):
-            found = _quotient(*(row[name] for row in pair for name in ("energy_j", "energy_se_j")))
-            found = estimates.get((n_classes, side), found) if source == "estimated" else found
-            rows.append(_best_row("energy", source, cell, n_classes, side, found, *pair))
+            ratio = _quotient(*(row[name] for row in pair for name in ("energy_j", "energy_se_j")))
+            ratio = estimates.get((n_classes, side), ratio) if source == "estimated" else ratio
+            rows.append(_best_row("energy", source, cell, n_classes, side, ratio, *pair))
     return pd.DataFrame(rows, columns=[*_BEST_COLUMNS, "se_covers"])
 
 
@@ -132,11 +132,11 @@ def _best_row(
     cell: pd.DataFrame,
     n_classes: int,
     side: int,
-    found: tuple[float, float],
+    ratio: tuple[float, float],
     *used: pd.Series,
 ) -> tuple[object, ...]:
     devices = " and ".join(sorted(set(cell["device"])))
-    return (quantity, devices, source, n_classes, side, side**2, *found, _covers(*used))
+    return (quantity, devices, source, n_classes, side, side**2, *ratio, _covers(*used))
 
 
 def explanations(ratios: pd.DataFrame) -> list[str]:

@@ -14,6 +14,8 @@ import typer
 import gumfield as gf
 from gumfield import cli
 
+#: What counts as rounding in a latent field whose σ is about 1.
+ROUNDING = 2e-4
 SHAPES = {"1d": (61,), "2d": (14, 19), "2d even": (12, 16), "3d": (6, 7, 8)}
 BORDERS = {"free": {}, "torus": {"periodic": True}, "spectral": {"method": "spectral"}}
 PLAIN = gf.DGUM(4, gf.Matern(0.9), proportions=[0.4, 0.3, 0.2, 0.1])

@@ -8,12 +8,11 @@ import pytest
 import gumfield as gf
 import released_cases as cases
 from project import RELEASED
+from released_cases import ROUNDING
 
 pytestmark = pytest.mark.filterwarnings("ignore::gumfield.CovarianceWarning")
 with np.load(RELEASED / "fields.npz") as archive:
     FIELDS = dict(archive)
-#: What counts as rounding in a latent field whose σ is about 1.
-ROUNDING = 2e-4
 
 
 def mostly_slow(names):

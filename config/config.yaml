@@ -21,6 +21,7 @@ cost:
   n_bands: 1500
   repetitions: 100
   gibbs_repetitions: 10
+  attempts: 3
 
 paired:
   processes: 3

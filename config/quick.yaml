@@ -6,6 +6,7 @@ cost:
   sides: [64, 256]
   repetitions: 10
   gibbs_repetitions: 4
+  attempts: 2
 
 energy:
   min_seconds: 0.25

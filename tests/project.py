@@ -20,7 +20,13 @@ SCHEMA = ROOT / "workflow/schemas/config.schema.yaml"
 DEFAULT = config.read(ROOT / "config/config.yaml")
 TINY = {
     "devices": ["cpu"],
-    "cost": {"classes": [3], "sides": [16], "repetitions": 3, "gibbs_repetitions": 2},
+    "cost": {
+        "classes": [3],
+        "sides": [16],
+        "repetitions": 3,
+        "gibbs_repetitions": 2,
+        "attempts": 1,
+    },
     "covariance": {"kappa": 0.8},
     "paired": {"processes": 2, "rounds": 2, "turn_seconds": 0.005},
     "energy": {"windows": 1, "min_seconds": 0.01},

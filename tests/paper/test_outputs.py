@@ -11,12 +11,12 @@ from matplotlib.textpath import text_to_path
 
 from gumfield.paper import report
 from gumfield.paper.claims import cost as cost_claims
-from gumfield.paper.claims import laws
+from gumfield.paper.claims import laws, verdict
 from gumfield.paper.figures import cost as cost_figures
 from gumfield.paper.figures import ratios as ratio_figures
 from gumfield.paper.figures import style
-from gumfield.paper.tables import balance, curves, formats, ratios
-from made_up import costs
+from gumfield.paper.tables import balance, cost, curves, formats, ratios
+from made_up import costs, lone_costs, turns
 from project import FIXTURES, ROOT
 
 HOSTILE = '=1+1 <script>alert("x")</script> $\\frac & 50% | é_'
@@ -26,15 +26,53 @@ def verdicts(claims):
     return {claim.name: claim.row()["verdict"] for claim in claims}
 
 
-def with_verdict(claims, verdict):
-    return {name for name, found in verdicts(claims).items() if found == verdict}
+def with_verdict(claims, wanted):
+    return {name for name, decided in verdicts(claims).items() if decided == wanted}
 
 
 def test_cost_verdicts_follow_the_data():
     assert set(verdicts(cost_claims.claims(*costs())).values()) == {"reproduced"}
-    assert with_verdict(cost_claims.claims(*costs(gibbs=36)), "differs") == {"energy_ratio"}
+    assert with_verdict(cost_claims.claims(*costs(gibbs=35.5)), "differs") == {"energy_ratio"}
     slow = with_verdict(cost_claims.claims(*costs(gibbs=0.5, power=2)), "reproduced")
     assert slow == {"energy_growth", "gpu_energy"}
+
+
+@pytest.mark.parametrize(
+    ("ratio", "expected"),
+    [(32.9, "differs"), (33.1, "undecided"), (36.9, "undecided"), (37.1, "reproduced")],
+)
+def test_a_claim_within_two_errors_of_its_limit_is_undecided(ratio, expected):
+    table, time_ratios = costs(devices=["cpu"])
+    time_ratios.loc[3, ["ratio", "ratio_se"]] = ratio, 1
+    assert verdicts(cost_claims.claims(table, time_ratios))["time_ratio_cpu"] == expected
+
+
+def test_a_clear_miss_decides_a_claim_though_the_worst_value_is_unsure():
+    assert verdict.all_within([0.5, 0.7], [0.2, 0.01], low=0.75) == "differs"
+    assert verdict.all_within(0.64, 0.07, 0.75, 1.25) == "undecided"
+
+
+def test_cells_that_are_too_close_to_call_count_for_neither_sampler():
+    table, time_ratios = costs(devices=["cpu"])
+    table["paired_time_se_s"] = table["paired_time_s"]
+    assert verdicts(cost_claims.claims(table, time_ratios))["fastest_cpu"] == "undecided"
+
+
+@pytest.mark.parametrize("n_disturbed", [0, 1, 2])
+def test_disturbed_timings_are_told_and_decide_nothing_once_the_errors_miss_them(n_disturbed):
+    lone = lone_costs(devices=["cpu"], source="estimated")
+    taken = turns(lone)
+    taken.loc[(taken["side"] == 512) & (taken["process"] == 3), "attempts"] = 2
+    chosen = (taken["side"] == 512) & (taken["process"] < n_disturbed)
+    taken.loc[chosen, ["disturbance", "attempts"]] = 0.4, 3
+    table = cost.with_turns(lone, taken)
+    assert cost.repeated_jobs(table) == [
+        f"Other work disturbed {n_disturbed + 1} paired timing jobs, which measured again."
+    ]
+    told = f"every attempt of {n_disturbed} paired timing jobs"
+    assert [told in text for text in cost.mixture_warnings(table)] == [True] * bool(n_disturbed)
+    decided = set(verdicts(cost_claims.claims(table, ratios.of_time(table, taken))).values())
+    assert decided == {"undecided" if n_disturbed == 2 else "reproduced", "not measured here"}
 
 
 def test_estimates_and_absent_devices_decide_nothing():
@@ -68,7 +106,7 @@ def test_the_claims_on_time_go_by_the_paired_jobs():
 @pytest.mark.parametrize("faithful", [True, False])
 def test_law_verdicts_follow_the_data(faithful):
     off, samplers = 0 if faithful else 0.3, ["fourier", "gibbs"]
-    common = {"K": 2, "se": 0.01}
+    common = {"K": 2, "se": 0.001}
     table1 = pd.DataFrame(
         {"sampler": samplers, "K": 2, "n_fields": 50, "bias": 0.01 + off, "bias_se": 0.01}
     ).assign(std=[0.1 + off, 0.1], std_se=0.01)

@@ -42,6 +42,7 @@ properties:
       n_bands: *n_bands
       repetitions: *count
       gibbs_repetitions: *count
+      attempts: {type: integer, minimum: 1, maximum: 100}
   paired:
     type: object
     additionalProperties: false

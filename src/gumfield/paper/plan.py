@@ -121,6 +121,7 @@ class JobPlan:
             "side": side,
             "n_fields": cost["gibbs_repetitions" if sampler == "gibbs" else "repetitions"],
             "kept_fields": self.config["kept_fields"],
+            "most_attempts": cost["attempts"],
             **{f"energy_{name}": value for name, value in self.config["energy"].items()},
         }
 
@@ -142,6 +143,7 @@ class JobPlan:
             "side": side,
             "process": process,
             **{name: self.config["paired"][name] for name in ("rounds", "turn_seconds")},
+            "most_attempts": cost["attempts"],
             "cells": cells,
         }
 

@@ -36,7 +36,11 @@ def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
         figures=figures,
         table1=balance.readable(table1),
         table1_caption=balance.caption(table1),
-        explanations=ratios.explanations(time_ratios) + cost.paired_against_lone(costs),
+        explanations=[
+            *ratios.explanations(time_ratios),
+            *cost.paired_against_lone(costs),
+            *cost.repeated_jobs(costs),
+        ],
         ratios=_readable_ratios(time_ratios),
         costs=_readable_costs(costs),
         machines=costs[machines].drop_duplicates().rename(columns=lambda c: c.replace("_", " ")),

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from gumfield.paper.claims import verdict
 from gumfield.paper.claims.verdict import Claim, Finding
 from gumfield.paper.tables import cost, paired
 from gumfield.paper.tables.ratios import PAPER_RATIOS, best_in_energy, best_in_time
@@ -20,6 +21,18 @@ _NO_GPU = Finding("no GPU results")
 
 
 def claims(costs: pd.DataFrame, ratios: pd.DataFrame) -> Iterator[Claim]:
+    """Where other work disturbed the timings, no claim that rests on them is decided."""
+    doubtful = cost.untrusted_sides(costs)
+    for claim in _claims(costs, ratios):
+        if doubtful and claim.finding.verdict != verdict.NOT_MEASURED:
+            ours = f"{claim.finding.ours}; other work disturbed the timings at {doubtful}"
+            claim = claim._replace(
+                finding=claim.finding._replace(ours=ours, verdict=verdict.UNDECIDED)
+            )
+        yield claim
+
+
+def _claims(costs: pd.DataFrame, ratios: pd.DataFrame) -> Iterator[Claim]:
     table, overall = cost.best_times(costs), best_in_time(ratios)
     cpu, gpu = (table[table["device"] == device] for device in ("cpu", "gpu"))
     measured = table[table["energy_source"] == "measured"]
@@ -110,24 +123,30 @@ def _least_ratio(cells: pd.DataFrame, bound: float) -> Finding:
         f"least {worst['ratio']:.{digits}f}{error}× (K = {worst['K']}, {worst['side']}²); median "
         f"{cells['ratio'].median():.1f}×, greatest {cells['ratio'].max():.1f}×{_caveat(cells)}"
     )
-    return Finding(text, bool(worst["ratio"] >= bound), worst["ratio"], worst["ratio_se"])
+    decided = verdict.all_within(cells["ratio"], cells["ratio_se"], low=bound)
+    return Finding(text, decided, worst["ratio"], worst["ratio_se"])
 
 
 def _energy_ratio(cells: pd.DataFrame) -> Finding:
     finding = _least_ratio(cells[cells["source"] == "measured"], PAPER_RATIOS["energy"])
-    if finding.holds is not None:
+    if finding.verdict != verdict.NOT_MEASURED:
         return finding._replace(ours=f"measured: {finding.ours}")
     estimate = _least_ratio(cells[cells["source"] == "estimated"], 0)
     return Finding(f"no measured ratio; estimated from CPU time: {estimate.ours}")
 
 
 def _fastest(table: pd.DataFrame, sampler: str) -> Finding:
-    times = table.pivot(index=["K", "side"], columns="sampler", values="time").dropna()
-    if times.empty or not {"fourier", "spectral"} <= set(times.columns):
+    """Cell by cell, against the quickest of the other samplers."""
+    if not {"fourier", "spectral"} <= set(table["sampler"]):
         return Finding("needs both DGUM samplers")
-    wins = times.idxmin(axis=1) == sampler
+    is_claimed = table["sampler"] == sampler
+    rivals = table[~is_claimed].sort_values("time").drop_duplicates(["K", "side"])
+    cells = table[is_claimed].merge(rivals, on=["K", "side"], suffixes=("", "_rival"))
+    lead = cells["time_rival"] - cells["time"]
+    error = np.hypot(cells["time_se"], cells["time_se_rival"])
+    decided = verdict.enough_above(lead, error, 0, len(cells) // 2 + 1)
     return Finding(
-        f"fastest in {wins.sum()} of {len(wins)} cells", bool(wins.mean() > 0.5), wins.mean()
+        f"fastest in {(lead > 0).sum()} of {len(cells)} cells", decided, (lead > 0).mean()
     )
 
 
@@ -145,8 +164,8 @@ def _slope(rows: pd.DataFrame, size: pd.Series, within: str) -> Finding:
     # A few points may lie on a line by luck, and are no surer for it.
     independent = max(fit.stderr * math.sqrt((len(rows) - 2) / freedom), np.linalg.norm(moves))
     error = math.hypot(independent, shared)
-    holds = bool(LINEAR_SLOPES[0] <= fit.slope <= LINEAR_SLOPES[1])
-    return Finding(f"slope {fit.slope:.2f} ± {error:.2f}{_caveat(rows)}", holds, fit.slope, error)
+    decided = verdict.all_within(fit.slope, error, *LINEAR_SLOPES)
+    return Finding(f"slope {fit.slope:.2f} ± {error:.2f}{_caveat(rows)}", decided, fit.slope, error)
 
 
 def _energy_growth(measured: pd.DataFrame) -> Finding:
@@ -159,17 +178,16 @@ def _energy_growth(measured: pd.DataFrame) -> Finding:
             if not curves:
                 return Finding("needs measured energy at two sides and two K")
             means.append(np.mean([c[varied].corr(c["energy_j"], "spearman") for c in curves]))
-    return Finding(
-        f"least mean rank correlation {min(means):.2f}", bool(min(means) > 0), min(means)
-    )
+    decided = verdict.REPRODUCED if min(means) > 0 else verdict.DIFFERS
+    return Finding(f"least mean rank correlation {min(means):.2f}", decided, min(means))
 
 
 def _gpu_saves_energy(measured: pd.DataFrame) -> Finding:
-    joules = measured.pivot(index=["sampler", "K", "side"], columns="device", values="energy_j")
-    joules = joules.reindex(columns=["cpu", "gpu"]).dropna()
-    if joules.empty:
+    cpu, gpu = (measured[measured["device"] == device] for device in ("cpu", "gpu"))
+    cells = cpu.merge(gpu, on=["sampler", "K", "side"], suffixes=("", "_gpu"))
+    if cells.empty:
         return Finding("no cell has measured energy on both devices")
-    saves = joules["gpu"] < joules["cpu"]
-    return Finding(
-        f"in {saves.sum()} of {len(saves)} cells", bool(saves.mean() >= 0.9), saves.mean()
-    )
+    saving = cells["energy_j"] - cells["energy_j_gpu"]
+    error = np.hypot(cells["energy_se_j"], cells["energy_se_j_gpu"])
+    decided = verdict.enough_above(saving, error, 0, -(-9 * len(cells) // 10))
+    return Finding(f"in {(saving > 0).sum()} of {len(cells)} cells", decided, (saving > 0).mean())

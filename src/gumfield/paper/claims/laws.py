@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from gumfield.paper import Settings
+from gumfield.paper.claims import verdict
 from gumfield.paper.claims.verdict import Claim, Finding
 from gumfield.paper.tables.curves import case_rows
 
@@ -92,27 +93,29 @@ def _balance(table: pd.DataFrame) -> Finding:
         f"most significant bias {worst['bias']:.4f} ± {worst['bias_se']:.4f} ({worst['sampler']}, "
         f"K = {worst['K']}): {scores.max():.1f} standard errors, against a limit of {limit:.1f}"
     )
-    return Finding(text, bool(scores.max() <= limit), worst["bias"], worst["bias_se"])
+    # This criterion is itself a test against the errors, so it needs no margin.
+    decided = verdict.REPRODUCED if scores.max() <= limit else verdict.DIFFERS
+    return Finding(text, decided, worst["bias"], worst["bias_se"])
 
 
 def _spread(table: pd.DataFrame) -> Finding:
     gibbs = table[table["sampler"] == "gibbs"]
     pairs = table[table["sampler"] != "gibbs"].merge(gibbs, on="K", suffixes=("", "_gibbs"))
     ratio = pairs["std"] / pairs["std_gibbs"]
-    index = np.log(ratio).abs().idxmax()
-    worst, value = pairs.loc[index], ratio[index]
-    error = value * math.hypot(
-        worst["std_se"] / worst["std"], worst["std_se_gibbs"] / worst["std_gibbs"]
+    errors = ratio * np.hypot(
+        pairs["std_se"] / pairs["std"], pairs["std_se_gibbs"] / pairs["std_gibbs"]
     )
+    index = np.log(ratio).abs().idxmax()
+    worst, value, error = pairs.loc[index], ratio[index], errors[index]
     text = f"farthest ratio {value:.2f} ± {error:.2f} ({worst['sampler']}/Gibbs, K = {worst['K']})"
-    return Finding(text, bool(0.5 <= value <= 2), value, error)
+    return Finding(text, verdict.all_within(ratio, errors, 0.5, 2), value, error)
 
 
 def _gap_to_uniform(rows: pd.DataFrame, limit: float) -> Finding:
     gaps = (rows["mean"] - 1 / rows["K"]).abs()
     worst = rows.loc[gaps.idxmax()]
     text = f"greatest gap {gaps.max():.4f} ± {worst['se']:.4f} (K = {worst['K']})"
-    return Finding(text, bool(gaps.max() <= limit), gaps.max(), worst["se"])
+    return Finding(text, verdict.all_within(gaps, rows["se"], high=limit), gaps.max(), worst["se"])
 
 
 def _limit(dgum: pd.DataFrame) -> Finding:
@@ -131,10 +134,9 @@ def _gap_to_potts(table: pd.DataFrame, cases: list[Settings]) -> Finding:
         worst.append(
             (gaps.max(), error, f"{gaps.max():.3f} ± {error:.3f} at K = {case['classes']}")
         )
-    gap, error, _ = max(worst)
-    return Finding(
-        "greatest gap " + "; ".join(text for *_, text in worst), bool(gap <= 0.1), gap, error
-    )
+    greatest, errors, texts = zip(*worst, strict=True)
+    decided = verdict.all_within(greatest, errors, high=0.1)
+    return Finding(f"greatest gap {'; '.join(texts)}", decided, *max(worst)[:2])
 
 
 def _fall(rows: pd.DataFrame, above: float | None = None, below: float = math.inf) -> Finding:
@@ -145,9 +147,10 @@ def _fall(rows: pd.DataFrame, above: float | None = None, below: float = math.in
     falls = curves["mean"].first() - curves["mean"].last()
     kappa = falls.abs().idxmax() if above is None else falls.idxmin()
     # The two ends share their fields, so this error errs on the high side.
-    fall, error = falls[kappa], math.hypot(curves["se"].first()[kappa], curves["se"].last()[kappa])
-    holds = abs(fall) < below if above is None else fall > above
-    return Finding(f"fall of {fall:.3f} ± {error:.3f} (κ = {kappa:g})", bool(holds), fall, error)
+    errors = np.hypot(curves["se"].first(), curves["se"].last())
+    decided = verdict.all_within(falls, errors, -below if above is None else above, below)
+    fall, error = falls[kappa], errors[kappa]
+    return Finding(f"fall of {fall:.3f} ± {error:.3f} (κ = {kappa:g})", decided, fall, error)
 
 
 def _patches(rows: pd.DataFrame) -> Finding:
@@ -156,7 +159,8 @@ def _patches(rows: pd.DataFrame) -> Finding:
         f"least agreement {worst['mean']:.3f} ± {worst['se']:.3f} "
         f"(K = {worst['K']}, κ = {worst['kappa']:.3f})"
     )
-    return Finding(text, bool(worst["mean"] > 0.75), worst["mean"], worst["se"])
+    decided = verdict.all_within(rows["mean"], rows["se"], low=0.75)
+    return Finding(text, decided, worst["mean"], worst["se"])
 
 
 def next_sign_probability(rho: float, first_sign: int) -> float:
@@ -171,4 +175,5 @@ def _markov() -> Finding:
         f"exactly, at ρ = {_CHAIN_CORRELATION}: P(+ | +, +) = {same:.5f} but "
         f"P(+ | +, −) = {other:.5f}"
     )
-    return Finding(text, math.isclose(same, other), same - other, 0.0)
+    decided = verdict.REPRODUCED if math.isclose(same, other) else verdict.DIFFERS
+    return Finding(text, decided, same - other, 0.0)

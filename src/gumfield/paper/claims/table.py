@@ -20,5 +20,6 @@ def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     ]
     table = pd.DataFrame(claim.row() for claim in claims)
     formats.write_csv(outputs[0], table)
-    heading = "# The paper's claims\n\nEach ± is one standard error.\n\n"
+    heading = "# The paper's claims\n\nEach ± is one standard error. "
+    heading += "A claim within two errors of its limit is undecided.\n\n"
     write_text(outputs[1], heading + formats.markdown(table[READABLE_COLUMNS]))

@@ -1,17 +1,24 @@
-"""One row of the claims table."""
+"""One row of the claims table, and how a verdict follows from values and their errors."""
 
+import math
 from typing import NamedTuple
 
-REPRODUCED, DIFFERS, NOT_MEASURED = "reproduced", "differs", "not measured here"
+import numpy as np
+from numpy.typing import ArrayLike
+
+REPRODUCED, DIFFERS = "reproduced", "differs"
+UNDECIDED, NOT_MEASURED = "undecided", "not measured here"
+#: A value decides nothing while its limit lies within this many standard errors.
+MARGIN = 2
 
 
 class Finding(NamedTuple):
-    """What this run found. ``holds`` is ``None`` if the run cannot tell."""
+    """What this run found."""
 
     ours: str
-    holds: bool | None = None
-    value: float = float("nan")
-    standard_error: float = float("nan")
+    verdict: str = NOT_MEASURED
+    value: float = math.nan
+    standard_error: float = math.nan
 
 
 class Claim(NamedTuple):
@@ -22,7 +29,6 @@ class Claim(NamedTuple):
     finding: Finding
 
     def row(self) -> dict[str, object]:
-        holds = self.finding.holds
         return {
             "id": self.name,
             "claim": self.statement,
@@ -31,5 +37,28 @@ class Claim(NamedTuple):
             "value": self.finding.value,
             "standard_error": self.finding.standard_error,
             "criterion": self.criterion,
-            "verdict": NOT_MEASURED if holds is None else REPRODUCED if holds else DIFFERS,
+            "verdict": self.finding.verdict,
         }
+
+
+def all_within(
+    values: ArrayLike, errors: ArrayLike, low: float = -math.inf, high: float = math.inf
+) -> str:
+    """The verdict on the claim that every value lies between the limits."""
+    inside, outside = _clear_of_limits(values, errors, low, high)
+    return DIFFERS if outside.any() else REPRODUCED if inside.all() else UNDECIDED
+
+
+def enough_above(values: ArrayLike, errors: ArrayLike, low: float, count: int) -> str:
+    """The verdict on the claim that at least ``count`` of the values lie above the limit."""
+    above, below = _clear_of_limits(values, errors, low, math.inf)
+    return REPRODUCED if above.sum() >= count else DIFFERS if (~below).sum() < count else UNDECIDED
+
+
+def _clear_of_limits(
+    values: ArrayLike, errors: ArrayLike, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which values are clearly inside the limits, and which clearly outside."""
+    centre, reach = np.asarray(values, float), MARGIN * np.nan_to_num(np.asarray(errors, float))
+    least, most = centre - reach, centre + reach
+    return (low <= least) & (most <= high), (most < low) | (high < least)

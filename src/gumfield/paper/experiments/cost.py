@@ -5,7 +5,16 @@ from typing import Any
 
 from gumfield.paper import Settings, samplers
 from gumfield.paper.experiments import common
-from gumfield.paper.measure import agreement, compiled, devices, energy, provenance, steady, timing
+from gumfield.paper.measure import (
+    agreement,
+    compiled,
+    devices,
+    disturbance,
+    energy,
+    provenance,
+    steady,
+    timing,
+)
 from gumfield.paper.measure.energy import Meters
 from gumfield.paper.results import Variable
 
@@ -14,29 +23,31 @@ def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     steady.settle(job["device"])
     hardware = provenance.hardware(devices.confirm(job["device"]))
     draw, brief = samplers.load(job), samplers.load_brief(job)
-    fields, logs = [], []
-
-    def keep(repetition: int, result: tuple[Any, ...]) -> None:
-        logs.append(result[1:])
-        if repetition < job["kept_fields"]:
-            fields.append(result[0])
-
     meters = Meters(job["device"])
+
+    def measure() -> tuple[list[Any], list[Any], list[float], list[energy.EnergyWindow]]:
+        fields, logs = [], []
+
+        def keep(repetition: int, result: tuple[Any, ...]) -> None:
+            logs.append(result[1:])
+            if repetition < job["kept_fields"]:
+                fields.append(result[0])
+
+        timing.keep_busy(brief, job["seed"] - 1)
+        windows = job["energy_windows"], job["energy_min_seconds"]
+        return (
+            fields,
+            logs,
+            *timing.repeat(draw, job["seed"], job["n_fields"], keep, meters, *windows),
+        )
+
     shared = compiled.store(outputs[0].parents[3], hardware)
     with common.recorded_warnings() as warned, compiled.contribute(shared):
         start = timing.warm_up(brief, job["seed"] - 1)
         if job["device"] == "gpu":
             agreement.check([job], [draw])
-        timing.keep_busy(brief, job["seed"] - 1)
-        seconds, windows = timing.repeat(
-            draw,
-            job["seed"],
-            job["n_fields"],
-            keep,
-            meters,
-            job["energy_windows"],
-            job["energy_min_seconds"],
-        )
+        measured, conditions = disturbance.least_disturbed(measure, job["most_attempts"])
+    fields, logs, seconds, windows = measured
     joules, source = energy.summarise(windows, job["device"], job["energy_watts_per_core"])
     variables = {
         "labels": common.label_variable(fields),
@@ -46,4 +57,6 @@ def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
         **common.sweep_variables(logs, "repetition"),
         **joules,
     }
-    common.save(outputs[0], "cost", job, variables, hardware=hardware, **source, **warned)
+    common.save(
+        outputs[0], "cost", job, variables, hardware=hardware, **source, **conditions, **warned
+    )

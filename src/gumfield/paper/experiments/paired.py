@@ -12,7 +12,15 @@ import numpy as np
 
 from gumfield.paper import Settings, results, samplers
 from gumfield.paper.experiments import common
-from gumfield.paper.measure import agreement, compiled, devices, provenance, steady, timing
+from gumfield.paper.measure import (
+    agreement,
+    compiled,
+    devices,
+    disturbance,
+    provenance,
+    steady,
+    timing,
+)
 from gumfield.paper.results import Variable
 
 #: How far fields may outlast their turns before the schedule allows for it.
@@ -60,13 +68,16 @@ def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
             agreement.check(job["cells"], [contender.draw for contender in contenders])
         for contender in contenders:
             jax.block_until_ready(contender.warm(next(contender.seeds)))
-        turns = list(take_turns(contenders, job["rounds"], job["turn_seconds"]))
+        turns, conditions = disturbance.least_disturbed(
+            lambda: list(take_turns(contenders, job["rounds"], job["turn_seconds"])),
+            job["most_attempts"],
+        )
     variables = {
         name: Variable(("turn",), [turn[name] for turn in turns], *described)
         for name, described in _VARIABLES.items()
     }
     attributes = {name: value for name, value in job.items() if name != "cells"}
-    common.save(outputs[0], "paired", attributes, variables, hardware=hardware)
+    common.save(outputs[0], "paired", attributes, variables, hardware=hardware, **conditions)
 
 
 def take_turns(

@@ -100,7 +100,7 @@ def memory_mb(job: Settings, attempt: int) -> int:
 def runtime_minutes(job: Settings, attempt: int) -> int:
     """The run time to ask for. It doubles at each retry."""
     windows = job.get("energy_windows", 0) * job.get("energy_min_seconds", 0)
-    seconds = 240 + 2 * windows + _TIME_MARGIN * duration(job)
+    seconds = 240 + job.get("most_attempts", 1) * (2 * windows + _TIME_MARGIN * duration(job))
     return math.ceil(seconds / 60) * 2 ** (attempt - 1)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gumfield.paper import Settings, results
+from gumfield.paper.measure import disturbance
 from gumfield.paper.tables import formats, paired
 from gumfield.paper.tables.paired import JOB
 
@@ -50,6 +51,18 @@ def with_turns(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:
     """Add the paired times, and widen the lone jobs' errors by what they cannot see themselves."""
     costs = costs.set_index(JOB)
     pooled = pd.DataFrame(np.nan, costs.index, ["value", "se", "scatter"]).assign(hardware="")
+    processes = turns.drop_duplicates([*JOB, "process"])
+    counts = (
+        pd.DataFrame(
+            {
+                "paired_processes": 1,
+                "paired_repeated": processes["attempts"] > 1,
+                "paired_disturbed": processes["disturbance"] > disturbance.LIMIT,
+            }
+        )
+        .groupby([processes[name] for name in JOB])
+        .sum()
+    )
     known = turns.join(costs["model"].rename("lone_model"), on=JOB, how="inner")
     if len(known):
         if (odd := known[known["model"] != known["lone_model"]]).size:
@@ -71,6 +84,7 @@ def with_turns(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:
         paired_time_se_s=pooled["se"],
         paired_over_lone=pooled["value"] / costs["time_median_s"],
         paired_hardware=pooled["hardware"],
+        **counts.reindex(costs.index, fill_value=0),
     ).reset_index()
 
 
@@ -116,6 +130,7 @@ def _row(data: "xarray.Dataset") -> dict[str, Any]:
         "gpu_energy_j": series("gpu_energy").mean(),
         "sweeps_mean": series("n_sweeps").mean(),
         "converged_share": series("converged").mean(),
+        **paired.conditions(data),
         "model": results.model_text(attributes),
         "hardware": attributes["hardware"],
         "jax_version": attributes["jax_version"],
@@ -142,7 +157,38 @@ def mixture_warnings(costs: pd.DataFrame) -> list[str]:
             warnings.append(f"Warning: the {sampler} files differ in their model parameters.")
     if capped := (costs["converged_share"] < 1).sum():
         warnings.append(f"Warning: in {capped} Gibbs jobs some runs ended at the cap on sweeps.")
+    if jobs := _count_jobs(costs, costs["disturbance"] > disturbance.LIMIT, "paired_disturbed"):
+        warnings.append(
+            f"Warning: other work took over {disturbance.LIMIT:.0%} of the cores in every attempt "
+            f"of {jobs}. Run again on a quiet machine, with ARGS=--forceall."
+        )
     return warnings + _disagreements(costs)
+
+
+def _count_jobs(costs: pd.DataFrame, lone: pd.Series, paired_column: str) -> str:
+    """Such as "2 lone and 1 paired timing jobs", or nothing if there are none."""
+    n_paired = costs.groupby(["device", "side"])[paired_column].max().sum()
+    counts = [f"{n} {kind}" for n, kind in [(lone.sum(), "lone"), (n_paired, "paired")] if n]
+    return f"{' and '.join(counts)} timing jobs" if counts else ""
+
+
+def repeated_jobs(costs: pd.DataFrame) -> list[str]:
+    """A sentence on the jobs that measured again, if any did."""
+    jobs = _count_jobs(costs, costs["attempts"] > 1, "paired_repeated")
+    return [f"Other work disturbed {jobs}, which measured again."] if jobs else []
+
+
+def untrusted_sides(costs: pd.DataFrame) -> str:
+    """The sides at which at least half of the processes behind the times stayed disturbed.
+
+    Fewer than that show in the errors, as a difference between processes.
+    """
+    lone = costs["disturbance"] > disturbance.LIMIT
+    shares = (costs["paired_disturbed"] / costs["paired_processes"]).fillna(lone.astype(float))
+    by_side = shares.groupby([costs["device"], costs["side"]]).mean()
+    return ", ".join(
+        f"{side}²" for side in sorted({side for _, side in by_side.index[by_side >= 0.5]})
+    )
 
 
 def _disagreements(costs: pd.DataFrame) -> list[str]:

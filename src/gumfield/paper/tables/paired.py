@@ -22,6 +22,8 @@ _TURN_COLUMNS = [
     "units",
     "turn_fields",
     "busy_cores",
+    "disturbance",
+    "attempts",
 ]
 
 
@@ -31,12 +33,21 @@ def turns(files: Iterable["xarray.Dataset"]) -> pd.DataFrame:
         data.to_dataframe()
         .reset_index()
         .assign(**{name: data.attrs[name] for name in ("device", "side", "process", "hardware")})
+        .assign(**conditions(data))
         for data in files
     ]
     if not frames:
         return pd.DataFrame(columns=_TURN_COLUMNS)
     table = pd.concat(frames, ignore_index=True)[_TURN_COLUMNS]
     return table[table.groupby(JOB)["process"].transform("nunique") > 1]
+
+
+def conditions(data: "xarray.Dataset") -> dict[str, float]:
+    """The share of the cores that other work took, which older files lack, and the attempts."""
+    return {
+        "disturbance": data.attrs.get("disturbance", np.nan),
+        "attempts": data.attrs.get("attempts", 1),
+    }
 
 
 def per_process(table: pd.DataFrame) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from gumfield.paper import config, fingerprint, results
 from gumfield.paper.beyond import graph_cut, measures, names, pines, search, targets, tasks, truths
 from gumfield.paper.beyond.measures import Estimate
 from gumfield.paper.beyond.tasks import Setting
-from helpers import assert_mean
+from helpers import assert_mean, seeded
 from map_files import patches
 from project import DEFAULT, FIXTURES, ROOT, SCHEMA, Project
 
@@ -41,7 +41,7 @@ def test_the_noise_level_is_the_error_without_a_prior(n_classes, noise):
 
 
 def test_scores_are_scikit_learns():
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seeded(0))
     probabilities, truth = random.dirichlet([1, 1, 1], 500).T, random.integers(0, 3, 500)
     expected = metrics.brier_score_loss(truth, probabilities.T, scale_by_half=False)
     assert tasks.brier(probabilities, truth) == pytest.approx(expected)
@@ -66,7 +66,7 @@ def test_no_expansion_improves_on_the_graph_cut(variant, n_classes):
     moves = np.array(list(itertools.product([False, True], repeat=12))).reshape(-1, 3, 4)
     for seed in range(8):
         logs, setting = (
-            np.random.default_rng(seed).normal(size=(n_classes, 3, 4)),
+            np.random.default_rng(seeded(seed)).normal(size=(n_classes, 3, 4)),
             Setting(variant, 0.4),
         )
         labels = graph_cut.solve(logs, 0, setting).labels
@@ -122,7 +122,7 @@ def test_a_best_value_at_the_end_of_the_grid_is_told():
 
 def test_the_classifier_is_scikit_learns_and_sees_only_its_share():
     features, truth = pines.scene(1)
-    training = pines.split(truth, 0.05, 0)
+    training = pines.split(truth, 0.05, seeded(0))
     seen = training >= 0
     assert np.sum(truth >= 0) == 10_249 and seen.sum() == pytest.approx(512, abs=2)
     np.testing.assert_array_equal(training[seen], truth[seen])
@@ -133,7 +133,7 @@ def test_the_classifier_is_scikit_learns_and_sees_only_its_share():
 
 
 def test_the_error_of_a_geometric_mean_is_what_a_second_run_shows():
-    random, run = np.random.default_rng(0), object.__new__(measures.Experiment)
+    random, run = np.random.default_rng(seeded(0)), object.__new__(measures.Experiment)
     run.tasks, run.n_replicates = list(itertools.product("abcd", [0.1, 0.3])), 3
     labels, estimates = xr.DataArray(np.zeros(10**4)), []
     for _ in range(300):

@@ -10,6 +10,7 @@ import pytest
 
 from gumfield.paper import compare, results
 from gumfield.paper.tables import cost, formats, paired, ratios
+from helpers import N_ERRORS, seeded
 from made_up import costs, lone_costs, turns
 from project import FIXTURES
 
@@ -32,18 +33,23 @@ def test_the_ratio_is_gibbs_over_the_best_dgum_and_the_product_of_its_factors():
 
 
 def test_what_slows_a_whole_process_cancels_in_the_ratio_but_not_in_the_times():
-    table, found = timed(np.random.default_rng(0), range(100, 130), machine=0.2)
+    table, found = timed(np.random.default_rng(seeded(0)), range(100, 220), machine=0.2)
     np.testing.assert_allclose(found["ratio"], 40)
     np.testing.assert_allclose(found["ratio_se"], 0, atol=1e-6)
+    # A deviation from four processes is 8% too small on average, and its mean over 120 sides
+    # varies by 0.007. Without the variation between processes the errors would be 0.01.
     for quantity, error in cost.ERROR.items():
-        assert (table[error] / table[cost.VALUE[quantity]]).mean() == pytest.approx(0.2, abs=0.04)
+        assert (table[error] / table[cost.VALUE[quantity]]).mean() == pytest.approx(
+            0.184, abs=N_ERRORS * 0.007
+        )
 
 
 def test_errors_are_those_of_a_second_run_neither_less_nor_more():
-    rng, sides = np.random.default_rng(1), range(100, 160)
+    rng, sides = np.random.default_rng(seeded(1)), range(100, 280)
     first, second = (timed(rng, sides, process=0.1, turn=0.1)[1] for _ in range(2))
     errors = np.hypot(first["ratio_se"], second["ratio_se"])
     scores = (first["ratio"] - second["ratio"]) / errors
+    # Over these 1,080 cells the share is 0.94 ± 0.008, and the deviation 1.05 ± 0.03.
     assert 0.9 < np.mean(abs(scores) <= 2) < 0.98
     assert 0.9 < scores.std() < 1.2
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import netCDF4
 import numpy as np
 
+from gumfield._support import scores
 from gumfield.paper.results import ResultError
 
 #: Probabilities are compared with the truth in tenths.
@@ -73,11 +74,10 @@ def error(labels: np.ndarray, truth: np.ndarray) -> float:
 
 
 def brier(probabilities: np.ndarray | None, truth: np.ndarray) -> float:
-    """The squared distance from the true class, summed over the classes: from 0 to 2."""
+    """The mean Brier score, or NaN for a method without probabilities."""
     if probabilities is None:
         return np.nan
-    right = np.take_along_axis(probabilities, truth[None].astype(np.intp), 0)[0]
-    return float(np.mean(np.square(probabilities).sum(0) - 2 * right + 1, dtype=np.float64))
+    return float(scores.brier(probabilities, truth).mean(dtype=np.float64))
 
 
 def reliability(

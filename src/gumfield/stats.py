@@ -1,15 +1,20 @@
 """Empirical statistics of class maps.
 
-A map is an array, a ``ClassMap`` or an xarray array. Masked and NaN sites are left out. Leading
-axes beyond the grid's, such as a batch of samples, are pooled, and so are time and bands.
+A map is an array of whole numbers, a ``ClassMap`` or an xarray array. Masked and NaN sites are left
+out. Leading axes beyond the grid's, such as a batch of samples, are pooled, and so are time and
+bands. Every function raises a ``TypeError`` for a map that is not numeric, and a ``ValueError`` for
+one that holds fractions or has no site with data.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gumfield._support import arrays, checks, pairs
+from gumfield._support.arrays import MapLike
+from gumfield.messages import keyword
 
 __all__ = [
     "class_proportions",
@@ -26,132 +31,212 @@ class _Default(int):
 
 
 _PLANE = _Default(2)
+# A table of counts for this many classes takes 134 MB.
 _MOST_TABULATED = 4096
 
 
-def class_proportions(x: Any, n_classes: int) -> np.ndarray:
-    """The share of the sites in each class from 0 to ``n_classes`` − 1."""
+def class_proportions(x: MapLike, n_classes: int) -> np.ndarray:
+    """The share of the sites in each class.
+
+    Args:
+        x: A map of labels from 0 to K − 1.
+        n_classes: K.
+
+    Returns:
+        K proportions, which sum to 1.
+
+    Raises:
+        ValueError: If a label lies outside that range.
+    """
     n_classes = checks.whole_number("n_classes", n_classes, 1)
     values, valid, _ = arrays.sites_of(x)
     labels = values.ravel() if valid is None else values[valid]
     if labels.min() < 0 or labels.max() >= n_classes:
         raise ValueError(
-            f"with n_classes={n_classes} labels must lie in 0 to {n_classes - 1}, "
+            f"with {keyword('n_classes', n_classes)} labels must lie in 0 to {n_classes - 1}, "
             f"but they run from {labels.min()} to {labels.max()}"
         )
     return np.bincount(labels.astype(np.intp), minlength=n_classes) / labels.size
 
 
-def pairwise_similarity(x: Any, max_distance: int = 49, *, ndim: int = _PLANE) -> np.ndarray:
-    """The share of pairs with equal classes, for each distance d from 0 to ``max_distance``.
+def pairwise_similarity(x: MapLike, max_distance: int = 49, *, ndim: int = _PLANE) -> np.ndarray:
+    """The share of the pairs of sites that have one class, by their distance.
 
-    As in the paper, the pairs are those that do not wrap and whose distance is within 0.1 of d.
-    A distance with no pair gives NaN. The grid is the last ``ndim`` axes: pass 3 for a volume.
-    A ``ClassMap`` knows its own.
+    As in the paper, the pairs at a distance d are those that do not wrap and whose distance is
+    within 0.1 of d.
+
+    Args:
+        x: The map.
+        max_distance: The largest d, in sites.
+        ndim: How many of the last axes lie in space: pass 3 for a volume. A ``ClassMap`` knows its
+            own.
+
+    Returns:
+        The similarity at each d from 0 to ``max_distance``, or NaN where there is no pair.
+
+    Raises:
+        ValueError: If ``max_distance`` or ``ndim`` is out of range.
     """
     max_distance = checks.whole_number("max_distance", max_distance, 0, 10**6)
     values, valid, ndim = _on_grid(x, ndim)
-    grid = values.shape[-ndim:]
     counts = np.zeros((max_distance + 1, 2))
-    for distance, offset in pairs.ring_offsets(grid, max_distance):
-        counts[distance] += pairs.count_pairs(values, valid, offset)
+    for distance, offset in pairs.ring_offsets(values.shape[-ndim:], max_distance):
+        counts[distance] += pairs.count_pairs(values, valid, [offset])
+    n_equal, n_pairs = counts.T
     with np.errstate(invalid="ignore"):
-        return counts[:, 0] / counts[:, 1]
+        return n_equal / n_pairs
 
 
-def neighbor_agreement(x: Any, offset: Sequence[int] = (1, 1), *, periodic: bool = False) -> float:
-    """The share of sites whose class equals that of the site at ``offset``.
+def neighbor_agreement(
+    x: MapLike, offset: Sequence[int] = (1, 1), *, periodic: bool = False
+) -> float:
+    """How often a site has the class of the site at an offset from it.
 
-    A step for every axis follows the array's own order, and may lead from one map to the next.
+    Args:
+        x: The map.
+        offset: A step along each of the last axes. A step for every axis follows the array's own
+            order, and may lead from one map to the next.
+        periodic: Whether pairs wrap round the edges.
+
+    Returns:
+        The share of the pairs at that offset that have one class.
+
+    Raises:
+        ValueError: If the offset has too many steps, or the map no pair at it.
     """
     values, valid, steps = _at_offset(x, offset)
-    equal, total = pairs.count_pairs(values, valid, steps, checks.flag("periodic", periodic))
-    if not total:
+    n_equal, n_pairs = pairs.count_pairs(values, valid, [steps], checks.flag("periodic", periodic))
+    if not n_pairs:
         raise ValueError(f"a map of shape {values.shape} has no pair of sites at offset {offset}")
-    return equal / total
+    return n_equal / n_pairs
 
 
-def transitions(x: Any, offset: Sequence[int], classes: Any = None) -> np.ndarray:
-    """K × K: row j holds the shares of the classes found at ``offset`` from a site of class j.
+def transitions(x: MapLike, offset: Sequence[int], classes: ArrayLike | None = None) -> np.ndarray:
+    """The transition probabilities at an offset: the observed form of a model's ``transitions``.
 
-    This is the observed form of a model's ``transitions``. Rows and columns follow ``classes``:
-    a list of codes, or K for 0 to K − 1. By default they are the codes that occur, in order.
-    A class that starts no pair has a row of NaN.
+    Args:
+        x: The map.
+        offset: As in ``neighbor_agreement``.
+        classes: The codes in the order of the rows and columns, or K for 0 to K − 1. By default
+            they are the codes that occur, in ascending order.
+
+    Returns:
+        A K × K array, whose row j holds the shares of the classes at ``offset`` from a site of
+        class j. A class that starts no pair has a row of NaN.
+
+    Raises:
+        ValueError: If the map has no pair at the offset, a code that ``classes`` lacks, or over
+            4,096 classes.
     """
     values, valid, steps = _at_offset(x, offset)
-    table = pairs.pair_table(*_labels(values, valid, classes, _MOST_TABULATED), steps)
+    (table,) = pairs.pair_tables(*_labels(values, valid, classes), [steps])
     if not table.any():
         raise ValueError(f"a map of shape {values.shape} has no pair of sites at offset {offset}")
     with np.errstate(invalid="ignore"):
         return table / table.sum(axis=1, keepdims=True)
 
 
-def run_lengths(x: Any, classes: Any = None, *, ndim: int = _PLANE) -> np.ndarray:
-    """K × ndim: the mean length, in sites, of each class's unbroken runs along each axis.
+def run_lengths(x: MapLike, classes: ArrayLike | None = None, *, ndim: int = _PLANE) -> np.ndarray:
+    """The mean length of each class's unbroken runs along each axis.
 
-    A run also ends at the edge of the map and at a hole. An absent class gives NaN. ``classes``
-    is as in ``transitions``, and ``ndim`` as in ``pairwise_similarity``.
+    A run also ends at the edge of the map and at a hole.
+
+    Args:
+        x: The map.
+        classes: As in ``transitions``.
+        ndim: As in ``pairwise_similarity``.
+
+    Returns:
+        A K × ndim array of lengths in sites. An absent class has a row of NaN.
+
+    Raises:
+        ValueError: If the map has a code that ``classes`` lacks.
     """
     values, valid, ndim = _on_grid(x, ndim)
+    # No K × K table is made, so that even a map with a code for each site will do.
     labels, n_classes = _labels(values, valid, classes, values.size + _MOST_TABULATED)
 
-    def count(some: np.ndarray) -> np.ndarray:
-        found, counts = arrays.count_classes(some, None)
-        return np.bincount(found, counts, n_classes + 1)[:-1]
+    def count_by_class(sites: np.ndarray) -> np.ndarray:
+        present, counts = arrays.count_classes(sites, None)
+        return np.bincount(present, counts, n_classes + 1)[:-1]
 
-    sites, lengths = count(labels), []
-    for step in np.eye(ndim, dtype=int).tolist():
+    n_sites, lengths = count_by_class(labels), []
+    for step in pairs.axis_steps(ndim):
         first, second = pairs.ends_of(labels, step)
-        runs = sites - count(first[first == second])
-        lengths.append(sites / np.where(sites > 0, runs, np.nan))
+        n_runs = n_sites - count_by_class(first[first == second])
+        lengths.append(n_sites / np.where(n_sites > 0, n_runs, np.nan))
     return np.column_stack(lengths)
 
 
 def contacts(
-    x: Any, classes: Any = None, *, offset: Sequence[int] | None = None, ndim: int = _PLANE
+    x: MapLike,
+    classes: ArrayLike | None = None,
+    *,
+    offset: Sequence[int] | None = None,
+    ndim: int = _PLANE,
 ) -> np.ndarray:
-    """K × K, symmetric: the share of all borders that lies between each two classes.
+    """The share of all borders that lies between each two classes.
 
-    The shares above the diagonal sum to 1. A border is a pair of unlike neighbours along any
-    axis, or at ``offset`` alone. A map without borders gives NaN.
+    Args:
+        x: The map.
+        classes: As in ``transitions``.
+        offset: A border is a pair of unlike sites at this offset. By default it is a pair of
+            unlike neighbours along any axis.
+        ndim: As in ``pairwise_similarity``.
+
+    Returns:
+        A symmetric K × K array, whose shares above the diagonal sum to 1. A map without borders
+        gives NaN.
+
+    Raises:
+        ValueError: If the map has a code that ``classes`` lacks, or over 4,096 classes.
     """
     if offset is None:
         values, valid, ndim = _on_grid(x, ndim)
-        tables = pairs.axis_tables(*_labels(values, valid, classes, _MOST_TABULATED), ndim)
+        offsets = pairs.axis_steps(ndim).tolist()
     else:
         values, valid, steps = _at_offset(x, offset)
-        tables = pairs.pair_table(*_labels(values, valid, classes, _MOST_TABULATED), steps)
-    return pairs.contact_shares(tables)
+        offsets = [steps]
+    return pairs.contact_shares(pairs.pair_tables(*_labels(values, valid, classes), offsets))
 
 
-def _on_grid(x: Any, ndim: int) -> tuple[np.ndarray, np.ndarray | None, int]:
-    values, valid, own = pairs.sites_to_pair(x)
-    if own and ndim is _PLANE:
-        ndim = min(own, ndim) if arrays.is_xarray(x) else own
+def _on_grid(x: MapLike, ndim: int) -> tuple[np.ndarray, np.ndarray | None, int]:
+    """The values, where they are valid, and how many of their last axes lie in space."""
+    values, valid, declared_ndim = arrays.sites_to_pair(x)
+    if declared_ndim and ndim is _PLANE:
+        ndim = min(declared_ndim, ndim) if arrays.is_xarray(x) else declared_ndim
     return values, valid, min(checks.whole_number("ndim", ndim, 1, 3), values.ndim)
 
 
 def _at_offset(x: Any, offset: Sequence[int]) -> tuple[np.ndarray, np.ndarray | None, list[int]]:
+    """The values, where they are valid, and the checked steps of the offset."""
     steps = [checks.whole_number("offset", step, -(2**31)) for step in np.ravel(offset).tolist()]
     as_stored = arrays.is_xarray(x) and len(steps) == x.ndim
-    values, valid, _ = pairs.sites_to_pair(arrays.xarray_values(x) if as_stored else x)
+    values, valid, _ = arrays.sites_to_pair(arrays.xarray_values(x) if as_stored else x)
     if not 1 <= len(steps) <= values.ndim:
         raise ValueError(f"offset {offset} does not fit a map of shape {values.shape}")
     return values, valid, steps
 
 
 def _labels(
-    values: np.ndarray, valid: np.ndarray | None, classes: Any, most: int
+    values: np.ndarray,
+    valid: np.ndarray | None,
+    classes: ArrayLike | None,
+    most_classes: int = _MOST_TABULATED,
 ) -> tuple[np.ndarray, int]:
-    codes = found = arrays.count_classes(values, valid)[0]
-    if np.ndim(classes):
+    """Each site's index among the ``classes``, and their number."""
+    present, _ = arrays.count_classes(values, valid)
+    if classes is None:
+        codes = present
+    elif np.ndim(classes) == 0:
+        codes = np.arange(checks.whole_number("classes", classes, 1, most_classes))
+    else:
         codes = checks.finite_array("classes", classes)
         if codes.ndim != 1 or len(np.unique(codes)) < len(codes):
             raise ValueError(f"classes must be a list of distinct codes, not {classes!r}")
-    elif classes is not None:
-        codes = np.arange(checks.whole_number("classes", classes, 1, most))
-    if len(unlisted := np.setdiff1d(found, codes)):
-        raise ValueError(f"the map has the code {unlisted[0]}, which classes={classes!r} lacks")
-    if len(codes) > most:
-        raise ValueError(f"the map has {len(codes)} classes; the limit is {most}")
+    if len(unlisted := np.setdiff1d(present, codes)):
+        listed = keyword("classes", classes)
+        raise ValueError(f"the map has the code {unlisted[0]}, which {listed} lacks")
+    if len(codes) > most_classes:
+        raise ValueError(f"the map has {len(codes)} classes; the limit is {most_classes}")
     return pairs.labels_of(values, valid, codes), len(codes)

@@ -7,9 +7,9 @@ import pytest
 from scipy import special, stats
 
 import gumfield as gf
-from gumfield.fitting import laws
-from gumfield.fitting.sites import Sites
-from gumfield.fitting.stretch import Form
+from gumfield.fitting import two_point
+from gumfield.fitting.anisotropy import AnisotropicCorrelation
+from gumfield.fitting.pair_counts import PairCounts
 from gumfield.tasks.likeness import Comparison
 
 
@@ -35,7 +35,9 @@ def notices(x, model):
 def test_the_law_of_a_cut_field():
     shares = np.array([0.2, 0.001, 0.499, 0.3])
     edges = np.array([-9, *special.ndtri(shares.cumsum()[:-1]), 9])
-    for angle, found in list(zip(laws.ANGLES, laws.joint_law(shares), strict=True))[9::10]:
+    for angle, found in list(
+        zip(two_point.ANGLES, two_point.joint_probabilities(shares), strict=True)
+    )[9::10]:
         law = stats.multivariate_normal(cov=[[1, np.cos(angle)], [np.cos(angle), 1]])
         cdf = law.cdf(np.stack(np.meshgrid(edges, edges), axis=-1))
         np.testing.assert_allclose(found, np.diff(np.diff(cdf, axis=0)), atol=1e-7)
@@ -43,11 +45,13 @@ def test_the_law_of_a_cut_field():
 
 @pytest.mark.parametrize("nu", [None, 0.4])
 def test_the_mean_correlation_over_a_map(nu):
-    form = Form(nu, np.ones(1), np.array([[4.0, 25.0]]), np.array([[0.8, -0.6], [0.6, 0.8]]))
+    form = AnisotropicCorrelation(
+        nu, np.ones(1), np.array([[4.0, 25.0]]), np.array([[0.8, -0.6], [0.6, 0.8]])
+    )
     labels = np.full((90, 90), 2)
     labels[:40, 30:] = 0
     first, second = np.random.default_rng(0).choice(np.argwhere(labels == 0), (2, 40_000))
-    found = form.mean_over(Sites(labels, 2, np.arange(2), np.ones(2) / 2).extent())
+    found = form.mean_over(PairCounts(labels, 2, np.arange(2), np.ones(2) / 2).extent)
     assert found == pytest.approx(form.covariance().at(first - second).mean(), rel=0.1)
 
 

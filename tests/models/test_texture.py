@@ -62,6 +62,6 @@ def test_rows_follow_the_classes_and_maps_are_pooled():
 
 def test_some_lines_stand_for_a_large_map():
     labels = patches((400, 200)) - 1
-    whole, part = (pairs.pair_table(labels, 3, (3, 4), most) for most in (None, 20_000))
+    whole, part = (pairs.pair_tables(labels, 3, [(3, 4)], most) for most in (None, 20_000))
     assert part.sum() == pytest.approx(397 * 196)
     np.testing.assert_allclose(part, whole, rtol=0.1)

@@ -1,1 +1,1 @@
-"""What every layer uses: argument checks, keys, memory limits, atomic files and progress."""
+"""What every layer uses: checks of what users pass, pair counts, memory, files and progress."""

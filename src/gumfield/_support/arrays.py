@@ -1,14 +1,32 @@
 """What users may pass as a class map: an array, a masked array, a ``ClassMap`` or an xarray one."""
 
 import os
-from typing import Any, NamedTuple
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gumfield._support import cf
+from gumfield.messages import keyword
 
 
-class Sites(NamedTuple):
+class CodedGrid(Protocol):
+    """What is read here of a ``ClassMap``, which lies in a layer above."""
+
+    @property
+    def codes(self) -> np.ndarray: ...
+    @property
+    def grid_shape(self) -> tuple[int, ...]: ...
+
+
+MapLike = ArrayLike | CodedGrid
+#: The code that marks the sites without data, or several.
+Nodata = float | Sequence[float] | None
+
+
+class MapValues(NamedTuple):
     values: np.ndarray
     #: Where the values are neither masked nor NaN. ``None`` is everywhere.
     valid: np.ndarray | None
@@ -16,7 +34,7 @@ class Sites(NamedTuple):
     ndim: int | None = None
 
 
-def sites_of(class_map: Any, nodata: Any = None) -> Sites:
+def sites_of(class_map: Any, nodata: Nodata = None) -> MapValues:
     """A map's checked values, with the axes that run over separate maps first."""
     if isinstance(class_map, str | os.PathLike):
         raise TypeError(f"a class map is an array; for a file use read_map({str(class_map)!r})")
@@ -37,7 +55,19 @@ def sites_of(class_map: Any, nodata: Any = None) -> Sites:
             raise ValueError(_not_whole(values[broken][:100_000].astype(np.float64)))
     if values.ndim == 0 or not valid.any():
         raise ValueError("the class map has no site with data")
-    return Sites(values, None if valid.all() else valid, ndim)
+    return MapValues(values, None if valid.all() else valid, ndim)
+
+
+def sites_to_pair(class_map: Any, nodata: Nodata = None) -> MapValues:
+    """As ``sites_of``, but an xarray array that ``is_one_plane`` has pairs along both its axes."""
+    plane = is_xarray(class_map) and is_one_plane(class_map.dims)
+    return sites_of(xarray_values(class_map) if plane else class_map, nodata)
+
+
+def is_one_plane(dims: Sequence[object]) -> bool:
+    """Two axes, such as time × depth or line × sample, are one map unless draws come first."""
+    draws = r"(sample|band|channel|reali[sz]ation|simulation|member|run|draw)s?|ensemble|batch"
+    return len(dims) == 2 and not re.fullmatch(draws, str(dims[0]).lower())
 
 
 def count_classes(values: np.ndarray, valid: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +81,8 @@ def count_classes(values: np.ndarray, valid: np.ndarray | None) -> tuple[np.ndar
     return np.flatnonzero(counts).astype(np.uint8), counts[counts > 0]
 
 
-def nodata_markers(nodata: Any) -> list[float]:
+def nodata_markers(nodata: Nodata) -> list[float]:
+    """The codes that mean no data, as a list."""
     markers = np.ravel([] if nodata is None else nodata)
     if markers.dtype.kind not in "biuf":
         raise TypeError(f"nodata must be a number or a list of numbers, not {nodata!r}")
@@ -86,6 +117,7 @@ def xarray_values(array: Any) -> np.ma.MaskedArray:
 
 
 def _maps_first(array: Any) -> tuple[np.ma.MaskedArray, int | None]:
+    """The values with the axes in space last, and the number of those if the names tell it."""
     roles = xarray_roles(array)
     placed = {"x", "y"} <= set(roles)
     for axis, size in enumerate(array.shape):
@@ -99,13 +131,14 @@ def _maps_first(array: Any) -> tuple[np.ma.MaskedArray, int | None]:
 
 
 def _not_whole(values: np.ndarray) -> str:
+    """The error for these values that are no codes, with their likeliest cause."""
     if np.isinf(values[0]):
-        remedy = "if that means no data, give it as nodata (--nodata)"
+        remedy = f"if that means no data, give it as {keyword('nodata')}"
     elif ((values > 0) & (values < 1) & (abs(255 * values - np.rint(255 * values)) < 1e-3)).all():
         remedy = "these look like codes divided by 255, so multiply the map by 255 and round it"
     else:
         remedy = (
             "if the map was scaled, scale it back and round it; if it was resampled, do that "
-            "again with the nearest neighbour; if the value means no data, use --nodata"
+            f"again with the nearest neighbour; if the value means no data, use {keyword('nodata')}"
         )
     return f"a class map must hold whole numbers, not {values[0]:g}: {remedy}"

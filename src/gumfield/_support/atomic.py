@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from gumfield.messages import keyword
+
 #: Matches what a killed writer leaves behind.
 PARTIAL_PATTERN = ".gumfield-*.partial"
 #: If this environment variable is set, its value starts the * above, to say whose file it is.
@@ -40,11 +42,12 @@ def write_text(path: Path, text: str) -> None:
 
 
 def check_outputs(paths: Iterable[Path], overwrite: bool) -> None:
-    """Fail before the work, not after it."""
+    """Refuse paths that cannot be written, so that a task fails before its work and not after."""
     for path in paths:
         if path.is_dir():
             raise ValueError(f"{path} is a folder")
         if path.exists() and not overwrite:
-            raise FileExistsError(errno.EEXIST, "pass overwrite=True to replace it", str(path))
+            remedy = f"pass {keyword('overwrite', True)} to replace it"
+            raise FileExistsError(errno.EEXIST, remedy, str(path))
         if not next(parent for parent in path.parents if parent.exists()).is_dir():
             raise ValueError(f"{path} lies inside a file, not a folder")

@@ -1,7 +1,5 @@
 """What users may pass as a key."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -11,7 +9,7 @@ from gumfield._support import checks
 Key = jax.Array | np.ndarray | np.integer | int
 
 
-def as_array(key: Any) -> jax.Array | np.ndarray:
+def as_array(key: Key) -> jax.Array | np.ndarray:
     """A key that a kernel takes. A seed gives the same field as ``jax.random.key(seed)``."""
     if isinstance(key, jax.Array | np.ndarray):
         if isinstance(key.dtype, np.dtype):

@@ -45,8 +45,8 @@ def _cgroup_limits() -> Iterator[int]:
             root, name = _CGROUP_ROOT / "memory", "memory.limit_in_bytes"
         else:
             continue
-        own = PurePosixPath(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        innermost = PurePosixPath(group.lstrip("/"))
+        for folder in (innermost, *innermost.parents):
             with suppress(OSError, ValueError):  # No such file, or "max".
                 yield int((root / folder / name).read_text())
 

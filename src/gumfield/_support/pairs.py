@@ -1,50 +1,74 @@
-"""Counts over pairs of sites in a class map."""
+"""Counts over the pairs of sites of a class map, for the statistics and the fits alike.
 
-import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+An offset has one step for each of an array's last axes, and the maps along the other axes are
+pooled. A *pair table* is K × K: entry (j, k) counts the pairs that lead from class j to class k.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from gumfield._support import arrays
+Offset = Sequence[int] | np.ndarray
 
+# Sites are handled so many at a time, since NumPy widens each one to an index of eight bytes.
 _CHUNK = 2**20
+# Two classes "almost never touch" if they do so this many times less often than expected, which
+# leaves room for a stray contact or two. It was set by judgement.
+_RARITY = 50
 
 
-def is_one_plane(dims: Sequence[object]) -> bool:
-    """Two axes, such as time × depth or line × sample, are one map unless draws come first."""
-    draws = r"(sample|band|channel|reali[sz]ation|simulation|member|run|draw)s?|ensemble|batch"
-    return len(dims) == 2 and not re.fullmatch(draws, str(dims[0]).lower())
+def axis_steps(ndim: int) -> np.ndarray:
+    """The offset of one site along each axis."""
+    return np.eye(ndim, dtype=int)
 
 
-def sites_to_pair(class_map: Any, nodata: Any = None) -> arrays.Sites:
-    """As ``arrays.sites_of``, but with pairs along both axes of such a plane."""
-    plane = arrays.is_xarray(class_map) and is_one_plane(class_map.dims)
-    return arrays.sites_of(arrays.xarray_values(class_map) if plane else class_map, nodata)
+def diagonal_steps(ndim: int) -> np.ndarray:
+    """The two diagonal offsets in the plane of each two axes, of shape (planes, 2, ndim)."""
+    planes = itertools.combinations(axis_steps(ndim), 2)
+    return np.array([(a + b, a - b) for a, b in planes], int).reshape(-1, 2, ndim)
 
 
-def ends_of(array: np.ndarray, offset: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The first and the second site of every pair at an offset along the last axes."""
+def ring_offsets(shape: Sequence[int], max_distance: int) -> Iterator[tuple[int, list[int]]]:
+    """Each (d, offset) whose length is within 0.1 of a whole d. Of ± an offset, one is given."""
+    reaches = np.minimum(np.array(shape) - 1, max_distance)
+    box = np.indices(2 * reaches + 1).reshape(len(shape), -1).T - reaches
+    offsets = box[len(box) // 2 :]
+    lengths = np.linalg.norm(offsets, axis=1)
+    rings = np.rint(lengths).astype(int)
+    chosen = (np.abs(lengths - rings) <= 0.1) & (rings <= max_distance)
+    return zip(rings[chosen].tolist(), offsets[chosen].tolist(), strict=True)
+
+
+def ends_of(
+    array: np.ndarray, offset: Offset, periodic: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the second site of every pair at an offset."""
+    if periodic:
+        return array, np.roll(array, np.negative(offset), tuple(range(-len(offset), 0)))
     head = [slice(max(-step, 0), -step if step > 0 else None) for step in offset]
     tail = [slice(max(step, 0), step if step < 0 else None) for step in offset]
     return array[(..., *head)], array[(..., *tail)]
 
 
 def count_pairs(
-    values: np.ndarray, valid: np.ndarray | None, offset: Sequence[int], periodic: bool = False
+    values: np.ndarray, valid: np.ndarray | None, offsets: Iterable[Offset], periodic: bool = False
 ) -> tuple[int, int]:
-    """(Equal pairs, all pairs) at an offset along the last axes."""
+    """How many pairs of valid sites have equal values, and how many there are, over the offsets.
 
-    def ends(array: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if periodic:
-            return array, np.roll(array, tuple(offset), tuple(range(-len(offset), 0)))
-        return ends_of(array, offset)
-
-    equal = np.equal(*ends(values))
-    if valid is None:
-        return int(np.count_nonzero(equal)), equal.size
-    both = np.logical_and(*ends(valid))
-    return int(np.count_nonzero(equal & both)), int(np.count_nonzero(both))
+    These are the trace and the sum of ``pair_tables``, but come far quicker, and from any codes.
+    """
+    n_equal = n_pairs = 0
+    for offset in offsets:
+        equal = np.equal(*ends_of(values, offset, periodic))
+        if valid is None:
+            n_pairs += equal.size
+        else:
+            both_valid = np.logical_and(*ends_of(valid, offset, periodic))
+            n_pairs += int(np.count_nonzero(both_valid))
+            equal &= both_valid
+        n_equal += int(np.count_nonzero(equal))
+    return n_equal, n_pairs
 
 
 def labels_of(values: np.ndarray, valid: np.ndarray | None, classes: np.ndarray) -> np.ndarray:
@@ -59,33 +83,32 @@ def labels_of(values: np.ndarray, valid: np.ndarray | None, classes: np.ndarray)
     return labels.reshape(values.shape)
 
 
-def pair_table(
-    labels: np.ndarray, n_classes: int, offset: Sequence[int], most: int | None = None
+def pair_tables(
+    labels: np.ndarray, n_classes: int, offsets: Iterable[Offset], most_pairs: int | None = None
 ) -> np.ndarray:
-    """How many pairs at an offset lead from each class to each, for ``labels_of`` a map.
+    """The pair table at each offset, for the ``labels_of`` a map.
 
-    Beyond ``most`` pairs, a fixed random choice of lines stands for the rest.
+    Where an offset has over ``most_pairs``, a fixed random choice of lines stands for the rest.
     """
+    return np.array([_pair_table(labels, n_classes, offset, most_pairs) for offset in offsets])
+
+
+def _pair_table(
+    labels: np.ndarray, n_classes: int, offset: Offset, most_pairs: int | None
+) -> np.ndarray:
     first, second = map(np.atleast_2d, ends_of(labels, offset))
-    lines, size = np.arange(first[..., :1].size), n_classes + 1
-    n_lines = len(lines)
-    if most and first.size > most:
-        count = max(1, most // first.shape[-1])
-        lines = np.sort(np.random.default_rng(0).choice(lines, count, replace=False))
-    table, step = np.zeros(size**2, np.int64), max(1, _CHUNK // max(first.shape[-1], 1))
+    n_lines, line_length, size = first[..., :1].size, first.shape[-1], n_classes + 1
+    lines = np.arange(n_lines)
+    if most_pairs and first.size > most_pairs:
+        n_chosen = max(1, most_pairs // line_length)
+        lines = np.sort(np.random.default_rng(0).choice(lines, n_chosen, replace=False))
+    table, step = np.zeros(size**2, np.int64), max(1, _CHUNK // max(line_length, 1))
     for start in range(0, len(lines), step):
         part = np.unravel_index(lines[start : start + step], first.shape[:-1])
         cells = first[part].astype(np.min_scalar_type(size**2)) * size + second[part]
         table += np.bincount(cells.ravel(), minlength=size**2)
     counts = table.reshape(size, size)[:-1, :-1]
     return counts if len(lines) == n_lines else counts * (n_lines / len(lines))
-
-
-def axis_tables(labels: np.ndarray, n_classes: int, ndim: int) -> np.ndarray:
-    """``pair_table`` for the neighbours along each of the last axes."""
-    return np.array(
-        [pair_table(labels, n_classes, step) for step in np.eye(ndim, dtype=int).tolist()]
-    )
 
 
 def contact_shares(tables: np.ndarray) -> np.ndarray:
@@ -96,23 +119,20 @@ def contact_shares(tables: np.ndarray) -> np.ndarray:
         return 2 * unlike / unlike.sum()
 
 
-def patch_counts(tables: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    """From ``axis_tables``: how many equal cubes would have each class's sites and borders."""
-    unlike = (tables + tables.transpose(0, 2, 1)) * (1 - np.eye(len(sites)))
-    return sites * (unlike.sum(axis=(0, 2)) / (2 * len(tables) * sites)) ** len(tables)
+def patch_counts(tables: np.ndarray, n_sites: np.ndarray) -> np.ndarray:
+    """How many equal cubes would have each class's sites, and its borders in these tables.
+
+    The tables are those of the ``axis_steps``.
+    """
+    ndim, unlike = len(tables), (tables + tables.transpose(0, 2, 1)) * (1 - np.eye(len(n_sites)))
+    return n_sites * (unlike.sum(axis=(0, 2)) / (2 * ndim * n_sites)) ** ndim
+
+
+def almost_never_touch(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Whether each observed contact share is next to nothing, beside the expected one."""
+    return observed < expected / _RARITY
 
 
 def forbidden_contacts(observed: np.ndarray, fitted: np.ndarray, n_patches: float) -> np.ndarray:
     """Those ``fitted`` contact shares that a map all but lacks, though it would have had a few."""
-    return np.where((observed < fitted / 50) & (fitted * n_patches > 2), fitted, 0)
-
-
-def ring_offsets(shape: Sequence[int], max_distance: int) -> Iterator[tuple[int, list[int]]]:
-    """Each (d, offset) whose length is within 0.1 of a whole d. Of ± an offset, one is given."""
-    reaches = np.minimum(np.array(shape) - 1, max_distance)
-    box = np.indices(2 * reaches + 1).reshape(len(shape), -1).T - reaches
-    offsets = box[len(box) // 2 :]
-    lengths = np.linalg.norm(offsets, axis=1)
-    rings = np.rint(lengths).astype(int)
-    chosen = (np.abs(lengths - rings) <= 0.1) & (rings <= max_distance)
-    return zip(rings[chosen].tolist(), offsets[chosen].tolist(), strict=True)
+    return np.where(almost_never_touch(observed, fitted) & (fitted * n_patches > 2), fitted, 0)

@@ -4,9 +4,10 @@
 counted from 0.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _ROWS_SHOWN = 6
 # Coordinates this close, relative to their size, differ by rounding alone: 0.1 + 0.2 and 0.3.
@@ -23,7 +24,9 @@ class Labelled(NamedTuple):
     rows: np.ndarray
 
 
-def labelled(points: Any, labels: Any, ndim: int | None = None, rows: Any = None) -> Labelled:
+def labelled(
+    points: ArrayLike, labels: ArrayLike, ndim: int | None = None, rows: ArrayLike | None = None
+) -> Labelled:
     """Checked points with one label each. Repeats of a datum are merged."""
     places = coordinates(points, ndim, rows)
     numbers = _row_numbers(rows, len(places))
@@ -45,14 +48,14 @@ def labelled(points: Any, labels: Any, ndim: int | None = None, rows: Any = None
 
 
 def coordinates(
-    points: Any, ndim: int | None = None, rows: Any = None, name: str = "points"
+    points: ArrayLike, ndim: int | None = None, rows: ArrayLike | None = None, name: str = "points"
 ) -> np.ndarray:
     """Finite float64 coordinates of shape (N, ndim). A flat array is N points on a line."""
     try:
-        given = points if np.ma.isMaskedArray(points) else np.asarray(points)
-        if given.dtype.kind not in "iufO":
+        array = points if isinstance(points, np.ma.MaskedArray) else np.asarray(points)
+        if array.dtype.kind not in "iufO":
             raise TypeError
-        places = np.ma.filled(given.astype(np.float64), np.nan)
+        places = np.ma.filled(array.astype(np.float64), np.nan)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be numbers, with one row of coordinates per point") from None
     if not places.size:
@@ -72,7 +75,7 @@ def coordinates(
     return places
 
 
-def name_rows(numbers: Any) -> str:
+def name_rows(numbers: ArrayLike) -> str:
     """As "row 3", "rows 3 and 8", or the first few "and 12 more"."""
     shown = [str(number) for number in np.ravel(numbers)[:_ROWS_SHOWN].tolist()]
     if hidden := np.size(numbers) - len(shown):
@@ -80,14 +83,14 @@ def name_rows(numbers: Any) -> str:
     return f"rows {', '.join(shown[:-1])} and {shown[-1]}" if shown[1:] else f"row {shown[0]}"
 
 
-def _row_numbers(rows: Any, count: int) -> np.ndarray:
+def _row_numbers(rows: ArrayLike | None, count: int) -> np.ndarray:
     numbers = np.arange(count) if rows is None else np.asarray(rows)
     if numbers.shape != (count,):
         raise ValueError(f"rows must hold one number for each of the {count} points")
     return numbers
 
 
-def _labels(labels: Any, rows: np.ndarray) -> np.ndarray:
+def _labels(labels: ArrayLike, rows: np.ndarray) -> np.ndarray:
     # As objects, since NumPy would turn a NaN among strings into the name "nan".
     values = np.asarray(labels, object if isinstance(labels, list | tuple) else None)
     if values.shape != rows.shape:
@@ -116,7 +119,7 @@ def _labels(labels: Any, rows: np.ndarray) -> np.ndarray:
     return values.astype(np.int64)
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     if isinstance(value, str | bytes):
         return not value.strip()
     # Neither NaN nor pandas' NA equals itself, and NA has no truth value.

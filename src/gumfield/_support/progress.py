@@ -1,5 +1,6 @@
 """Progress of long work, on standard error."""
 
+import contextvars
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, wait
@@ -32,7 +33,8 @@ def timed(what: str, work: Callable[[], Result], shown: bool) -> Result:
         except Exception as error:
             future.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()
+    # In the caller's context, which holds the spelling of keywords in messages.
+    threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True).start()
     with tqdm(
         desc=what, bar_format="{desc}: {elapsed}", delay=2 * _QUIET_SECONDS, leave=False
     ) as bar:

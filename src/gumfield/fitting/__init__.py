@@ -1,8 +1,15 @@
-"""From a class map, or from labelled points, to a model."""
+"""Estimating a model from a class map (``from_map``), or from labelled points (``from_points``).
 
-from gumfield.fitting.dgum import KAPPA_BOUNDS, NU_BOUNDS, fit_dgum, fit_matern
-from gumfield.fitting.plurigaussian import fit_plurigaussian
-from gumfield.fitting.points import fit_points
+Every fit compares pairs of sites with the model's exact ``two_point`` probabilities. A map's pairs
+come from ``pair_counts``, ``anisotropy`` fits a covariance to them, and ``rule_search`` finds a
+plurigaussian's rule from either kind of data.
+
+The tuning constants of this package were set by judgement, unless a comment gives their origin.
+"""
+
+from gumfield.fitting.anisotropy import NU_BOUNDS
+from gumfield.fitting.from_map import KAPPA_BOUNDS, fit_dgum, fit_matern, fit_plurigaussian
+from gumfield.fitting.from_points import fit_points
 from gumfield.fitting.result import Fit
 
 __all__ = [

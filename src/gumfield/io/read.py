@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from gumfield._support import arrays, cf, checks
+from gumfield._support.arrays import is_one_plane
 from gumfield._support.cf import MAPS, UNKNOWN
-from gumfield._support.pairs import is_one_plane
 from gumfield.errors import MapError
 from gumfield.io import formats, legend
 from gumfield.io.class_map import ClassMap

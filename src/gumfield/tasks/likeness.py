@@ -54,7 +54,7 @@ class Comparison:
         self.classes = found.classes
         self.labels = pairs.labels_of(*arrays.sites_of(found.codes)[:2], self.classes)
         self.observed = texture_of(found.codes, self.classes.tolist(), self.ndim)
-        self.tables = pairs.axis_tables(self.labels, len(self.classes), self.ndim)
+        self.tables = pairs.pair_tables(self.labels, len(self.classes), pairs.axis_steps(self.ndim))
         self.sites = self.observed.shares * found.codes.count()
         steps = model.transitions(np.eye(self.ndim))
         expected = self.tables.sum(axis=2)[..., None] * steps
@@ -84,11 +84,10 @@ class Comparison:
         return [f"look-alikes will differ from the map: {misses}. {remedy}"] if misses else []
 
     def _stretch(self, margin: float) -> Iterator[str]:
-        axes = np.eye(self.ndim, dtype=int)
-        groups = [list(axes)] + [[a + b, a - b] for i, a in enumerate(axes) for b in axes[:i]]
+        groups = [pairs.axis_steps(self.ndim), *pairs.diagonal_steps(self.ndim)]
         valid, ratios = self.labels < len(self.classes), [1.0]
         for group in groups:
-            counts = [pairs.count_pairs(self.labels, valid, offset.tolist()) for offset in group]
+            counts = [pairs.count_pairs(self.labels, valid, [offset]) for offset in group]
             rates = [(total - equal + 1) / total for equal, total in counts if total]
             ratios.append(max(rates) / min(rates) if rates else 1)
         if math.log(max(ratios) / _LARGE_STRETCH) > margin:
@@ -125,7 +124,7 @@ class Comparison:
     def _zones(self, margins: np.ndarray) -> Iterator[str]:
         shares, size = self.observed.shares, len(self.classes)
         offsets = np.diag(np.ceil(_ZONE_LAG * np.array(self.found.grid_shape)).astype(int))
-        tables = np.array([pairs.pair_table(self.labels, size, step) for step in offsets.tolist()])
+        tables = pairs.pair_tables(self.labels, size, offsets)
         expected = tables.sum(axis=2)[..., None] * self.model.transitions(offsets)
         # A tenth of what chance would give, so that a few pairs weigh little.
         few = 0.2 * np.outer(shares, shares) * max(tables.sum(), 1)

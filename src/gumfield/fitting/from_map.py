@@ -233,15 +233,15 @@ def _shows_too_few_borders(fit: Fit, counts: PairCounts, whole_fall: float) -> b
     if (fit.observed[8 * fit.distances <= max(*counts.grid, 8)] == 1).all():
         return True
 
-    def outlasts(distances: ArrayLike, share_of_fall: float) -> bool:
-        """Whether along no axis the model's similarity has fallen that far by that distance."""
-        axes, reaches = np.eye(counts.ndim), np.broadcast_to(distances, counts.ndim)
-        return min(map(fit.model.similarity, reaches, axes)) > 1 - share_of_fall * whole_fall
+    def outlasts(distances: list[float], share_of_fall: float) -> bool:
+        """Whether along no axis the model's similarity has fallen that far by its distance."""
+        similarities = map(fit.model.similarity, distances, np.eye(counts.ndim).tolist())
+        return bool(min(similarities) > 1 - share_of_fall * whole_fall)
 
     # An isotropic fit's patches grow far beyond a map that has few. The others' stay within it.
     if fit.directions is None:
-        return outlasts(2.0 * max(counts.grid), 0.5)
-    return outlasts(np.divide(counts.grid, 4), 0.8) or _has_few_patches(counts)
+        return outlasts([2.0 * max(counts.grid)] * counts.ndim, 0.5)
+    return outlasts([side / 4 for side in counts.grid], 0.8) or _has_few_patches(counts)
 
 
 def _has_few_patches(counts: PairCounts) -> bool:

@@ -246,7 +246,7 @@ def _binned_tables(
     distances: np.ndarray, end_labels: np.ndarray, n_classes: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Symmetric counts of pairs by their classes, in bins of distance, and the mean distances."""
-    edges = np.geomspace(*np.quantile(distances, [0.002, 0.9]), _N_BINS)
+    edges = np.geomspace(np.quantile(distances, 0.002), np.quantile(distances, 0.9), _N_BINS)
     bins, mean_distances = _binned(distances, edges)
     tables = np.zeros((len(mean_distances), n_classes, n_classes))
     np.add.at(tables, (bins, *end_labels.T), 0.5)

@@ -37,7 +37,8 @@ _DEEP = np.linspace(0, 0.6, MAP[0])[:, None]
 VARYING = {"proportions": [0.6 - _DEEP, 0.3, _DEEP, 0.1]}
 EXACT = {"exact_proportions": True}
 SPECTRAL = {"method": "spectral"}
-POINTS = np.arange(80).reshape(40, 2) * 1.7e5
+# Near the origin, because distance multiplies the rounding of a wave's frequency.
+POINTS = np.arange(80).reshape(40, 2) * 1.7
 
 
 def _field_cases():
@@ -74,7 +75,7 @@ def _field_cases():
         add(f"{name}, exact, batch", model.sample, **EXACT, n_samples=3)
         realize = functools.partial(model.realize, 4, n_bands=300, sample=2)
         cases[f"{name}, window"] = lambda realize=realize: realize().window(
-            (4e7, -3.5), (9, 8), (0.75, 1.5)
+            (40, -3.5), (9, 8), (0.75, 1.5)
         )
         cases[f"{name}, points"] = lambda realize=realize: realize().at(POINTS)
 
@@ -438,5 +439,6 @@ def signatures():
 def use(unpickled):
     """What a program may ask of a pickled object."""
     if hasattr(unpickled, "window"):
-        return [unpickled.window((3, 4), (9, 8)), unpickled.at(POINTS), unpickled.ndim]
+        # Its frequencies are stored, so it is the same on any processor, however far out.
+        return [unpickled.window((4e7, -3.5), (9, 8)), unpickled.at(1e5 * POINTS), unpickled.ndim]
     return of_fit(unpickled) if hasattr(unpickled, "observed") else parameters(unpickled)

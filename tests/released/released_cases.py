@@ -9,6 +9,7 @@ import itertools
 
 import jax
 import numpy as np
+import pytest
 import typer
 
 import gumfield as gf
@@ -28,6 +29,12 @@ SPECIAL = {
 }
 #: Grids of over 2¹⁸ cells, which a CPU samples in stages.
 LARGE = {"free": (520, 515), "torus": (520, 515), "spectral": (420, 415)}
+
+
+def for_each(names, slow=()):
+    """Runs a test for each name, and leaves the slow ones to ``make test-slow``."""
+    marked = [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
+    return pytest.mark.parametrize("name", marked)
 
 
 def dgum_cases():

@@ -11,6 +11,7 @@ import pytest
 import cases_5388235 as cases
 import gumfield as gf
 import released_cases
+from released_cases import ROUNDING, for_each
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 with np.load(cases.FIXTURES / "fields.npz") as archive:
@@ -18,8 +19,15 @@ with np.load(cases.FIXTURES / "fields.npz") as archive:
 RESULTS = json.loads((cases.FIXTURES / "results.json").read_text())
 INTERFACE = json.loads((cases.FIXTURES / "interface.json").read_text())
 
-#: Cases left to ``make test-slow``: each compiles much, and a quicker one takes the same path.
-SLOW = set()
+#: Cases left to ``make test-slow``. They compile much, and only combine what quicker ones hold.
+SLOW = {
+    *("squared exponential, spectral", "squared exponential, 1D", "sum, tile"),
+    *("turned in 3D, tile", "dgum, mixed covariances, spectral", "dgum, varying, latent"),
+    *("dgum, varying, spectral", "plurigaussian, varying, spectral", "plurigaussian, tile"),
+    *("plurigaussian, large", "plurigaussian, window", "traced covariance", "segment"),
+    *("sample like, stretched", "sample like, by a rule", "sample like a stack", "fit a rule"),
+    *("fill a map", "segment under a GUM", "segment under a DGUM", "segment probabilities"),
+}
 
 #: Sentences, which may be reworded, and what a chain says of itself. Only their presence is held.
 FREE = {"data", "warnings", "trusted", "monte_carlo_error", "residual_correlation"}
@@ -31,23 +39,18 @@ LEARN_THEIR_PRIOR = {"segment", "segment under a GUM", "segment probabilities"}
 UNSTABLE_GAPS = {"fill a map": ("cloudy.tif", 255), "fill one code": ("years.nc", 254)}
 
 
-def each_of(names):
-    marked = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in names]
-    return pytest.mark.parametrize("name", marked)
-
-
 @pytest.fixture
 def among_the_files(tmp_path, monkeypatch):
     shutil.copytree(cases.FIXTURES / "files", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
 
 
-def assert_same_field(field, released):
+def assert_same_field(field, released, rounding=ROUNDING):
     """Equal but for rounding, which may move one site of a small map across a class border."""
     field = np.asarray(field)
     assert (field.shape, field.dtype) == (released.shape, released.dtype)
     if released.dtype.kind == "f":
-        np.testing.assert_allclose(field, released, 0, released_cases.ROUNDING)
+        np.testing.assert_allclose(field, released, 0, rounding)
     else:
         assert np.sum(field != released) <= 1
 
@@ -77,22 +80,25 @@ def assert_same_results(name, now, released):
     assert_kept(cases.plain(now), released, name, free, rel=1e-3, abs=0.02 if chained else 1e-5)
 
 
-@each_of(cases.FIELDS)
+@for_each(cases.FIELDS, SLOW)
 def test_a_seed_keeps_its_field(name):
-    assert_same_field(cases.FIELDS[name](), FIELDS[f"field: {name}"])
+    # Most of a squared exponential's spectrum is zero but for rounding. A tile takes the root of
+    # that, which is √ε σ = 7e-4 in float32 at σ = 2.
+    rounding = 2e-3 if name.endswith("squared exponential, tile") else ROUNDING
+    assert_same_field(cases.FIELDS[name](), FIELDS[f"field: {name}"], rounding)
 
 
-@each_of(cases.CONDITIONED)
+@for_each(cases.CONDITIONED, SLOW)
 def test_a_seed_keeps_its_draw_given_a_few_data(name):
     assert_same_field(cases.CONDITIONED[name](), FIELDS[f"conditioned: {name}"])
 
 
-@each_of(cases.RESULTS)
+@for_each(cases.RESULTS, SLOW)
 def test_results_keep_their_members_and_values(name, among_the_files):
     assert_same_results(name, cases.RESULTS[name](), RESULTS["library"][name])
 
 
-@each_of(cases.COMMANDS)
+@for_each(cases.COMMANDS, SLOW)
 def test_commands_keep_their_files_and_json(name, gumfield, among_the_files):
     line = cases.COMMANDS[name]
     results, codes = cases.outcome(line, gumfield(line))
@@ -113,7 +119,7 @@ def unpickled(name):
     return pickle.loads((cases.FIXTURES / "pickles" / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", RESULTS["pickles"])
+@for_each(RESULTS["pickles"])
 def test_pickles_open_with_their_values(name):
     old = unpickled(name)
     for opened in (old, pickle.loads(pickle.dumps(old))):
@@ -161,7 +167,7 @@ def signatures():
     return cases.signatures()
 
 
-@pytest.mark.parametrize("name", INTERFACE["signatures"])
+@for_each(INTERFACE["signatures"])
 def test_arguments_keep_their_names_places_and_defaults(name, signatures):
     now = signatures[name]
     on_files = name.startswith("gf.maps.") or name.endswith("_map")

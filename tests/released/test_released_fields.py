@@ -2,39 +2,66 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 
 import gumfield as gf
 import released_cases as cases
 from project import RELEASED
-from released_cases import ROUNDING
+from released_cases import ROUNDING, for_each
 
 pytestmark = pytest.mark.filterwarnings("ignore::gumfield.CovarianceWarning")
 with np.load(RELEASED / "fields.npz") as archive:
     FIELDS = dict(archive)
+#: Each case compiles programs of its own, so ``make test`` leaves out those whose method and
+#: options another case has too, here or in ``test_5388235.py``.
+SLOW = {
+    *("free, 2d even", "free, 3d", "free, stretched", "free, smooth", "torus, 1d", "torus, 2d"),
+    *("torus, batch", "torus, two classes", "torus, stretched", "torus, smooth", "torus, large"),
+    *("torus, own covariances", "spectral, 2d", "spectral, 2d even", "spectral, 3d"),
+    *("spectral, two classes", "spectral, turned", "spectral, stretched", "spectral, smooth"),
+    *("spectral, own covariances", "spectral, large"),
+    *("chromatic, free, batch", "chromatic, torus", "sequential, free, batch", "sequential, torus"),
+    *("many classes", "gaussian batch", "potts under vmap", "window, 1d", "window, 2d"),
+    "window, 3d",
+}
+#: Very short waves, and waves far from the origin, show the last bit of a float32 frequency.
+NEED_THE_LAST_BIT = {"spectral, own covariances", "points", *(f"window, {n}d" for n in (1, 2, 3))}
 
 
-def mostly_slow(names):
-    """Each case compiles programs of its own, so the default run takes every fourth."""
-    return [pytest.param(n, marks=[pytest.mark.slow] * bool(i % 4)) for i, n in enumerate(names)]
+def skip_if_rounded_otherwise(name):
+    """The release was recorded with fused multiply-adds, which plain AVX lacks."""
+    if name in NEED_THE_LAST_BIT:
+        # The square is 1 + 2⁻¹¹ + 2⁻²⁴, and a float32 of its own loses the last term.
+        root, rounded_square = np.float32(1 + 2**-12), np.float32(1 + 2**-11)
+        if jax.jit(lambda x, y: x * x - y)(root, rounded_square) == 0:
+            pytest.skip("without fused multiply-adds the waves have other frequencies")
 
 
-@pytest.mark.parametrize("name", mostly_slow(cases.dgum_cases()))
-def test_dgum_fields(name):
+@for_each(cases.dgum_cases(), SLOW)
+def test_dgum_labels(name):
+    skip_if_rounded_otherwise(name)
     model, seed, options = cases.dgum_cases()[name]
-    latent = np.asarray(model.sample_latent(seed, **options))
-    np.testing.assert_allclose(cases.thinned(latent), FIELDS[f"latent: {name}"], 0, ROUNDING)
-
     labels, released = np.asarray(model.sample(seed, **options)), FIELDS[f"dgum: {name}"]
     assert (labels.shape, labels.dtype) == (released.shape, released.dtype)
-    changed = labels != released
-    vectors = np.moveaxis(latent, int("n_samples" in options), -1)[changed]
-    sides = model.vertices[labels[changed]] - model.vertices[released[changed]]
-    assert np.all(np.abs((vectors * sides).sum(axis=1)) < ROUNDING)
+    if np.any(changed := labels != released):
+        latent = np.asarray(model.sample_latent(seed, **options))
+        vectors = np.moveaxis(latent, int("n_samples" in options), -1)[changed]
+        sides = model.vertices[labels[changed]] - model.vertices[released[changed]]
+        assert np.all(np.abs((vectors * sides).sum(axis=1)) < ROUNDING)
 
 
-@pytest.mark.parametrize("name", mostly_slow(cases.potts_cases()))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", cases.dgum_cases())
+def test_dgum_latent_fields(name):
+    skip_if_rounded_otherwise(name)
+    model, seed, options = cases.dgum_cases()[name]
+    latent = model.sample_latent(seed, **options)
+    np.testing.assert_allclose(cases.thinned(latent), FIELDS[f"latent: {name}"], 0, ROUNDING)
+
+
+@for_each(cases.potts_cases(), SLOW)
 def test_potts_fields(name):
     model, seed, options = cases.potts_cases()[name]
     run = model.run(seed, **options)
@@ -43,8 +70,9 @@ def test_potts_fields(name):
         np.testing.assert_array_equal(np.asarray(getattr(run, part)), released, strict=True)
 
 
-@pytest.mark.parametrize("name", mostly_slow(cases.other_cases()))
+@for_each(cases.other_cases(), SLOW)
 def test_keys_transformations_and_realisations(name):
+    skip_if_rounded_otherwise(name)
     found, released = np.asarray(cases.other_cases()[name]()), FIELDS[f"other: {name}"]
     np.testing.assert_allclose(found, released, 0, ROUNDING, strict=True)
 

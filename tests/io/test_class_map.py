@@ -126,7 +126,7 @@ def test_a_window_of_a_huge_tile_takes_little_memory():
     part, profile = Window(30000, 20000, 30, 24), {"tiled": True, "sparse_ok": True, "nodata": 0}
     with rasterio.open("a.tif", "w", "GTiff", 36000, 36000, 1, dtype="uint8", **profile) as file:
         file.write(MAP.filled(0), 1, window=part)
-    with pytest.raises(ValueError, match=r"1,296,000,000 sites.*--window"):
+    with pytest.raises(ValueError, match=r"1,296,000,000 sites.*window="):
         gf.read_map("a.tif")
     tracemalloc.start()
     found = gf.read_map("a.tif", window=part)

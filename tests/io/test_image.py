@@ -86,7 +86,7 @@ def test_an_image_has_its_bands_first_and_its_holes(name):
 
 
 def test_a_long_unnamed_axis_is_asked_about():
-    with pytest.warns(UserWarning, match="read as a volume"):
+    with pytest.warns(gf.DataWarning, match="read as a volume"):
         assert read(npy(BANDS)).values.shape == (1, *BANDS.shape)
     assert_same(read(npy(np.moveaxis(BANDS, 0, -1)), layers="maps").values, BANDS)
 
@@ -121,13 +121,13 @@ def test_a_jpeg_is_an_image_but_no_map():
 @pytest.mark.parametrize(
     ("save", "message"),
     [
-        (lambda: npy(holed(BANDS[0]).filled(-9999)), "pass --nodata -9999"),
+        (lambda: npy(holed(BANDS[0]).filled(-9999)), "pass nodata=-9999"),
         (lambda: npy(holed(BANDS[0]).filled(-np.inf)), "infinite values are taken as no data"),
-        (lambda: raster("a.tif", RGB[[0, 1, 2, 0]]), "pass --layers bands"),
+        (lambda: raster("a.tif", RGB[[0, 1, 2, 0]]), "pass layers='bands'"),
     ],
 )
 def test_what_may_be_misread_is_told(save, message):
-    with pytest.warns(UserWarning, match=message):
+    with pytest.warns(gf.DataWarning, match=message):
         read(save())
 
 

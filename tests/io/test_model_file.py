@@ -30,7 +30,7 @@ def test_a_file_of_version_1_keeps_its_meaning():
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_as_windows_saves_it(encoding):
     guessed = encoding == "cp1252"
-    with pytest.warns(UserWarning, match="'forêt' is wrong") if guessed else nullcontext():
+    with pytest.warns(gf.DataWarning, match="'forêt' is wrong") if guessed else nullcontext():
         saved = edited("\n", "\r\n", encoding)
     assert (saved.model, saved.names[-1]) == (MODEL, "forêt")
 
@@ -60,7 +60,7 @@ def test_what_is_written_comes_back(model):
 def test_edits():
     turned = edited("rule = [[-1, 7, 5], 300]", "rule = [300, [5, -1, 7]]").model
     assert (turned.rule, turned.covariance) == ((3, (1, 0, 2)), MODEL.covariance)
-    with pytest.warns(UserWarning, match="sum to 2"):
+    with pytest.warns(gf.DataWarning, match="sum to 2"):
         assert edited("proportion = 0.5", "proportion = 1.5").model.proportions[3] == 0.75
 
 

@@ -119,7 +119,7 @@ def test_every_pair_of_formats(name, suffix):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", UserWarning)
         gf.write_map(path, source.codes.filled(1), like=source)
-    told = " ".join(str(each.message) for each in said if each.category is UserWarning)
+    told = " ".join(str(each.message) for each in said if each.category is gf.DataWarning)
     placed = not (turned and suffix in ("asc", "gslib"))
     keeps_crs = placed and suffix in HAS_CRS
     assert ("coordinates" in told) != placed
@@ -217,7 +217,7 @@ def test_uneven_and_curved_grids_keep_their_coordinates_or_say_so():
         gf.write_map("out.nc", MAP.data, like=name, overwrite=True)
         made, source = xr.load_dataset("out.nc"), xr.load_dataset(name)
         xr.testing.assert_equal(made.rename(labels="cover"), source)
-        with pytest.warns(UserWarning, match="TIFF cannot hold the map's coordinates"):
+        with pytest.warns(gf.DataWarning, match="TIFF cannot hold the map's coordinates"):
             gf.write_map("out.tif", MAP.data, like=name, overwrite=True)
         assert_same(gf.read_map("out.tif").codes, MAP.data[::-1])
 
@@ -234,7 +234,7 @@ def test_control_points_follow_a_window():
             (p.row, p.col, p.x) for p in points
         ]
         assert file.gcps[1] == "EPSG:4326"
-    with pytest.warns(UserWarning, match="control points"):
+    with pytest.warns(gf.DataWarning, match="control points"):
         gf.write_map("b.nc", part)
 
 
@@ -284,7 +284,7 @@ def test_names_and_colours_are_carried(suffix, factor, batch):
 
 @pytest.mark.parametrize("suffix", ["npy", "nii", "gslib"])
 def test_a_format_says_what_it_drops(suffix):
-    with pytest.warns(UserWarning, match="cannot hold the map's class names and colours"):
+    with pytest.warns(gf.DataWarning, match="cannot hold the map's class names and colours"):
         gf.write_map(f"a.{suffix}", MAP, names=NAMES, colours=COLOURS)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import gumfield as gf
 from gumfield.maps import read_points
 from map_files import STRICT
 
@@ -77,13 +78,13 @@ def test_columns_by_name_or_number():
 def test_names_stay_text():
     names = ["NA", "=1+1", "007", "7", "$x$", "1e3", "TRUE", "1.10", "1.1"]
     text = "x,y,class\n" + "".join(f"{i},0,{name}\n" for i, name in enumerate(names))
-    with pytest.warns(UserWarning, match="NA is read as a class; .* --nodata NA"):
+    with pytest.warns(gf.DataWarning, match="NA is read as a class; .* nodata='NA'"):
         assert read(text).labels.tolist() == names
     assert read(text, nodata=["NA", 7]).labels.tolist() == names[1:3] + names[4:]
 
 
 def test_rows_without_a_class_are_left_out_and_repeats_merged():
-    with pytest.warns(UserWarning, match="no k in rows 3 and 5"):
+    with pytest.warns(gf.DataWarning, match="no k in rows 3 and 5"):
         table = read("x,y,k\n0,0,1\n,,NA\n2,0,2\n3,0,\n0,0,1.0\n4,4,-99\n", nodata=-99)
     assert (table.labels.tolist(), table.rows.tolist()) == ([1, 2], [2, 4])
 
@@ -118,15 +119,15 @@ def test_a_stated_decimal_mark_settles_the_doubt():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x,y,Landuse,Rock\n0,0,a,b\n1,1,c,d\n", "any of Landuse, Rock; choose with --class-col"),
-        ("x,y,lon,lat,c\n0,0,0,0,a\n", "its x may be any of x, lon; choose with --coordinates"),
-        ("u,v,c\n0,0,a\n1,1,b\n", "--coordinates X,Y or X,Y,Z; it has u, v, c"),
+        ("x,y,Landuse,Rock\n0,0,a,b\n1,1,c,d\n", "any of Landuse, Rock; choose with class_column="),
+        ("x,y,lon,lat,c\n0,0,0,0,a\n", "its x may be any of x, lon; choose with coordinates="),
+        ("u,v,c\n0,0,a\n1,1,b\n", r"'Y'\) or coordinates=\('X', 'Y', 'Z'\); it has u, v, c"),
         ("x,nrth,z,class\n0,0,0,a\n1,1,1,b\n", "name its coordinates"),
         ("0,0,a\n1,1,b\n", "no header, so give numbers from 1 to 3"),
         ("x,y,elevation,c\n0,0,5,a\n1,1,6,b\n", "may only describe the ground"),
-        ("x,y,depth,c\n0,0,-1,a\n0,0,-2,b\n", "depths are negative; pass --vertical"),
-        ("x\ty\tc\n1,234\t5\ta\n", "row 2 has '1,234' as its x, .* --decimal"),
-        ("x;y;c\n1.234;5;a\n", "row 2 has '1.234' as its x, .* --decimal"),
+        ("x,y,depth,c\n0,0,-1,a\n0,0,-2,b\n", "depths are negative; pass vertical="),
+        ("x\ty\tc\n1,234\t5\ta\n", "row 2 has '1,234' as its x, .* decimal="),
+        ("x;y;c\n1.234;5;a\n", "row 2 has '1.234' as its x, .* decimal="),
         ("x;y;c\n1,5;5;a\n2;2.5;b\n", "row 2 has '1,5' as its x, but row 3 has '2.5' as its y"),
         ("x,y,c\n1,5,2,5,a\n", "row 2 has 5 cells, and the header 3"),
         ("x y c d\n1 2 a b\n1 2 b\n", "row 3 has 3 cells, and the header 4"),
@@ -168,5 +169,5 @@ def test_a_latitude_cannot_stand_for_x():
     ],
 )
 def test_doubts_get_a_warning(text, doubt):
-    with pytest.warns(UserWarning, match=doubt):
+    with pytest.warns(gf.DataWarning, match=doubt):
         read(text)

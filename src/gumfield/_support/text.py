@@ -33,8 +33,10 @@ def encoding_of(data: bytes, *, whole: bool = True) -> str:
         if data.startswith(marks):
             return encoding
     # Text has no NUL, but in UTF-16 every other byte of a digit, space or Latin letter is one.
-    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if max(even, odd) > min(len(data), 4096) / 16:
+    # One such character in eight is enough, since the rest may be in another script.
+    start = data[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 16:
         return "utf-16-be" if even > odd else "utf-16-le"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(data, whole)

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gumfield._support import arrays, checks
-from gumfield.io import georeference, legend
+from gumfield.io import legend
 from gumfield.io.georeference import Georeference
 from gumfield.io.raster import MapSpec, free_code, smallest_type
+from gumfield.messages import keyword
 
 if TYPE_CHECKING:
     import xarray
@@ -19,23 +20,32 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClassMap:
-    """Class codes with their holes, names, colours and place. ``read_map`` makes one."""
+    """Class codes with their holes, names, colours and georeference. ``read_map`` makes one.
 
-    #: Whole numbers, masked where there is no data, in the order of the file.
+    Attributes:
+        codes: Whole numbers, masked where there is no data, in the order of the file.
+        names: The name of each code that has one.
+        colours: The colour of each code that has one, as ``"#rrggbb"``.
+        batch: Whether the first axis runs over separate maps: times, bands or samples.
+        nodata: The code that marks no data, if there is one.
+        rgb: Whether each code is a colour, 0xRRGGBB.
+        path: The file that it came from.
+        place: Its georeference, for gumfield's own use. ``crs``, ``transform`` and ``to_xarray``
+            show it.
+
+    Raises:
+        ValueError: The codes are not whole, no site has data, or a colour is unknown.
+        TypeError: The codes are no numbers, or the names or colours are no dictionary by code.
+    """
+
     codes: np.ma.MaskedArray
     names: Mapping[int, str] = field(default_factory=dict)
-    #: As ``"#rrggbb"``.
     colours: Mapping[int, str] = field(default_factory=dict)
     _: KW_ONLY
-    #: Whether the first axis runs over separate maps: times, bands or samples.
     batch: bool = False
-    #: The code that marks no data, if there is one.
     nodata: int | None = None
-    #: Whether each code is a colour, 0xRRGGBB.
     rgb: bool = False
-    #: The file that it came from.
     path: Path | None = None
-    #: For gumfield's own use. ``crs``, ``transform`` and ``to_xarray`` show it.
     place: Georeference = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
@@ -73,14 +83,14 @@ class ClassMap:
     @property
     def transform(self) -> "Affine | None":
         """From (column, row) to (x, y), as in rasterio. ``None`` if the map has no even grid."""
-        return georeference.transform(self.place)
+        return self.place.transform
 
     def to_xarray(self) -> "xarray.DataArray":
         """The codes with their coordinates and CF attributes. Holes are NaN."""
         from gumfield.io.formats import cf_metadata
 
-        layout = spec_like(self, self.classes.tolist(), self.codes.shape, self.place)
-        return cf_metadata.to_xarray(layout, layout.filled(self.codes))
+        spec = spec_like(self, self.classes.tolist(), self.codes.shape, self.place)
+        return cf_metadata.to_xarray(spec, spec.filled(self.codes))
 
 
 def spec_like(
@@ -90,8 +100,8 @@ def spec_like(
     nodata = like.nodata
     if nodata is None and np.ma.is_masked(like.codes):
         nodata = free_code(classes, like.names)
-    rgb = like.rgb and 0 <= min(classes) <= max(classes) < 2**24
-    colours = {code: f"#{code:06x}" for code in classes} if rgb else like.colours
+    rgb = like.rgb and 0 <= min(classes) <= max(classes) <= 0xFFFFFF
+    colours = {code: legend.colour_of_code(code) for code in classes} if rgb else like.colours
     return MapSpec(shape, place, classes, nodata, like.names, colours, rgb)
 
 
@@ -105,11 +115,11 @@ def _whole_codes(codes: np.ma.MaskedArray, nodata: int | None) -> np.ma.MaskedAr
     """In the smallest integer type."""
     values, valid, _ = arrays.sites_of(codes, nodata)
     whole = values if valid is None else np.where(valid, values, values.dtype.type(0))
-    lowest, highest = int(whole.min()), int(whole.max())
-    if max(-lowest, highest) >= 2**53:
+    lowest, highest = whole.min().item(), whole.max().item()
+    if abs(extreme := max(lowest, highest, key=abs)) >= legend.LARGEST_CODE:
         raise ValueError(
-            "it has values too large for class codes; if they mean no data, use --nodata "
-            f"{max(whole.min(), whole.max(), key=abs)!s}"
+            "it has values too large for class codes; if they mean no data, use "
+            + keyword("nodata", extreme)
         )
     typed = whole.astype(smallest_type(lowest, highest), copy=False)
     return np.ma.masked_array(typed, np.ma.nomask if valid is None else ~valid)

@@ -1,4 +1,4 @@
-"""Where a map lies: what its axes mean, and their coordinates."""
+"""Where a map lies: what its axes mean, their coordinates, and other orders of the same cells."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,8 +13,21 @@ from gumfield.errors import MapError
 if TYPE_CHECKING:
     from affine import Affine
 
-
 SPACE = ("x", "y", "z")
+Shape = tuple[int, ...]
+
+# Both tolerances are in cells, and were set by judgement: far above what a file rounds off, and far
+# below the half cell by which a centre differs from a corner.
+#: How far a coordinate may lie from an even grid, beyond what its type rounds off.
+_EVEN_GRID_TOLERANCE = 0.01
+#: How far the corners of two grids may lie apart for their cells to be the same.
+_SAME_GRID_TOLERANCE = 0.1
+_METRES = {
+    **dict.fromkeys(("m", "metre", "meter"), 1.0),
+    **dict.fromkeys(("km", "kilometre", "kilometer"), 1e3),
+    "ft": 0.3048,
+    "us_survey_foot": 1200 / 3937,
+}
 
 
 class Coordinate(NamedTuple):
@@ -27,6 +40,8 @@ class Coordinate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Georeference:
+    """The meaning of an array's axes, and where its sites lie. A map holds one as its ``place``."""
+
     #: The name of each array axis.
     dims: tuple[str, ...]
     #: For each array axis ``"x"``, ``"y"``, ``"z"`` or ``MAPS``. A reader may leave one unknown.
@@ -59,11 +74,35 @@ class Georeference:
         return tuple(role for role in self.roles if role != MAPS)
 
     @property
+    def grid_affine(self) -> np.ndarray:
+        """The rows and the steps of ``affine`` in the order of ``space``, and then the corner."""
+        axes = [SPACE.index(role) for role in self.space]
+        return self.affine[np.ix_(axes, [*axes, 3])]
+
+    @property
+    def transform(self) -> "Affine | None":
+        """From the column and row of the last two axes to the two coordinates that they span."""
+        from affine import Affine
+
+        if len(self.space) < 2:
+            return None
+        column, row = (SPACE.index(role) for role in self.space[:-3:-1])
+        entries = self.affine[np.ix_(sorted([column, row]), [column, row, 3])]
+        return Affine(*entries.ravel().tolist()) if np.isfinite(entries).all() else None
+
+    @property
     def in_degrees(self) -> bool:
         """Whether x and y are a longitude and a latitude."""
+        if self.crs is None:
+            return False
         import pyproj
 
-        return self.crs is not None and pyproj.CRS(self.crs).is_geographic
+        return pyproj.CRS(self.crs).is_geographic
+
+    def raster_crs(self, *, control_points: bool) -> str | None:
+        """The CRS, if a raster's transform or control points would be in it."""
+        placed = self.transform is not None or (control_points and "control" in self.native)
+        return self.crs if placed and self.space[-2:] == ("y", "x") else None
 
     def row(self, role: str) -> np.ndarray:
         return self.affine[SPACE.index(role)]
@@ -73,13 +112,16 @@ class Georeference:
 
     def is_turned(self) -> bool:
         """Whether a coordinate changes along another axis than its own."""
-        used = [SPACE.index(role) for role in self.space]
-        return bool((abs(self.affine[:, used] * (1 - np.eye(3))[:, used]) > 0).any())
+        axes = [SPACE.index(role) for role in self.space]
+        return bool((abs(self.affine[:, axes] * (1 - np.eye(3))[:, axes]) > 0).any())
 
     def is_located(self, role: str) -> bool:
         """Whether anything tells where the sites along this axis lie."""
         dim = self.dims[self.roles.index(role)]
         return self.is_regular(role) or any(dim in c.dims for c in self.coordinates.values())
+
+    def lies_nowhere(self) -> bool:
+        return not any(map(self.is_located, self.space))
 
     def is_affine(self) -> bool:
         """Whether ``affine`` says all that is known of where the sites lie."""
@@ -93,7 +135,7 @@ class Georeference:
         return np.where(np.isfinite(self.affine), self.affine, unit)
 
     def cut(self, window: Sequence[slice], shape: Sequence[int]) -> "Georeference":
-        """The place of ``array[window]``, for steps of 1 or −1."""
+        """That of ``array[window]``, for steps of 1 or −1."""
         affine, offsets = self.affine.copy(), dict(self.offsets)
         for role, part, size in zip(self.roles, window, shape, strict=True):
             if role in SPACE:
@@ -101,14 +143,15 @@ class Georeference:
                 affine[:, 3] += affine[:, SPACE.index(role)] * (start + (step < 0))
                 affine[:, SPACE.index(role)] *= step
                 offsets[role] = offsets.get(role, 0) + start
-        indexed = self._indexed(dict(zip(self.dims, window, strict=True)))
-        return replace(self, affine=affine + 0.0, coordinates=indexed, offsets=offsets)
+        coordinates = self._coordinates_at(dict(zip(self.dims, window, strict=True)))
+        # Adding zero turns −0 into 0, which files would otherwise show.
+        return replace(self, affine=affine + 0.0, coordinates=coordinates, offsets=offsets)
 
     def along(self, axes: Sequence[int]) -> "Georeference":
         """With these axes, in this order. Of each other axis the first site stays."""
-        dims, roles = (tuple(each[axis] for axis in axes) for each in (self.dims, self.roles))
-        indexed = self._indexed({dim: 0 for dim in self.dims if dim not in dims})
-        return replace(self, dims=dims, roles=roles, coordinates=indexed)
+        dims, roles = tuple(self.dims[a] for a in axes), tuple(self.roles[a] for a in axes)
+        coordinates = self._coordinates_at({dim: 0 for dim in self.dims if dim not in dims})
+        return replace(self, dims=dims, roles=roles, coordinates=coordinates)
 
     def for_samples(self, batch: bool) -> "Georeference":
         """The same grid for one new map, or for a batch of them."""
@@ -120,29 +163,16 @@ class Georeference:
         dims, roles = ("sample",) * batch + tuple(grid), (MAPS,) * batch + self.space
         return replace(self, dims=dims, roles=roles, coordinates=kept)
 
-    def _indexed(self, index: Mapping[str, int | slice]) -> dict[str, Coordinate]:
+    def _coordinates_at(self, index: Mapping[str, int | slice]) -> dict[str, Coordinate]:
         indexed = {}
         for name, (dims, values, attrs) in self.coordinates.items():
             parts = tuple(index.get(dim, slice(None)) for dim in dims)
-            left = tuple(dim for dim in dims if index.get(dim) != 0)
-            indexed[name] = Coordinate(left, values[(*parts, ...)], attrs)
+            remaining = tuple(dim for dim in dims if index.get(dim) != 0)
+            indexed[name] = Coordinate(remaining, values[(*parts, ...)], attrs)
         return indexed
 
 
 # From coordinates to an affine transform, and back.
-
-_METRES = {
-    "m": 1.0,
-    "metre": 1.0,
-    "meter": 1.0,
-    "km": 1e3,
-    "kilometre": 1e3,
-    "kilometer": 1e3,
-    "ft": 0.3048,
-    "us_survey_foot": 1200 / 3937,
-}
-#: How far, in sites, a coordinate may lie from an even grid, beyond what its type rounds off.
-_TOLERANCE = 0.01
 
 
 def with_affine(place: Georeference) -> Georeference:
@@ -152,36 +182,35 @@ def with_affine(place: Georeference) -> Georeference:
     """
     affine = place.affine.copy()
     for index, role in enumerate(SPACE):
-        if found := coordinate_for(place, role):
-            name, coordinate = found
-            if np.isnan(scale := _scale(place, role, name, coordinate)):
-                continue
-            values = scale * coordinate.values.astype(np.float64)
-            rounding = abs(values).max() * np.finfo(np.result_type(coordinate.values, 1.0)).eps
-            roles = [place.roles[place.dims.index(dim)] for dim in coordinate.dims]
-            rows = affine[index].copy(), _through_the_ends(values, roles, role)
-            fitting = (row for row in rows if _lies_on(row, values, roles, rounding))
-            affine[index] = next(fitting, np.nan)
+        named = coordinate_for(place, role)
+        if named is None or np.isnan(scale := _unit_scale(place, role, *named)):
+            continue
+        dims, stored, _ = named[1]
+        values = scale * stored.astype(np.float64)
+        rounding = abs(values).max() * np.finfo(np.result_type(stored, 1.0)).eps
+        roles = [place.roles[place.dims.index(dim)] for dim in dims]
+        candidates = affine[index].copy(), _row_through_ends(values, roles, role)
+        fitting = (row for row in candidates if _row_fits(row, values, roles, rounding))
+        affine[index] = next(fitting, np.nan)
     return replace(place, affine=affine)
 
 
 def coordinate_for(place: Georeference, role: str) -> tuple[str, Coordinate] | None:
     """The coordinate that measures x, y or z: one in the map's own units, on the fewest axes."""
-    grid = {dim for dim, own in zip(place.dims, place.roles, strict=True) if own in SPACE}
-    found = [
-        (name, each)
-        for name, each in place.coordinates.items()
-        if cf.role_of(name, each.attrs, each.values.dtype) == role
-        and set(each.dims) <= grid
-        and (each.dims or role not in place.roles)
+    grid = {dim for axis, dim in enumerate(place.dims) if place.roles[axis] in SPACE}
+    candidates = [
+        (name, coordinate)
+        for name, coordinate in place.coordinates.items()
+        if cf.role_of(name, coordinate.attrs, coordinate.values.dtype) == role
+        and set(coordinate.dims) <= grid
+        and (coordinate.dims or role not in place.roles)
     ]
-    return min(found, key=lambda pair: (len(pair[1].dims), is_angle(*pair)), default=None)
+    return min(candidates, key=lambda pair: (len(pair[1].dims), is_angle(*pair)), default=None)
 
 
 def is_angle(name: str, coordinate: Coordinate) -> bool:
     """Whether this is a longitude or a latitude."""
-    units = str(coordinate.attrs.get("units", "")).lower()
-    if units:
+    if units := str(coordinate.attrs.get("units", "")).lower():
         return units.startswith("deg")
     named = str(coordinate.attrs.get("standard_name", name)).lower().startswith(("lon", "lat"))
     return named and bool(abs(coordinate.values).max() <= 360)
@@ -191,10 +220,10 @@ def direction(place: Georeference, role: str) -> float:
     """The sign of the change in x, y or height along the axis of that role, or 0 if unknown."""
     if place.is_regular(role):
         return np.sign(place.row(role)[SPACE.index(role)])
-    dim, found = place.dims[place.roles.index(role)], coordinate_for(place, role)
-    if found is None or dim not in found[1].dims:
+    dim, named = place.dims[place.roles.index(role)], coordinate_for(place, role)
+    if named is None or dim not in named[1].dims:
         return 0
-    name, (dims, values, attrs) = found
+    name, (dims, values, attrs) = named
     steps = np.diff(values.astype(np.float64), axis=dims.index(dim))
     sign = np.sign(np.nansum(np.sign(steps)))
     return -sign if role == "z" and cf.points_down(name, attrs) else sign
@@ -207,7 +236,7 @@ def centres(row: np.ndarray, roles: Sequence[str], shape: Sequence[int]) -> np.n
     return np.asarray(row[3] + sum(steps))
 
 
-def _scale(place: Georeference, role: str, name: str, coordinate: Coordinate) -> float:
+def _unit_scale(place: Georeference, role: str, name: str, coordinate: Coordinate) -> float:
     """From a coordinate's unit to that of the CRS. NaN if they measure different things."""
     if role == "z":
         return -1 if cf.points_down(name, coordinate.attrs) else 1
@@ -217,18 +246,19 @@ def _scale(place: Georeference, role: str, name: str, coordinate: Coordinate) ->
 
     crs, units = pyproj.CRS(place.crs), str(coordinate.attrs.get("units", "")).lower()
     if crs.is_geographic:
-        true = name.lower().startswith(("lon", "lat")) and len(coordinate.dims) > 1
-        return np.nan if crs.is_derived and true else 1
+        # A grid with a rotated pole also lists the true longitude and latitude of each site.
+        unrotated = name.lower().startswith(("lon", "lat")) and len(coordinate.dims) > 1
+        return np.nan if crs.is_derived and unrotated else 1
     if is_angle(name, coordinate) or units.startswith("rad"):
         return np.nan
-    own = crs.axis_info[0].unit_conversion_factor
-    scale = _METRES.get(units.removesuffix("s"), own) / own
-    return 1 if abs(scale - 1) < 1e-5 else scale  # The two feet are often mixed up.
+    crs_metres = crs.axis_info[0].unit_conversion_factor
+    scale = _METRES.get(units.removesuffix("s"), crs_metres) / crs_metres
+    return 1 if abs(scale - 1) < 1e-5 else scale  # The two feet differ by 2e-6, and get mixed up.
 
 
-def _through_the_ends(values: np.ndarray, roles: Sequence[str], own: str) -> np.ndarray:
+def _row_through_ends(values: np.ndarray, roles: Sequence[str], measured: str) -> np.ndarray:
     row, first = np.zeros(4), values.flat[0]
-    row[SPACE.index(own)] = 1  # A single site shows no step.
+    row[SPACE.index(measured)] = 1  # A single site shows no step.
     for axis, role in enumerate(roles):
         if (size := values.shape[axis]) > 1:
             row[SPACE.index(role)] = (values.take(-1, axis).flat[0] - first) / (size - 1)
@@ -236,106 +266,89 @@ def _through_the_ends(values: np.ndarray, roles: Sequence[str], own: str) -> np.
     return row
 
 
-def _lies_on(row: np.ndarray, values: np.ndarray, roles: Sequence[str], rounding: float) -> bool:
-    step, gap = np.linalg.norm(row[:3]), abs(centres(row, roles, values.shape) - values).max()
-    return bool(step > 0 and gap <= _TOLERANCE * step + rounding)
+def _row_fits(row: np.ndarray, values: np.ndarray, roles: Sequence[str], rounding: float) -> bool:
+    step, misfit = np.linalg.norm(row[:3]), abs(centres(row, roles, values.shape) - values).max()
+    return bool(step > 0 and misfit <= _EVEN_GRID_TOLERANCE * step + rounding)
 
 
-# Turning a map the way that a format expects it, without moving it on the ground.
+# The orders in which formats expect a map. None of them moves it on the ground.
 
 
 class Reorientation(NamedTuple):
-    #: As it is after the turn.
+    """A transposition followed by flips, and the georeference and shape that they lead to."""
+
     place: Georeference
-    shape: tuple[int, ...]
+    shape: Shape
     order: list[int]
     flips: tuple[slice, ...]
 
-    def apply(self, codes: np.ndarray) -> np.ndarray:
-        return codes.transpose(self.order)[self.flips]
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return values.transpose(self.order)[self.flips]
+
+    def moves_sites(self) -> bool:
+        return self.order != sorted(self.order) or any(flip.step < 0 for flip in self.flips)
 
 
-Orientation = Callable[[Georeference, tuple[int, ...]], Reorientation]
+Orientation = Callable[[Georeference, Shape], Reorientation]
 
 
-def unchanged(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
+def unchanged(place: Georeference, shape: Shape) -> Reorientation:
     return Reorientation(place, shape, list(range(len(shape))), ())
 
 
-def cf_order(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
+def cf_order(place: Georeference, shape: Shape) -> Reorientation:
     """As (z, y, x), unless the map has its own coordinates, and so came from NetCDF."""
-    as_it_is = place.coordinates or _lies_nowhere(place)
-    return unchanged(place, shape) if as_it_is else _turn(place, shape, {})
+    if place.coordinates or place.lies_nowhere():
+        return unchanged(place, shape)
+    return _reoriented(place, shape, {})
 
 
-def north_up(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
+def north_up(place: Georeference, shape: Shape) -> Reorientation:
     """With x to the right, and north or the top of a section in the first row."""
-    if _lies_nowhere(place):
+    if place.lies_nowhere():  # The names of its axes alone are no reason to swap them.
         return unchanged(place, shape)
     columns, *rows = sorted(place.space)[:2]
-    return _turn(place, shape, {columns: 1} | dict.fromkeys(rows, -1))
+    return _reoriented(place, shape, {columns: 1} | dict.fromkeys(rows, -1))
 
 
-def picture(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
+def picture(place: Georeference, shape: Shape) -> Reorientation:
     """North up, but a picture stays as it was, so that it keeps its very transform."""
     return unchanged(place, shape) if "picture" in place.native else north_up(place, shape)
 
 
-def ascending(place: Georeference, shape: tuple[int, ...]) -> Reorientation:
-    return _turn(place, shape, dict.fromkeys(SPACE, 1))
+def ascending(place: Georeference, shape: Shape) -> Reorientation:
+    return _reoriented(place, shape, dict.fromkeys(SPACE, 1))
 
 
-def transform(place: Georeference) -> "Affine | None":
-    """From the column and row of the last two axes to the two coordinates that they span."""
-    from affine import Affine
-
-    if len(place.space) < 2:
-        return None
-    steps = [SPACE.index(role) for role in place.space[:-3:-1]]
-    entries = place.affine[np.ix_(sorted(steps), [*steps, 3])]
-    return Affine(*entries.ravel().tolist()) if np.isfinite(entries).all() else None
-
-
-def raster_crs(place: Georeference, *, control_points: bool) -> str | None:
-    """The CRS, if a raster's transform or control points would be in it."""
-    placed = transform(place) is not None or (control_points and "control" in place.native)
-    return place.crs if placed and place.space[-2:] == ("y", "x") else None
-
-
-def _lies_nowhere(place: Georeference) -> bool:
-    """Then the names of its axes are no reason to swap them."""
-    return not any(map(place.is_located, place.space))
-
-
-def _turn(place: Georeference, shape: tuple[int, ...], signs: Mapping[str, int]) -> Reorientation:
-    roles = place.roles
-    order = [roles.index(role) for role in (MAPS, "z", "y", "x") if role in roles]
+def _reoriented(place: Georeference, shape: Shape, signs: Mapping[str, int]) -> Reorientation:
+    """As (maps, z, y, x), with each role of ``signs`` running in that direction."""
+    order = [place.roles.index(role) for role in (MAPS, "z", "y", "x") if role in place.roles]
     place, shape = place.along(order), tuple(shape[axis] for axis in order)
 
     def runs_backwards(role: str) -> bool:
-        # Without coordinates, row 0 is the top.
-        unplaced = -1 if role == "y" else 0
+        unplaced = -1 if role == "y" else 0  # Without coordinates, row 0 is the top.
         return role in signs and (direction(place, role) or unplaced) == -signs[role]
 
     flips = tuple(slice(None, None, -1 if runs_backwards(role) else 1) for role in place.roles)
     return Reorientation(place.cut(flips, shape), shape, order, flips)
 
 
-# Laying one raster on another that has the same cells, perhaps in another order.
+# Laying one raster on another.
 
 
 def aligned(
-    values: np.ndarray, place: Georeference, shape: tuple[int, ...], like: Georeference
+    values: np.ndarray, place: Georeference, shape: Shape, like: Georeference
 ) -> np.ndarray:
     """``values``, which lie at ``place``, in the order of the grid ``shape`` at ``like``.
 
-    If either lies nowhere, their arrays are taken to be in the same order.
+    If either lies nowhere, their arrays are taken to be in the same order. Raises ``MapError`` if
+    they do not have the same cells.
     """
-    nowhere = [each for each in (place, like) if not any(map(each.is_located, each.space))]
-    if nowhere or values.ndim != len(shape):
+    unplaced = [grid for grid in (place, like) if grid.lies_nowhere()]
+    if unplaced or values.ndim != len(shape):
         _require_shape(values.shape, shape)
-        turns = (north_up(each, shape) for each in (place, like))
-        if any("picture" in each.native for each in nowhere) and any(map(_moves, turns)):
+        has_picture = any("picture" in grid.native for grid in unplaced)
+        if has_picture and any(north_up(grid, shape).moves_sites() for grid in (place, like)):
             raise MapError(
                 "one is a picture without coordinates and the other is not stored north up, so "
                 "it is unclear which way up they match"
@@ -343,36 +356,39 @@ def aligned(
         return values
     if set(place.space) != set(like.space):
         raise MapError("their axes run in other directions")
-    own, other = ascending(place, values.shape), ascending(like, shape)
-    back = np.argsort(other.order)
-    _require_shape(tuple(np.take(own.shape, back)), shape)
+    source, target = ascending(place, values.shape), ascending(like, shape)
+    back = np.argsort(target.order)
+    _require_shape(tuple(np.take(source.shape, back)), shape)
     if place.crs and like.crs and not _same_crs(place.crs, like.crs):
         raise MapError("their coordinate reference systems differ")
-    used = [SPACE.index(role) for role in own.place.space]
-    first, second = (each.place.affine[np.ix_(used, [*used, 3])] for each in (own, other))
-    # How far the far corners may lie apart, along each axis that both know.
-    apart = abs(first - second) @ [*own.shape, 1]
-    if (apart > 0.1 * abs(second[:, :-1]).max(axis=1)).any():
+    if cells_differ(source.place, target.place, source.shape):
         raise MapError("their cells lie at other coordinates")
-    return own.apply(values)[other.flips].transpose(back)
+    return source.apply(values)[target.flips].transpose(back)
 
 
-def _moves(turn: Reorientation) -> bool:
-    return turn.order != sorted(turn.order) or any(flip.step < 0 for flip in turn.flips)
+def cells_differ(place: Georeference, like: Georeference, grid: Shape) -> bool:
+    """Whether the two put some site of this grid elsewhere, along an axis that both know."""
+    if place.space != like.space:
+        return any(place.is_regular(role) and like.is_regular(role) for role in place.space)
+    # No corner is further off than this. It is NaN along an unknown axis, which so passes.
+    distances = abs(place.grid_affine - like.grid_affine) @ [*grid, 1]
+    cell_sizes = abs(like.grid_affine[:, :-1]).max(axis=1)
+    return bool((distances > _SAME_GRID_TOLERANCE * cell_sizes).any())
 
 
-def _require_shape(found: tuple[int, ...], wanted: tuple[int, ...]) -> None:
-    if found != wanted:
-        own, other = (" x ".join(map(str, each)) for each in (found, wanted))
-        raise MapError(f"it has {own} sites, not {other}")
+def _require_shape(shape: Shape, expected: Shape) -> None:
+    if shape != expected:
+        has, needs = (" x ".join(map(str, sides)) for sides in (shape, expected))
+        raise MapError(f"it has {has} sites, not {needs}")
 
 
-def _same_crs(first: str, second: str) -> bool:
-    """Formats spell one system in many ways, so this asks whether it is the same by its code."""
+def _same_crs(first_wkt: str, second_wkt: str) -> bool:
+    """Formats spell one system in many ways, so two differ only if their EPSG codes do."""
     from pyproj import CRS
 
-    one, two = CRS(first), CRS(second)
-    if one.equals(two, ignore_axis_order=True):
+    first, second = CRS(first_wkt), CRS(second_wkt)
+    if first.equals(second, ignore_axis_order=True):
         return True
-    codes = one.to_epsg(25), two.to_epsg(25)
+    # 25 is the lowest confidence that PROJ gives to a match.
+    codes = first.to_epsg(min_confidence=25), second.to_epsg(min_confidence=25)
     return None in codes or codes[0] == codes[1]

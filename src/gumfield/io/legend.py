@@ -1,4 +1,4 @@
-"""The names and colours of classes."""
+"""The codes, names and colours of classes. A colour is written ``"#rrggbb"``."""
 
 import colorsys
 import re
@@ -8,33 +8,46 @@ from typing import Any
 from gumfield._support import checks
 from gumfield._support.colours import CLASS_COLOURS
 
+#: Up to here a float64, as text files and GDAL use, holds every whole number.
+LARGEST_CODE = 2**53
+#: What palettes are padded with.
+BLACK = "#000000"
+
 
 def hex_colour(channels: Iterable[float]) -> str:
-    return "#" + bytes(min(max(round(each), 0), 255) for each in channels).hex()
+    return "#" + bytes(min(max(round(level), 0), 255) for level in channels).hex()
 
 
 def channels_of(colour: str) -> bytes:
     return bytes.fromhex(colour[1:])
 
 
-def palette(codes: Iterable[int], own: Mapping[int, str]) -> dict[int, str]:
-    """A colour for each of the codes, and all of the map's own."""
-    return {code: _spare_colour(rank) for rank, code in enumerate(sorted(codes))} | dict(own)
+def colour_of_code(code: int) -> str:
+    """For a map whose codes are colours, 0xRRGGBB."""
+    return f"#{code:06x}"
 
 
-def checked_names(names: Any) -> dict[int, str]:
+def palette(codes: Iterable[int], colours: Mapping[int, str]) -> dict[int, str]:
+    """All of ``colours``, and a spare one for each code that they lack."""
+    return {code: _spare_colour(rank) for rank, code in enumerate(sorted(codes))} | dict(colours)
+
+
+def checked_code(name: str, code: object) -> int:
+    return checks.whole_number(name, code, -LARGEST_CODE, LARGEST_CODE)
+
+
+def checked_names(names: Mapping[int, object]) -> dict[int, str]:
     return {code: str(name) for code, name in _by_code("names", names) if str(name)}
 
 
-def checked_colours(colours: Any) -> dict[int, str]:
+def checked_colours(colours: Mapping[int, object]) -> dict[int, str]:
     return {code: _as_hex(colour) for code, colour in _by_code("colours", colours)}
 
 
-def _by_code(what: str, values: Any) -> list[tuple[int, Any]]:
-    if not isinstance(values, Mapping):
-        raise TypeError(f"{what} must be a dictionary by class code, not {values!r}")
-    key = f"each key of {what}"
-    return [(checks.whole_number(key, k, -(2**53), 2**53), v) for k, v in values.items()]
+def _by_code(name: str, table: Mapping[int, object]) -> list[tuple[int, object]]:
+    if not isinstance(table, Mapping):
+        raise TypeError(f"{name} must be a dictionary by class code, not {table!r}")
+    return [(checked_code(f"each key of {name}", code), value) for code, value in table.items()]
 
 
 def _as_hex(colour: Any) -> str:
@@ -50,7 +63,7 @@ def _as_hex(colour: Any) -> str:
 def _spare_colour(rank: int) -> str:
     if rank < len(CLASS_COLOURS):
         return CLASS_COLOURS[rank].lower()
-    # Steps of the golden ratio keep the hues of successive classes far apart.
+    # Steps of the golden ratio keep successive hues far apart. Saturation and value cycle too.
     i = rank - len(CLASS_COLOURS)
     rgb = colorsys.hsv_to_rgb(i * 0.618034 % 1, 0.45 + i % 3 / 6, 0.95 - i % 4 / 9)
-    return hex_colour(int(255 * each) for each in rgb)
+    return hex_colour(int(255 * level) for level in rgb)

@@ -1,4 +1,9 @@
-"""Saving a model as a file that people can read and edit."""
+"""A model in a TOML file that people can read and edit. docs/formats.md describes the file.
+
+The models load JAX, so this module reaches them only inside its functions.
+"""
+
+from __future__ import annotations
 
 import json
 import math
@@ -8,62 +13,85 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 import gumfield as gf
-from gumfield._support import atomic, checks, text
-from gumfield.errors import MapError
+from gumfield._support import atomic, checks
+from gumfield._support.text import decode, encoding_of
+from gumfield.errors import DataWarning, MapError
 from gumfield.io import legend
 from gumfield.io.class_map import ClassMap, spec_like
-from gumfield.io.georeference import SPACE, Georeference, direction
+from gumfield.io.georeference import Georeference, direction
 from gumfield.messages import excerpt, printable
 
-# A model with what a file keeps beside it: its classes, and the grid that it was made for.
+if TYPE_CHECKING:
+    from gumfield.rule import Nested
+
+    Model = gf.DGUM | gf.Plurigaussian
+
+FORMAT_VERSION = 1
+_HEADING = "# A gumfield model. Lengths are in sites, one per array axis; angles are in radians."
+#: The class of each kind of term in a covariance.
+_TERM_CLASSES = {"matern": "Matern", "squared_exponential": "SquaredExponential"}
+#: In bytes. No model comes near it, and a map given by mistake is then not read whole.
+_LARGEST_FILE = 2**22
+
+#: A table of TOML's.
+Table = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class SavedModel:
-    """What ``read_model`` returns."""
+    """A model with its classes and the grid that it was made for. ``read_model`` makes one.
 
-    #: A ``DGUM`` or a ``Plurigaussian``.
-    model: Any
-    #: The code of each of its labels, in ascending order.
+    Attributes:
+        model: A ``DGUM`` or a ``Plurigaussian``.
+        classes: The code of each of its labels, in ascending order.
+        names: The name of each code that has one.
+        colours: The colour of each code that has one, as ``"#rrggbb"``.
+        axes: The coordinate that grows along each of the model's axes, as ``("-y", "x")``, or
+            ``None`` if that is unknown.
+        cell_size: The size on the ground of the model's unit of length, along each axis, or
+            ``None`` if that is unknown.
+
+    Raises:
+        TypeError: The model is of another kind.
+        ValueError: The classes, the axes or the cell size do not fit it, or each other.
+    """
+
+    model: Model
     classes: Sequence[int]
     names: Mapping[int, str] = field(default_factory=dict)
     colours: Mapping[int, str] = field(default_factory=dict)
-    #: The coordinate that grows along each of the model's axes, as ``("-y", "x")``, if known.
     axes: Sequence[str] | None = None
-    #: The size on the ground of the model's unit of length, along each axis, if known.
     cell_size: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, gf.DGUM | gf.Plurigaussian):
             raise TypeError(f"model must be a DGUM or a Plurigaussian, not {self.model!r}")
-        codes = [checks.whole_number("code", code, -(2**53), 2**53) for code in self.classes]
-        if len(codes) != self.model.n_classes or codes != sorted(set(codes)):
-            count = self.model.n_classes
+        codes = [legend.checked_code("code", code) for code in self.classes]
+        if len(codes) != (count := self.model.n_classes) or codes != sorted(set(codes)):
             raise ValueError(f"classes must be {count} codes in ascending order, not {codes}")
-        axes, sizes = self.axes and _checked_axes(self.axes), self.cell_size
-        if sizes is not None:
-            if not axes:
+        axes, sizes = _checked_axes(self.axes) if self.axes else None, None
+        if self.cell_size is not None:
+            if axes is None:
                 raise ValueError('cell_size needs axes, such as ["-y", "x"]')
-            each = sizes if np.ndim(sizes) else [sizes] * len(axes)
-            sizes = checks.vector("cell_size", each, len(axes), "axis")
-            sizes = tuple(checks.positive("cell_size", size) for size in sizes)
+            per_axis = checks.per_axis("cell_size", self.cell_size, len(axes)).tolist()
+            sizes = tuple(checks.positive("cell_size", size) for size in per_axis)
         checked = {
             "classes": codes,
             "names": legend.checked_names(self.names),
             "colours": legend.checked_colours(self.colours),
-            "axes": axes or None,
+            "axes": axes,
             "cell_size": sizes,
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
     @property
-    def rule(self) -> Any:
+    def rule(self) -> Nested | None:
         """The model's rule in codes, if it has one."""
         from gumfield.rule import rule_in_codes
 
@@ -71,68 +99,172 @@ class SavedModel:
         return rule and rule_in_codes(rule, self.classes)
 
 
-def grid_of(place: Georeference) -> tuple[tuple[str, ...] | None, tuple[float, ...] | None]:
-    """The ``axes`` and ``cell_size`` of a map, as far as it has coordinates."""
-    signs = [direction(place, role) for role in place.space]
-    if not any(signs):
-        return None, None
-    # Where there is no coordinate, row 0 is the top.
-    falling = [
-        sign < 0 if sign else role != "x" for sign, role in zip(signs, place.space, strict=True)
-    ]
-    axes = tuple(
-        f"-{role}" if down else role for down, role in zip(falling, place.space, strict=True)
-    )
-    # A degree has no one length.
-    if place.in_degrees or not all(map(place.is_regular, place.space)):
-        return axes, None
-    used = [SPACE.index(role) for role in place.space]
-    return axes, tuple(np.linalg.norm(place.affine[np.ix_(used, used)], axis=0).tolist())
+def read_model(path: str | Path) -> SavedModel:
+    """Read a model file.
+
+    Args:
+        path: A file that ``write_model`` wrote, or one of that form.
+
+    Returns:
+        The model with its classes. Its ``model`` samples labels, which index its ``classes``.
+
+    Raises:
+        MapError: The file is no model file, is of a newer version, or has a faulty entry.
+        OSError: The file cannot be opened.
+    """
+    try:
+        if Path(path).stat().st_size > _LARGEST_FILE:
+            raise ValueError("it is far too large for a model file")
+        data = Path(path).read_bytes()
+        saved = _from_toml(decode(data))
+    except UnicodeDecodeError:
+        raise MapError(f"{path}: it is not text, so it is no model file") from None
+    except (ValueError, TypeError, RecursionError) as error:
+        raise MapError(f"{path}: {printable(str(error))}") from error
+    accented = [name for name in saved.names.values() if not name.isascii()]
+    if accented and encoding_of(data) == "cp1252":
+        remedy = f"if the name {excerpt(accented[0])!r} is wrong, save the file as UTF-8"
+        doubt = f"{path} is not UTF-8, so it is read as Windows-1252; {remedy}"
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    return saved
 
 
-def model_on(saved: SavedModel, place: Georeference) -> Any:
+def write_model(
+    path: str | Path,
+    model: gf.Fit | Model | SavedModel,
+    *,
+    like: ClassMap | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a model file.
+
+    Args:
+        path: A name that ends in .toml.
+        model: A ``Fit``, a ``DGUM``, a ``Plurigaussian`` or a ``SavedModel``.
+        like: The map that was fitted. The file then keeps its names, colours and cell size.
+        overwrite: Whether to replace a file that exists.
+
+    Raises:
+        ValueError: The ending is another, ``like`` has other classes, or the model is a DGUM whose
+            components differ in sigma.
+        TypeError: The model is of another kind.
+        FileExistsError: The file exists, and ``overwrite`` is false.
+    """
+    check_model_name(Path(path), overwrite)
+    atomic.write_text(Path(path), _to_toml(as_saved(model, like)))
+
+
+def check_model_name(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() != ".toml":
+        raise ValueError(f"{path}: the name of a model file must end in .toml")
+    atomic.check_outputs([path], overwrite)
+
+
+def as_saved(source: gf.Fit | Model | SavedModel, like: ClassMap | None = None) -> SavedModel:
+    if isinstance(source, SavedModel):
+        return source
+    model: Any = source
+    names: dict[int, str] = {}
+    codes: list[Any] = list(range(getattr(model, "n_classes", 0)))
+    if hasattr(model, "classes"):  # A fit, told without loading the fitting package.
+        model, codes = model.model, model.classes.tolist()
+        if isinstance(codes[0], str):
+            codes, names = list(range(len(codes))), dict(enumerate(codes))
+    if like is None:
+        return SavedModel(model, codes, names)
+    if codes != like.classes.tolist():
+        raise ValueError(f"the model has the classes {codes}, but like has {like.classes.tolist()}")
+    spec = spec_like(like, codes, like.codes.shape, like.place)
+    names = {code: spec.names[code] for code in codes if code in spec.names}
+    colours = {code: spec.colours[code] for code in codes if code in spec.colours}
+    return SavedModel(model, codes, names, colours, *_axes_and_cell_size(like.place))
+
+
+def covariances_of(model: Model) -> list[gf.Covariance]:
+    """One for each field, or one for all."""
+    return list(model.covariance) if isinstance(model.covariance, tuple) else [model.covariance]
+
+
+def terms_of(covariance: gf.Covariance) -> list[Table]:
+    """A covariance as plain values."""
+    kinds = {name: kind for kind, name in _TERM_CLASSES.items()}
+    return [{"kind": kinds[type(term).__name__], **asdict(term)} for term in covariance.terms]
+
+
+# A saved model on another map.
+
+
+def model_on(saved: SavedModel, place: Georeference) -> Model:
     """The model in the sites of another grid, so that it looks the same on the ground."""
-    axes, sizes = grid_of(place)
+    axes, sizes = _axes_and_cell_size(place)
     if saved.axes is None or axes is None:
         return saved.model
-    if not (saved.cell_size and sizes):
+    if saved.cell_size is None or sizes is None:
         return in_frame(saved, axes, None)
-    own = dict(zip((axis[-1] for axis in saved.axes), saved.cell_size, strict=True))
-    if np.allclose([own.get(axis[-1], 0) for axis in axes], sizes, rtol=1e-5, atol=0):
+    saved_sizes = dict(zip((axis[-1] for axis in saved.axes), saved.cell_size, strict=True))
+    # A file keeps seven digits of them.
+    if np.allclose([saved_sizes.get(axis[-1], 0) for axis in axes], sizes, rtol=1e-5, atol=0):
         return in_frame(saved, axes, None)
     model = in_frame(saved, axes, sizes)
-    was, now = (" x ".join(f"{size:.6g}" for size in each) for each in (saved.cell_size, sizes))
+    was, now = (" x ".join(f"{size:.6g}" for size in cell) for cell in (saved.cell_size, sizes))
     warnings.warn(
         f"the model is for cells of {was}, and the grid has cells of {now}. Patches keep their "
         "size on the ground; if the units differ, edit cell_size in the model file",
+        DataWarning,
         stacklevel=3,
     )
     return model
 
 
-def in_frame(saved: SavedModel, axes: Sequence[str], sizes: Sequence[float] | None) -> Any:
+def in_frame(saved: SavedModel, axes: Sequence[str], sizes: Sequence[float] | None) -> Model:
     """The model along these axes. With ``sizes``, also in cells of that size on the ground."""
     from gumfield.covariance import transformed
 
-    own = saved.axes or axes
-    if sorted(axis[-1] for axis in own) != sorted(axis[-1] for axis in axes):
+    old_axes, model = saved.axes or axes, saved.model
+    if sorted(axis[-1] for axis in old_axes) != sorted(axis[-1] for axis in axes):
         raise ValueError(
-            f"the model has the axes {', '.join(own)}, but the data have {', '.join(axes)}; "
+            f"the model has the axes {', '.join(old_axes)}, but the data have {', '.join(axes)}; "
             "edit axes and cell_size in the model file, or remove them"
         )
     # From an offset in the new frame to one in the model's.
-    matrix = np.array([[(a[-1] == b[-1]) * (1.0 if a == b else -1.0) for b in axes] for a in own])
+    matrix = np.array(
+        [[(old[-1] == new[-1]) * (1.0 if old == new else -1.0) for new in axes] for old in old_axes]
+    )
     if sizes is not None:
         matrix = matrix * sizes / np.reshape(saved.cell_size or 1.0, (-1, 1))
     if np.array_equal(matrix, np.eye(len(axes))):
-        return saved.model
-    given = saved.model.covariance
-    if isinstance(given, tuple):
-        return replace(saved.model, covariance=[transformed(each, matrix) for each in given])
-    return replace(saved.model, covariance=transformed(given, matrix))
+        return model
+    moved = tuple(transformed(covariance, matrix) for covariance in covariances_of(model))
+    return replace(model, covariance=moved if isinstance(model.covariance, tuple) else moved[0])
 
 
-def _checked_axes(axes: Any) -> tuple[str, ...]:
+def with_legend(like: ClassMap, saved: SavedModel) -> ClassMap:
+    """The map gives the grid and the holes, and the model its classes."""
+    nodata = None if like.nodata in saved.classes else like.nodata
+    names, colours = {**like.names, **saved.names}, {**like.colours, **saved.colours}
+    rgb = like.rgb and is_rgb(replace(saved, colours=colours))
+    return replace(like, names=names, colours=colours, nodata=nodata, rgb=rgb)
+
+
+def is_rgb(saved: SavedModel) -> bool:
+    """Whether each code is its own colour, as in a model of an RGB image."""
+    return all(saved.colours.get(code) == legend.colour_of_code(code) for code in saved.classes)
+
+
+def _axes_and_cell_size(place: Georeference) -> tuple[list[str] | None, list[float] | None]:
+    """Those of a map, as far as it has coordinates."""
+    signs = {role: direction(place, role) for role in place.space}
+    if not any(signs.values()):
+        return None, None
+    # Where there is no coordinate, row 0 is the top.
+    falling = {role: sign < 0 if sign else role != "x" for role, sign in signs.items()}
+    axes = [f"-{role}" if falling[role] else role for role in place.space]
+    if place.in_degrees or not all(map(place.is_regular, place.space)):
+        return axes, None  # A degree has no one length.
+    return axes, np.linalg.norm(place.grid_affine[:, :-1], axis=0).tolist()
+
+
+def _checked_axes(axes: object) -> tuple[str, ...]:
     names = tuple(str(axis).lower() for axis in axes) if isinstance(axes, list | tuple) else ("",)
     known = all(re.fullmatch("-?[xyz]", name) for name in names)
     if not known or len({name[-1] for name in names}) < len(names):
@@ -140,100 +272,48 @@ def _checked_axes(axes: Any) -> tuple[str, ...]:
     return names
 
 
-def with_legend(like: ClassMap, saved: SavedModel) -> ClassMap:
-    """The map gives the grid and the holes, and the model its classes."""
-    nodata = None if like.nodata in saved.classes else like.nodata
-    names, colours = {**like.names, **saved.names}, {**like.colours, **saved.colours}
-    rgb = like.rgb and all(colours.get(code) == f"#{code:06x}" for code in saved.classes)
-    return replace(like, names=names, colours=colours, nodata=nodata, rgb=rgb)
+# From text to a model. Each fault is a ValueError or a TypeError.
 
 
-def is_rgb(saved: SavedModel) -> bool:
-    """Whether each code is its own colour, as in a model of an RGB image."""
-    return all(saved.colours.get(code) == f"#{code:06x}" for code in saved.classes)
-
-
-# The text of a model file, which is TOML. docs/formats.md describes it.
-
-FORMAT_VERSION = 1
-_KINDS = {"matern": "Matern", "squared_exponential": "SquaredExponential"}
-_HEADING = "# A gumfield model. Lengths are in sites, one per array axis; angles are in radians."
-
-
-def terms_of(covariance: Any) -> list[dict[str, Any]]:
-    """A covariance as plain values."""
-    kinds = {name: kind for kind, name in _KINDS.items()}
-    return [{"kind": kinds[type(term).__name__], **asdict(term)} for term in covariance.terms]
-
-
-def covariances_of(model: Any) -> list[Any]:
-    return list(model.covariance) if isinstance(model.covariance, tuple) else [model.covariance]
-
-
-def to_text(saved: SavedModel) -> str:
-    model, codes, covariances = saved.model, saved.classes, covariances_of(saved.model)
-    ruled = isinstance(model, gf.Plurigaussian)
-    if not ruled and len({round(each.sigma, 12) for each in covariances}) > 1:
-        raise ValueError("a model file cannot hold a DGUM whose components differ in sigma")
-    top = {
-        "format_version": FORMAT_VERSION,
-        "model": "plurigaussian" if ruled else "dgum",
-        "rule": saved.rule,
-        "axes": saved.axes,
-        "cell_size": saved.cell_size,
-    }
-    lines = [_HEADING, *_entries(top), "", "classes = ["]
-    for code, share in zip(codes, model.proportions, strict=True):
-        legend = {"name": saved.names.get(code), "colour": saved.colours.get(code)}
-        lines.append(f"  {_value({'code': code, 'proportion': float(share), **legend})},")
-    lines.append("]")
-    within = _field_classes(model.rule, codes) if ruled and len(covariances) > 1 else None
-    for index, covariance in enumerate(covariances):
-        lines += ["", "[[field]]", *_entries({"classes": within and within[index]})]
-        lines += ["covariance = [", *(f"  {_value(term)}," for term in terms_of(covariance)), "]"]
-    return "\n".join(lines) + "\n"
-
-
-def from_text(text: str) -> SavedModel:
-    """Raises ``ValueError`` or ``TypeError``."""
+def _from_toml(text: str) -> SavedModel:
     from gumfield.rule import rule_in_labels
 
     top = _parsed(text)
     _check_keys("the file", top, "format_version model classes field", "rule axes cell_size")
-    kind = checks.choice("model", str(top["model"]).lower(), ("dgum", "plurigaussian"))
-    classes = _tables("classes", top["classes"], "code proportion", "name colour")
-    classes.sort(key=lambda each: checks.whole_number("code", each["code"], -(2**53), 2**53))
-    codes = [each["code"] for each in classes]
+    is_dgum = checks.choice("model", str(top["model"]).lower(), ("dgum", "plurigaussian")) == "dgum"
+    classes = _checked_tables("classes", top["classes"], "code proportion", "name colour")
+    classes.sort(key=lambda entry: legend.checked_code("code", entry["code"]))
+    codes = [entry["code"] for entry in classes]
     if repeated := {code for code in codes if codes.count(code) > 1}:
         raise ValueError(f"two classes have the code {min(repeated)}")
-    shares = _shares([checks.positive("proportion", each["proportion"]) for each in classes])
-    tables = _tables("field", top["field"], "covariance", "" if kind == "dgum" else "classes")
+    proportions = _proportions(classes)
+    tables = _checked_tables("field", top["field"], "covariance", "" if is_dgum else "classes")
     covariances = [_covariance(number, table) for number, table in enumerate(tables, 1)]
-    if ("rule" in top) != (kind == "plurigaussian"):
+    if ("rule" in top) == is_dgum:
         raise ValueError("a plurigaussian model needs a rule, and a dgum has none")
-    model: Any
-    if kind == "dgum":
-        shared = covariances[0] if len(covariances) == 1 else covariances
-        model = gf.DGUM(len(codes), shared, proportions=shares)
+    shared = len(tables) == 1 and "classes" not in tables[0]
+    model: Model
+    if is_dgum:
+        covariance = covariances[0] if shared else covariances
+        model = gf.DGUM(len(codes), covariance, proportions=proportions)
     else:
         rule = rule_in_labels(top["rule"], codes)
-        model = gf.Plurigaussian(rule, _by_field(tables, covariances, rule, codes), shares)
-    names, colours = (
-        {c["code"]: c[key] for c in classes if key in c} for key in ("name", "colour")
-    )
+        order = [] if shared else _order_of_fields(tables, _classes_by_field(rule, codes))
+        covariance = covariances[0] if shared else [covariances[index] for index in order]
+        model = gf.Plurigaussian(rule, covariance, proportions)
+    names = {entry["code"]: entry["name"] for entry in classes if "name" in entry}
+    colours = {entry["code"]: entry["colour"] for entry in classes if "colour" in entry}
     return SavedModel(model, codes, names, colours, top.get("axes"), top.get("cell_size"))
 
 
-def _parsed(text: str) -> dict[str, Any]:
+def _parsed(text: str) -> Table:
     try:
         top = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         advice = "write numbers with a decimal point, and text in straight quotes"
         raise ValueError(f"it is not a model file in TOML: {error}; {advice}") from None
     if "format_version" not in top:
-        raise ValueError(
-            "it has no format_version, so it is no model file; gumfield fit -o writes one"
-        )
+        raise ValueError("it has no format_version, so it is no model file; saving a fit makes one")
     version = checks.whole_number("format_version", top["format_version"], 1)
     if version > FORMAT_VERSION:
         raise ValueError(
@@ -243,59 +323,57 @@ def _parsed(text: str) -> dict[str, Any]:
     return top
 
 
-def _shares(given: list[float]) -> list[float]:
-    total = math.fsum(given)
+def _proportions(classes: list[Table]) -> list[float]:
+    weights = [checks.positive("proportion", entry["proportion"]) for entry in classes]
+    total = math.fsum(weights)
+    # Shares or percentages, which may be rounded as 0.3333 is.
     if min(abs(total - 1), abs(total / 100 - 1)) > 1e-3:
-        warnings.warn(f"the proportions sum to {total:.4g}, and were scaled to 1", stacklevel=4)
-    return [share / total for share in given]
+        doubt = f"the proportions sum to {total:.4g}, and were scaled to 1"
+        warnings.warn(doubt, DataWarning, stacklevel=4)
+    return [weight / total for weight in weights]
 
 
-def _covariance(number: int, table: Mapping[str, Any]) -> Any:
-    terms = []
+def _covariance(field_number: int, table: Table) -> gf.Covariance:
+    terms, parameters = [], "length kappa nu sigma angle"
     try:
-        for term in _tables(
-            "covariance", table["covariance"], "kind", "length kappa nu sigma angle"
-        ):
-            kind = checks.choice("kind", str(term.pop("kind")).lower(), _KINDS)
-            make = getattr(gf, _KINDS[kind])
-            scale, *others = (each.name for each in fields(make))
+        for term in _checked_tables("covariance", table["covariance"], "kind", parameters):
+            kind = checks.choice("kind", str(term.pop("kind")).lower(), _TERM_CLASSES)
+            term_class = getattr(gf, _TERM_CLASSES[kind])
+            scale, *others = (parameter.name for parameter in fields(term_class))
             _check_keys(f"a {kind} term", term, scale, " ".join(others))
-            terms.append(make(**term))
+            terms.append(term_class(**term))
         return sum(terms[1:], terms[0])
     except (ValueError, TypeError) as error:
-        raise ValueError(f"field {number}: {error}") from None
+        raise ValueError(f"field {field_number}: {error}") from None
 
 
-def _by_field(tables: list[dict], covariances: list[Any], rule: Any, codes: list[int]) -> Any:
+def _order_of_fields(tables: list[Table], needed: list[list[int]]) -> list[int]:
     """Fields are matched by their classes, so that an edited rule cannot swap them unseen."""
-    if len(tables) == 1 and "classes" not in tables[0]:
-        return covariances[0]
-    given = [sorted(checks.finite_array("classes", t.get("classes", [])).flat) for t in tables]
-    needed = _field_classes(rule, codes)
-    if sorted(given) != sorted(needed):
+    listed = [sorted(checks.finite_array("classes", t.get("classes", [])).flat) for t in tables]
+    if sorted(listed) != sorted(needed):
         raise ValueError(
             f"the rule needs one [[field]] with each of these lists of classes: {needed}; "
             "or give a single [[field]] without classes"
         )
-    return [covariances[given.index(classes)] for classes in needed]
+    return [listed.index(classes) for classes in needed]
 
 
-def _field_classes(rule: Any, codes: Sequence[int]) -> list[list[int]]:
+def _classes_by_field(rule: Nested, codes: Sequence[int]) -> list[list[int]]:
     from gumfield.rule import Rule
 
-    return [sorted(codes[k] for member in field for k in member) for field in Rule(rule).groups]
+    return [sorted(codes[k] for member in group for k in member) for group in Rule(rule).groups]
 
 
-def _tables(name: str, values: Any, required: str, optional: str) -> list[dict[str, Any]]:
-    values = [values] if isinstance(values, dict) else values
-    if not isinstance(values, list) or not values or not all(isinstance(v, dict) for v in values):
+def _checked_tables(name: str, value: object, required: str, optional: str) -> list[Table]:
+    tables = [value] if isinstance(value, dict) else value
+    if not isinstance(tables, list) or not tables or not all(isinstance(t, dict) for t in tables):
         raise ValueError(f"{name} must be a list of tables, each with {required.split()[0]} = …")
-    for number, table in enumerate(values, 1):
+    for number, table in enumerate(tables, 1):
         _check_keys(f"entry {number} of {name}", table, required, optional)
-    return values
+    return tables
 
 
-def _check_keys(where: str, table: Mapping[str, Any], required: str, optional: str) -> None:
+def _check_keys(where: str, table: Table, required: str, optional: str) -> None:
     allowed = [*required.split(), *optional.split()]
     if unknown := [key for key in table if key not in allowed]:
         raise ValueError(f"{where} has the key {unknown[0]!r}; it may have {', '.join(allowed)}")
@@ -303,11 +381,39 @@ def _check_keys(where: str, table: Mapping[str, Any], required: str, optional: s
         raise ValueError(f"{where} lacks {lacking[0]}")
 
 
-def _entries(table: Mapping[str, Any]) -> list[str]:
+# From a model to text, with one line for each class and each term.
+
+
+def _to_toml(saved: SavedModel) -> str:
+    model, codes, covariances = saved.model, saved.classes, covariances_of(saved.model)
+    is_dgum = isinstance(model, gf.DGUM)
+    if is_dgum and len({round(covariance.sigma, 12) for covariance in covariances}) > 1:
+        raise ValueError("a model file cannot hold a DGUM whose components differ in sigma")
+    top = {
+        "format_version": FORMAT_VERSION,
+        "model": "dgum" if is_dgum else "plurigaussian",
+        "rule": saved.rule,
+        "axes": saved.axes,
+        "cell_size": saved.cell_size,
+    }
+    lines = [_HEADING, *_entries(top), "", "classes = ["]
+    for code, proportion in zip(codes, model.proportions, strict=True):
+        entry = {"code": code, "proportion": float(proportion), "name": saved.names.get(code)}
+        lines.append(f"  {_value(entry | {'colour': saved.colours.get(code)})},")
+    lines.append("]")
+    for index, covariance in enumerate(covariances):
+        lines += ["", "[[field]]"]
+        if isinstance(model, gf.Plurigaussian) and len(covariances) > 1:
+            lines += _entries({"classes": _classes_by_field(model.rule, codes)[index]})
+        lines += ["covariance = [", *(f"  {_value(term)}," for term in terms_of(covariance)), "]"]
+    return "\n".join(lines) + "\n"
+
+
+def _entries(table: Mapping[str, object]) -> list[str]:
     return [f"{key} = {_value(value)}" for key, value in table.items() if value is not None]
 
 
-def _value(value: Any) -> str:
+def _value(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(_entries(value))} }}"
     if isinstance(value, list | tuple):
@@ -317,64 +423,3 @@ def _value(value: Any) -> str:
         return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
     # Seven digits are all that a float32 field can show.
     return repr(float(f"{value:.7g}")) if isinstance(value, float | np.floating) else str(value)
-
-
-_LARGEST_FILE = 2**22
-
-
-def read_model(path: str | Path) -> SavedModel:
-    """Read a model file. The result's ``model`` samples labels, which index its ``classes``."""
-    try:
-        if Path(path).stat().st_size > _LARGEST_FILE:
-            raise ValueError("it is far too large for a model file")
-        data = Path(path).read_bytes()
-        saved = from_text(text.decode(data))
-    except UnicodeDecodeError:
-        raise MapError(f"{path}: it is not text, so it is no model file") from None
-    except (ValueError, TypeError, RecursionError) as error:
-        raise MapError(f"{path}: {printable(str(error))}") from error
-    accented = [name for name in saved.names.values() if not name.isascii()]
-    if accented and text.encoding_of(data) == "cp1252":
-        warnings.warn(
-            f"{path} is not UTF-8, so it is read as Windows-1252; if the name "
-            f"{excerpt(accented[0])!r} is wrong, save the file as UTF-8",
-            stacklevel=2,
-        )
-    return saved
-
-
-def write_model(
-    path: str | Path, model: Any, *, like: ClassMap | None = None, overwrite: bool = False
-) -> None:
-    """Write a fit, a model or a ``SavedModel`` to a ``.toml`` file.
-
-    ``like`` is the map that was fitted. The file then keeps its names, colours and cell size.
-    """
-    check_model_name(Path(path), overwrite)
-    atomic.write_text(Path(path), to_text(as_saved(model, like)))
-
-
-def check_model_name(path: Path, overwrite: bool) -> None:
-    if path.suffix.lower() != ".toml":
-        raise ValueError(f"{path}: the name of a model file must end in .toml")
-    atomic.check_outputs([path], overwrite)
-
-
-def as_saved(model: Any, like: ClassMap | None = None) -> SavedModel:
-    if isinstance(model, SavedModel):
-        return model
-    names: dict[int, str] = {}
-    if hasattr(model, "classes"):
-        model, codes = model.model, model.classes.tolist()
-        if isinstance(codes[0], str):
-            names = dict(enumerate(codes))
-            codes = list(names)
-    else:
-        codes = list(range(getattr(model, "n_classes", 0)))
-    if like is None:
-        return SavedModel(model, codes, names)
-    if codes != like.classes.tolist():
-        raise ValueError(f"the model has the classes {codes}, but like has {like.classes.tolist()}")
-    layout = spec_like(like, codes, like.codes.shape, like.place)
-    legend = ({c: each[c] for c in codes if c in each} for each in (layout.names, layout.colours))
-    return SavedModel(model, codes, next(legend), next(legend), *grid_of(like.place))

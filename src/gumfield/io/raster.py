@@ -1,11 +1,12 @@
-"""What a file needs to know before its first site is written."""
+"""What the formats exchange with the rest: a lazy raster from reading, a specification to write."""
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,41 @@ from gumfield.io.georeference import Georeference
 
 #: Of the files that gumfield writes.
 MAP_FORMAT_VERSION = 1
+#: Larger maps are refused from their header, before they are read. One of this size takes most of
+#: a gigabyte to read (docs/maps.md).
+MAX_SITES = 100_000_000
+#: The role of an axis of red, green and blue.
+COLOURS = "colours"
 
-#: A part of the array: where it goes, and its codes.
+#: A part of an array: where it goes, and its codes.
 Tile = tuple[tuple[slice, ...], np.ndarray]
+#: What a file records of how it was made, such as the parameters and the seed, as plain values.
+Metadata = Mapping[str, Any]
+
+
+class ReadOptions(NamedTuple):
+    """The user's answers to what a file leaves open."""
+
+    variable: str | None = None
+    layers: str | None = None
+    #: Whether the values are measurements, which may be lossy and need not look like classes.
+    image: bool = False
+
+
+@dataclass(frozen=True)
+class LazyRaster:
+    """An array in an open file, of which any part can be read."""
+
+    shape: tuple[int, ...]
+    place: Georeference
+    #: Gives the values under one slice per axis, masked as the format defines it.
+    read: Callable[[tuple[slice, ...]], np.ndarray]
+    #: The values that mean no data.
+    markers: Sequence[float] = ()
+    names: Mapping[int, str] = field(default_factory=dict)
+    colours: Mapping[int, str] = field(default_factory=dict)
+    #: Whether gumfield wrote it, so that it is known to be a class map.
+    by_gumfield: bool = False
 
 
 class Quantity(NamedTuple):
@@ -30,6 +63,8 @@ class Quantity(NamedTuple):
 
 @dataclass(frozen=True)
 class MapSpec:
+    """All that a file needs to know before its first site is written."""
+
     #: With the axis of a batch, if ``place`` has one.
     shape: tuple[int, ...]
     place: Georeference
@@ -64,8 +99,8 @@ class MapSpec:
 
     def titles(self) -> list[str]:
         """For each class its name, or else its code."""
-        unnamed = "#{:06x}" if self.rgb else "{}"
-        return [self.names.get(code) or unnamed.format(code) for code in self.classes]
+        unnamed = legend.colour_of_code if self.rgb else str
+        return [self.names.get(code) or unnamed(code) for code in self.classes]
 
     def filled(self, codes: np.ma.MaskedArray) -> np.ndarray:
         """In the type to store, with the no-data code in the holes."""
@@ -83,20 +118,26 @@ class MapSpec:
             return codes
         return np.where(holes, np.nan, codes).astype(np.promote_types(codes.dtype, np.float32))
 
-    def extras(self, *kept: str) -> list[str]:
-        """What the map has beside its codes and holes, but for what a format keeps."""
+    def lost(self, *, coordinates: bool, crs: bool = False, raster: bool = False) -> list[str]:
+        """What the map loses in a file that keeps its ``coordinates`` and its ``crs``, or not.
+
+        A ``raster`` of GDAL's keeps the legend, but has no coordinate along z.
+        """
         place = self.place
-        has = {
-            "coordinates": any(map(place.is_located, place.space)) or "control" in place.native,
-            "CRS": place.crs or "cf" in place.native,
-            "class names": self.names,
-            "colours": self.colours and not self.rgb,
+        located = not place.lies_nowhere() or "control" in place.native
+        has_z = len(self.grid) == 3 and place.is_located("z")
+        losses = {
+            "z coordinates": has_z and coordinates and raster,
+            "coordinates": located and not coordinates,
+            "CRS": (place.crs or "cf" in place.native) and not crs,
+            "class names": self.names and not raster,
+            "colours": self.colours and not self.rgb and not raster,
         }
-        return [name for name, present in has.items() if present and name not in kept]
+        return [name for name, is_lost in losses.items() if is_lost]
 
 
 class FilePlan(NamedTuple):
-    """What a format makes of a layout."""
+    """What a format makes of a ``MapSpec``."""
 
     #: What it cannot hold.
     lost: Sequence[str] = ()
@@ -104,58 +145,27 @@ class FilePlan(NamedTuple):
     sidecars: Mapping[Path, str] = {}
 
 
+@contextmanager
+def errors_naming(path: str | Path) -> Iterator[None]:
+    """Put the file's name in front of each ``MapError``."""
+    try:
+        yield
+    except MapError as error:
+        raise MapError(f"{path}: {error}") from error
+
+
+def check_size(shape: Sequence[int], remedy: str) -> None:
+    if (sites := math.prod(shape)) > MAX_SITES:
+        raise MapError(f"it has {sites:,} sites, and the limit is {MAX_SITES:,}; {remedy}")
+
+
 def smallest_type(lowest: int, highest: int) -> np.dtype:
     """The smallest common integer type that holds this range."""
-    kinds = (np.uint8, np.int16, np.uint16, np.int32, np.int64)
-    return np.dtype(
-        next(k for k in kinds if np.iinfo(k).min <= lowest and highest <= np.iinfo(k).max)
-    )
+    types = map(np.dtype, ("uint8", "int16", "uint16", "int32", "int64"))
+    return next(t for t in types if np.iinfo(t).min <= lowest and highest <= np.iinfo(t).max)
 
 
-def free_code(*taken: Sequence[int] | Mapping[int, str]) -> int:
+def free_code(*taken: Iterable[int]) -> int:
     """A code for holes that no class has: a byte if possible."""
     used = set().union(*taken)
     return next(code for code in itertools.count(255) if code not in used)
-
-
-def lost_in_raster(layout: MapSpec, crs: str | None, placed: bool) -> list[str]:
-    """What is dropped by a raster that gets this CRS, and that is placed or not."""
-    kept = ["class names", "colours", *["CRS"] * bool(crs), *["coordinates"] * placed]
-    deep = placed and len(layout.grid) == 3 and layout.place.is_located("z")
-    return ["z coordinates"] * deep + layout.extras(*kept)
-
-
-# What every reader gives: an array in an open file, of which any part can be read.
-
-#: Larger maps are refused from their header, before they are read.
-MAX_SITES = 100_000_000
-#: The role of an axis of red, green and blue.
-COLOURS = "colours"
-
-
-class ReadOptions(NamedTuple):
-    """The user's answers to what a file leaves open."""
-
-    variable: str | None = None
-    layers: str | None = None
-    #: Whether the values are measurements, which may be lossy and need not look like classes.
-    image: bool = False
-
-
-@dataclass(frozen=True)
-class LazyRaster:
-    shape: tuple[int, ...]
-    place: Georeference
-    #: The values under one slice per axis, masked as the format defines it.
-    read: Callable[[tuple[slice, ...]], np.ndarray]
-    #: The values that mean no data.
-    markers: Sequence[float] = ()
-    names: Mapping[int, str] = field(default_factory=dict)
-    colours: Mapping[int, str] = field(default_factory=dict)
-    #: Whether gumfield wrote it, so that it is known to be a class map.
-    own: bool = False
-
-
-def check_size(shape: Sequence[int], remedy: str = "read a part of it with --window") -> None:
-    if (sites := math.prod(shape)) > MAX_SITES:
-        raise MapError(f"it has {sites:,} sites, and the limit is {MAX_SITES:,}; {remedy}")

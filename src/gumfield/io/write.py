@@ -1,102 +1,222 @@
-"""Writing class maps that are in memory."""
+"""Writing maps: in the format that the name asks for, and whole or not at all.
+
+``write_map`` writes a map that is in memory. The tasks call ``prepare`` before their work, so that
+it fails early, and hand their result to the ``MapWriter`` that it returns.
+"""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import gumfield as gf
 from gumfield._support import arrays, checks
 from gumfield._support.atomic import atomic_path, check_outputs
-from gumfield.errors import MapError
+from gumfield.errors import DataWarning, MapError
 from gumfield.io import formats, legend
 from gumfield.io.class_map import ClassMap, holes_of, spec_like
 from gumfield.io.formats import sidecars
-from gumfield.io.georeference import SPACE, Reorientation
-from gumfield.io.raster import MAP_FORMAT_VERSION, FilePlan, MapSpec, Tile, free_code
-from gumfield.io.read import as_class_map
+from gumfield.io.georeference import Reorientation, cells_differ
+from gumfield.io.raster import (
+    MAP_FORMAT_VERSION,
+    FilePlan,
+    MapSpec,
+    Metadata,
+    Tile,
+    errors_naming,
+    free_code,
+)
+from gumfield.io.read import MapSource, as_class_map
 
-# The files of a map: in the format that the name asks for, and whole or not at all.
-
+#: More numbered files than this would swamp a folder, and are taken for a mistake.
 _MOST_FILES = 100_000
+
+
+def write_map(
+    path: str | Path,
+    codes: ClassMap | ArrayLike,
+    like: MapSource | None = None,
+    *,
+    names: Mapping[int, str] | None = None,
+    colours: Mapping[int, str | Sequence[float]] | None = None,
+    nodata: int | None = None,
+    ndim: int | None = None,
+    holes: bool = True,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write a class map in the format that the name asks for.
+
+    Args:
+        path: A name that ends in .tif, .nc, .png, .asc, .gslib, .nii, .nii.gz or .npy.
+        codes: An array whose holes are masked, NaN or ``nodata``; a ``ClassMap``; or an xarray one.
+        like: A map on the same grid, or its path. The file takes its georeference, holes, names and
+            colours.
+        names: The names of classes, by code. They add to those of ``like``.
+        colours: Their colours, by code, in any form that Matplotlib knows. They add likewise.
+        nodata: The code that marks holes, in ``codes`` and in the file.
+        ndim: How many axes lie in space. One more before them runs over separate maps.
+        holes: ``False`` leaves out the holes of ``like``, as for a map whose gaps were filled.
+        overwrite: Whether to replace a file that exists.
+
+    Returns:
+        The files that were written, without their sidecars. There are several if the format holds
+        one map of a batch at a time.
+
+    Raises:
+        MapError: The ending is unknown, or its format cannot hold this map.
+        ValueError: ``codes`` is no class map, or does not lie on the grid of ``like``.
+        FileExistsError: A file exists, and ``overwrite`` is false.
+    """
+    template = None if like is None else as_class_map(like)
+    if template is not None and ndim is None:
+        ndim = len(template.grid_shape)
+    class_map = _checked_map(codes, ndim, nodata)
+    if template is not None:
+        class_map = _laid_on(class_map, template, holes)
+    class_map = replace(
+        class_map,
+        names={**class_map.names, **legend.checked_names(names or {})},
+        colours={**class_map.colours, **legend.checked_colours(colours or {})},
+        rgb=class_map.rgb and not colours,
+    )
+    classes = class_map.classes.tolist()
+    if template is not None and template.names:
+        known = {*template.classes.tolist(), *class_map.names}
+        if unknown := [code for code in classes if code not in known]:
+            doubt = f"like has no class {unknown[0]}; fit.classes[labels] gives a map's own codes"
+            warnings.warn(doubt, DataWarning, stacklevel=2)
+    spec = spec_like(class_map, classes, class_map.codes.shape, class_map.place)
+    writer = prepare(Path(path), spec, overwrite)
+    writer.write(writer.spec.filled(class_map.codes), {})
+    return writer.files
+
+
+def _checked_map(codes: ClassMap | ArrayLike, ndim: int | None, nodata: int | None) -> ClassMap:
+    if ndim is not None:
+        ndim = checks.whole_number("ndim", ndim, 1, 3)
+    if nodata is not None:
+        nodata = checks.whole_number("nodata", nodata, -(2**31))
+    if isinstance(codes, ClassMap) or arrays.is_xarray(codes):
+        n_axes = len(getattr(codes, "dims", ()))
+        layers = None if ndim is None else "maps" if ndim < n_axes else "volume"
+        class_map = as_class_map(codes, layers)
+        return class_map if nodata is None else replace(class_map, nodata=nodata)
+    n_batch_axes = np.ndim(codes) - (ndim or min(np.ndim(codes), 3))
+    if n_batch_axes not in (0, 1):
+        raise ValueError(f"codes has the shape {np.shape(codes)}, which is no {ndim or 3}D map")
+    return ClassMap(codes, batch=bool(n_batch_axes), nodata=nodata)  # type: ignore[arg-type]
+
+
+def _laid_on(class_map: ClassMap, like: ClassMap, holes: bool) -> ClassMap:
+    """The codes of one map, with the georeference and the legend of another."""
+    grid, shape = class_map.grid_shape, class_map.codes.shape
+    if grid != like.grid_shape:
+        raise ValueError(f"codes has the grid {grid}, but like has {like.grid_shape}")
+    if cells_differ(class_map.place, like.place, grid):
+        raise ValueError("codes has coordinates that differ from like's; leave out one of them")
+    codes = np.ma.masked_array(class_map.codes, holes and holes_of(like, shape))
+    nodata = like.nodata if class_map.nodata is None else class_map.nodata
+    return replace(
+        like,
+        codes=codes,
+        names={**like.names, **class_map.names},
+        colours={**like.colours, **class_map.colours},
+        batch=class_map.batch,
+        nodata=None if nodata is None or (codes == nodata).any() else nodata,
+        place=like.place if shape == like.codes.shape else like.place.for_samples(class_map.batch),
+    )
 
 
 @dataclass(frozen=True)
 class MapWriter:
-    """Files that can hold a layout, and that may be written."""
+    """The files of a map, which are known to be able to hold it and to be free to be written."""
 
     format: formats.Format
-    #: Of the codes to pass.
+    #: Of the values to pass.
     spec: MapSpec
-    turn: Reorientation
-    #: The layout of each file.
-    part: MapSpec
+    #: From their order to the format's.
+    reorientation: Reorientation
+    #: Of each file: in the format's order, and without the batch if the files are numbered.
+    file_spec: MapSpec
     plans: dict[Path, FilePlan]
 
     @property
     def files(self) -> list[Path]:
         return list(self.plans)
 
-    def write(self, codes: np.ndarray, about: Mapping[str, Any]) -> None:
-        """``about`` holds the parameters and the seed."""
-        codes, about = self.turn.apply(codes), _stamped(about, self.spec)
-        numbered = len(self.part.shape) < codes.ndim
-        for index, (file, plan) in enumerate(self.plans.items()):
-            own = self._one_of(codes, about, index) if numbered else (self.part, codes, about)
-            stale = set(sidecars.belonging_to(file)) - set(plan.sidecars)
-            with ExitStack() as files:
-                self.format.module.write(files.enter_context(atomic_path(file)), *own)
-                for sidecar, text in plan.sidecars.items():
-                    files.enter_context(atomic_path(sidecar)).write_text(text, encoding="utf-8")
-            for sidecar in stale:  # GDAL would apply it to the new map.
-                sidecar.unlink(missing_ok=True)
+    def write(self, values: np.ndarray, metadata: Metadata) -> None:
+        """Write values of the spec's shape and type, with its no-data code in their holes."""
+        values, metadata = self.reorientation.apply(values), self._stamped(metadata)
+        if len(self.file_spec.shape) == values.ndim:
+            self._write_file(self.files[0], self.file_spec, values, metadata)
+        elif self.spec.quantity:
+            for file, code, layer in zip(self.files, self.spec.classes, values, strict=True):
+                spec = replace(self.file_spec, classes=[code])
+                self._write_file(file, spec, layer, {**metadata, "class": code})
+        else:
+            for index, file in enumerate(self.files):
+                self._write_file(file, self.file_spec, values[index], {**metadata, "sample": index})
 
-    def write_tiles(self, tiles: Iterable[Tile], about: Mapping[str, Any]) -> None:
-        """For NetCDF, holding one tile at a time."""
-        order = self.turn.order
-        turned = ((tuple(at[a] for a in order), self.turn.apply(codes)) for at, codes in tiles)
+    def write_tiles(self, tiles: Iterable[Tile], metadata: Metadata) -> None:
+        """Write a NetCDF file, holding one tile at a time."""
+        turn = self.reorientation
+        turned = ((tuple(at[axis] for axis in turn.order), turn.apply(tile)) for at, tile in tiles)
         with atomic_path(self.files[0]) as partial:
-            self.format.module.write_tiles(partial, self.part, turned, _stamped(about, self.spec))
+            self.format.module.write_tiles(partial, self.file_spec, turned, self._stamped(metadata))
 
-    def _one_of(
-        self, batch: np.ndarray, about: Mapping[str, Any], index: int
-    ) -> tuple[MapSpec, np.ndarray, Mapping[str, Any]]:
-        """What one of the numbered files holds."""
-        if not self.spec.quantity:
-            return self.part, batch[index], {**about, "sample": index}
-        code = self.spec.classes[index]
-        return replace(self.part, classes=[code]), batch[index], {**about, "class": code}
+    def _write_file(
+        self, file: Path, spec: MapSpec, values: np.ndarray, metadata: Metadata
+    ) -> None:
+        beside = self.plans[file].sidecars
+        stale = set(sidecars.belonging_to(file)) - set(beside)
+        with ExitStack() as partials:
+            self.format.write(partials.enter_context(atomic_path(file)), spec, values, metadata)
+            for sidecar, text in beside.items():
+                partials.enter_context(atomic_path(sidecar)).write_text(text, encoding="utf-8")
+        for sidecar in stale:  # GDAL would apply it to the new map.
+            sidecar.unlink(missing_ok=True)
+
+    def _stamped(self, metadata: Metadata) -> Metadata:
+        kind = self.spec.quantity.name if self.spec.quantity else "map"
+        stamp = {"format_version": MAP_FORMAT_VERSION, "kind": kind}
+        return {**stamp, "gumfield_version": gf.__version__, **metadata}
 
 
-def prepare(path: Path, layout: MapSpec, overwrite: bool) -> MapWriter:
-    """Fail, or say what the format drops, before the work and not after it."""
-    kind, suffix = formats.of_name(path, floats=bool(layout.quantity))
-    ndim = len(layout.grid)
-    if ndim == 3 and not kind.volumes:
-        raise MapError(f"{path}: {kind.name} cannot hold a 3D map; use .nc, .tif or .npy")
-    if kind.name == "PNG" and layout.nodata is not None and not 0 <= layout.nodata <= 255:
-        # A PNG marks holes by transparency, so any free code will do.
-        layout = replace(layout, nodata=free_code(layout.classes, layout.names))
-    turn = kind.orientation(layout.place, layout.shape)
-    part, files = replace(layout, shape=turn.shape, place=turn.place), [path]
-    if layout.n_samples is not None and ndim not in kind.batches:
-        numbers = layout.classes if layout.quantity else range(layout.n_samples)
-        files = _numbered(path, suffix, numbers)
-        part = replace(part, shape=part.grid, place=part.place.for_samples(False))
-    try:
-        plans = {file: kind.module.plan(file, part) for file in files}
-    except MapError as error:
-        raise MapError(f"{path}: {error}") from error
-    check_outputs([*plans, *(each for p in plans.values() for each in p.sidecars)], overwrite)
-    if lost := plans[files[0]].lost:
-        dropped = f"{path}: {kind.name} cannot hold the map's {' and '.join(lost)}"
-        better = ".tif" if "control" in layout.place.native else ".nc"
-        warnings.warn(f"{dropped}; {better} can", stacklevel=3)
-    return MapWriter(kind, layout, turn, part, plans)
+def prepare(path: Path, spec: MapSpec, overwrite: bool) -> MapWriter:
+    """Check that such a map can be written there, and warn of what the format drops."""
+    ndim = len(spec.grid)
+    with errors_naming(path):
+        file_format, suffix = formats.of_name(path, floats=bool(spec.quantity))
+        if ndim == 3 and not file_format.volumes:
+            raise MapError(f"{file_format.name} cannot hold a 3D map; use .nc, .tif or .npy")
+        if file_format == formats.PNG and not 0 <= (spec.nodata or 0) <= 255:
+            # A PNG marks holes by transparency, so any free code will do.
+            spec = replace(spec, nodata=free_code(spec.classes, spec.names))
+        turn = file_format.orientation(spec.place, spec.shape)
+        file_spec, files = replace(spec, shape=turn.shape, place=turn.place), [path]
+        if spec.n_samples is not None and ndim not in file_format.batches:
+            numbers = spec.classes if spec.quantity else range(spec.n_samples)
+            files = _numbered(path, suffix, numbers)
+            file_spec = replace(spec, shape=file_spec.grid, place=turn.place.for_samples(False))
+        plans = {file: file_format.module.plan(file, file_spec) for file in files}
+    check_outputs([*files, *(file for plan in plans.values() for file in plan.sidecars)], overwrite)
+    if lost := " and ".join(plans[files[0]].lost):
+        better = ".tif" if "control" in spec.place.native else ".nc"
+        loss = f"{path}: {file_format.name} cannot hold the map's {lost}; {better} can"
+        warnings.warn(loss, DataWarning, stacklevel=3)
+    return MapWriter(file_format, spec, turn, file_spec, plans)
+
+
+def _numbered(path: Path, suffix: str, numbers: Sequence[int]) -> list[Path]:
+    if len(numbers) > _MOST_FILES:
+        raise MapError(f"each sample is a file, and the limit is {_MOST_FILES:,}; use .nc")
+    stem, ending = path.name[: -len(suffix)], path.name[-len(suffix) :]
+    digits = len(str(numbers[-1]))
+    return [path.with_name(f"{stem}_{number:0{digits}}{ending}") for number in numbers]
 
 
 def check_picture_name(path: Path) -> None:
@@ -113,101 +233,3 @@ def check_distinct(outputs: Iterable[Path], inputs: Iterable[Path | None]) -> No
         if path.resolve() in seen:
             raise ValueError(f"{path} is named for two outputs; give each a name of its own")
         seen.add(path.resolve())
-
-
-def _numbered(path: Path, suffix: str, numbers: Sequence[int]) -> list[Path]:
-    if len(numbers) > _MOST_FILES:
-        raise MapError(f"{path}: each sample is a file, and the limit is {_MOST_FILES:,}; use .nc")
-    stem, ending = path.name[: -len(suffix)], path.name[-len(suffix) :]
-    digits = len(str(numbers[-1]))
-    return [path.with_name(f"{stem}_{number:0{digits}}{ending}") for number in numbers]
-
-
-def _stamped(about: Mapping[str, Any], layout: MapSpec) -> dict[str, Any]:
-    kind = layout.quantity.name if layout.quantity else "map"
-    stamp = {"format_version": MAP_FORMAT_VERSION, "kind": kind}
-    return {**stamp, "gumfield_version": gf.__version__, **about}
-
-
-def write_map(
-    path: str | Path,
-    codes: Any,
-    like: Any = None,
-    *,
-    names: Mapping[int, str] | None = None,
-    colours: Mapping[int, Any] | None = None,
-    nodata: int | None = None,
-    ndim: int | None = None,
-    holes: bool = True,
-    overwrite: bool = False,
-) -> list[Path]:
-    """Write a class map in the format that the name asks for. Returns the files.
-
-    Args:
-        path: Ends in .tif, .nc, .png, .asc, .gslib, .nii, .nii.gz or .npy.
-        codes: An array whose holes are masked, NaN or ``nodata``; a ``ClassMap``; or an xarray one.
-        like: A map on the same grid, whose place, holes, names and colours the file takes.
-        names: By class code. They add to those of ``like``, and so do ``colours``.
-        nodata: The code that marks holes, in ``codes`` and in the file.
-        ndim: How many axes lie in space. One more before them runs over separate maps.
-        holes: ``False`` leaves out the holes of ``like``, as for a map whose gaps were filled.
-        overwrite: Whether to replace a file that exists.
-    """
-    source = None if like is None else as_class_map(like)
-    found = _own_map(codes, len(source.grid_shape) if source and ndim is None else ndim, nodata)
-    if source is not None:
-        found = _laid_on(found, source, holes)
-    found = replace(
-        found,
-        names={**found.names, **legend.checked_names(names or {})},
-        colours={**found.colours, **legend.checked_colours(colours or {})},
-        rgb=found.rgb and not colours,
-    )
-    classes = found.classes.tolist()
-    if source is not None and source.names:
-        known = {*source.classes.tolist(), *found.names}
-        if strangers := [code for code in classes if code not in known]:
-            doubt = f"like has no class {strangers[0]}; fit.classes[labels] gives a map's own codes"
-            warnings.warn(doubt, stacklevel=2)
-    layout = spec_like(found, classes, found.codes.shape, found.place)
-    output = prepare(Path(path), layout, overwrite)
-    output.write(output.spec.filled(found.codes), {})
-    return output.files
-
-
-def _own_map(codes: Any, ndim: int | None, nodata: int | None) -> ClassMap:
-    if ndim is not None:
-        ndim = checks.whole_number("ndim", ndim, 1, 3)
-    if nodata is not None:
-        nodata = checks.whole_number("nodata", nodata, -(2**31))
-    if isinstance(codes, ClassMap) or arrays.is_xarray(codes):
-        layers = ndim and ("maps" if ndim < len(getattr(codes, "dims", ())) else "volume")
-        found = as_class_map(codes, layers or None)
-        return found if nodata is None else replace(found, nodata=nodata)
-    extra = np.ndim(codes) - (ndim or min(np.ndim(codes), 3))
-    if extra not in (0, 1):
-        raise ValueError(f"codes has the shape {np.shape(codes)}, which is no {ndim or 3}D map")
-    return ClassMap(codes, batch=bool(extra), nodata=nodata)
-
-
-def _laid_on(own: ClassMap, like: ClassMap, holes: bool) -> ClassMap:
-    if own.grid_shape != like.grid_shape:
-        raise ValueError(f"codes has the grid {own.grid_shape}, but like has {like.grid_shape}")
-    shared = [role for role in own.place.space if own.place.is_regular(role)]
-    for role in filter(like.place.is_regular, shared):
-        gap = abs(own.place.row(role) - like.place.row(role)).max()
-        step = abs(like.place.row(role)[: len(SPACE)]).max()
-        if own.place.space != like.place.space or gap > 0.01 * step:
-            raise ValueError("codes has coordinates that differ from like's; leave out one of them")
-    shape = own.codes.shape
-    codes = np.ma.masked_array(own.codes, holes and holes_of(like, shape))
-    marker = like.nodata if own.nodata is None else own.nodata
-    return replace(
-        like,
-        codes=codes,
-        names={**like.names, **own.names},
-        colours={**like.colours, **own.colours},
-        batch=own.batch,
-        nodata=None if marker is None or (codes == marker).any() else marker,
-        place=like.place if shape == like.codes.shape else like.place.for_samples(own.batch),
-    )

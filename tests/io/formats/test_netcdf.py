@@ -74,7 +74,7 @@ def test_flags_give_names_and_colours():
     found = gf.read_map(stored(MAP.filled(0), valid_min=1, flag_colors=colours, **flags))
     assert found.names == {1: "crop", 2: "wood", 3: "lake"}
     assert found.colours == {1: "#ff0000", 2: "#00ff00", 3: "#0000ff"}
-    with pytest.warns(UserWarning, match="4 flag_values, but 5 flag_meanings"):
+    with pytest.warns(gf.DataWarning, match="4 flag_values, but 5 flag_meanings"):
         flags["flag_meanings"] = "no data crop wood lake"
         assert gf.read_map(stored(MAP.data, **flags)).names == {}
 
@@ -114,7 +114,7 @@ def test_time_is_never_an_axis_in_space(dim, attrs, batch, position):
 @pytest.mark.parametrize("dims", [("line", "sample"), ("time", "depth"), ("x", "t")])
 def test_two_axes_alone_are_one_map(dims):
     array = xr.load_dataarray(stored(MAP.data, dims))
-    with pytest.warns(UserWarning, match="one 2D map.*--layers maps"):
+    with pytest.warns(gf.DataWarning, match="one 2D map.*layers='maps'"):
         found = gf.read_map("a.nc")
     assert_same(found.codes, MAP.data)
     assert not found.batch and gf.read_map("a.nc", layers="maps").batch
@@ -124,14 +124,14 @@ def test_two_axes_alone_are_one_map(dims):
 
 def test_an_axis_of_unknown_meaning_is_asked_about():
     stored(YEARS.data, ("thing", "y", "x"))
-    with pytest.warns(UserWarning, match="--layers maps or --layers volume"):
+    with pytest.warns(gf.DataWarning, match="layers='maps' or layers='volume'"):
         assert not gf.read_map("a.nc").batch
-    with pytest.warns(UserWarning, match="ndim=2"):
+    with pytest.warns(gf.DataWarning, match="ndim=2"):
         assert gf.fit_dgum(xr.load_dataarray("a.nc")).error == gf.fit_dgum(YEARS.data).error
     assert gf.read_map("a.nc", layers="maps").batch
     assert not gf.read_map("a.nc", layers="volume").batch
     np.save("a.npy", YEARS.data)
-    with pytest.warns(UserWarning, match="read as a volume"):
+    with pytest.warns(gf.DataWarning, match="read as a volume"):
         assert not gf.read_map("a.npy").batch
     assert gf.read_map("a.npy", layers="maps").batch
 
@@ -146,7 +146,7 @@ def test_coordinates_overrule_a_transform_that_they_contradict():
     mapping = ((), 0, {"GeoTransform": "7 1 0.2 9 0.2 -1"})
     coords = {"y": np.arange(24.0), "x": 2 * np.arange(30.0), "crs": mapping}
     xr.DataArray(MAP, coords, ("y", "x"), attrs={"grid_mapping": "crs"}).to_netcdf("a.nc")
-    with pytest.warns(UserWarning, match="GeoTransform is turned"):
+    with pytest.warns(gf.DataWarning, match="GeoTransform is turned"):
         assert gf.read_map("a.nc").transform[:6] == (2, 0, -1, 0, 1, -0.5)
 
 

@@ -63,7 +63,7 @@ def test_masks_inside_and_beside_a_file_with_overviews(internal):
 
 def test_a_mask_that_shows_the_no_data_value_is_questioned():
     raster("a.tif", MAP.data, nodata=3, edit=lambda file: file.write_mask(~HOLES))
-    with pytest.warns(UserWarning, match="GDAL follows the mask alone"):
+    with pytest.warns(gf.DataWarning, match="GDAL follows the mask alone"):
         assert_same(gf.read_map("a.tif").codes, np.ma.masked_equal(MAP, 3))
 
 
@@ -158,7 +158,7 @@ def test_bands_are_separate_maps(count, interleave):
 def test_years_that_gdal_tags_as_colours_are_asked_about(count, factor):
     years = (YEARS[:count] * factor).astype("u1")
     raster("a.tif", years.filled(255), nodata=255)
-    with pytest.raises(ValueError, match="--layers maps, --layers volume or --layers colours"):
+    with pytest.raises(ValueError, match="layers='maps', layers='volume' or layers='colours'"):
         gf.read_map("a.tif")
     assert_same(gf.read_map("a.tif", layers="maps").codes, years)
     assert gf.read_map("a.tif", layers="volume").grid_shape == years.shape
@@ -197,7 +197,7 @@ def test_each_page_keeps_its_mask_and_odd_pages_are_named():
             file.write(page.data, metadata=None)
             file.write(~HOLES, subfiletype=4, photometric="mask", metadata=None)
         file.write(MAP.data[:5], metadata=None)
-    with pytest.warns(UserWarning, match="1 of the TIFF's pages differ"):
+    with pytest.warns(gf.DataWarning, match="1 of the TIFF's pages differ"):
         assert_same(gf.read_map("a.tif").codes, YEARS)
 
 
@@ -243,7 +243,7 @@ def test_codecs_that_gdal_lacks(compression):
 @pytest.mark.parametrize("kind", [{"imagej": True}, {"ome": True}])
 def test_many_channels_may_be_a_volume(kind):
     tifffile.imwrite("a.tif", patches((5, 24, 30)), **kind)
-    with pytest.warns(UserWarning, match="read as a volume"):
+    with pytest.warns(gf.DataWarning, match="read as a volume"):
         assert not gf.read_map("a.tif").batch
     tifffile.imwrite("a.tif", YEARS.data[:2], **kind)
     assert gf.read_map("a.tif").batch
@@ -276,7 +276,7 @@ def test_what_is_not_read_is_named():
         gf.read_map("a.tif")
     first, *rest = map(Image.fromarray, YEARS.data)
     first.save("a.png", save_all=True, append_images=rest)
-    with pytest.warns(UserWarning, match="only its first frame"):
+    with pytest.warns(gf.DataWarning, match="only its first frame"):
         gf.read_map("a.png")
 
 
@@ -299,10 +299,10 @@ def test_anti_aliasing_is_named(mode, ink, method):
     image.resize((100, 100), Image.Resampling[method]).save("soft.png")
     with pytest.raises(ValueError, match=r"anti-aliasing.*nearest neighbour"):
         gf.read_map("soft.png")
-    with pytest.warns(UserWarning, match="anti-aliasing"):
+    with pytest.warns(gf.DataWarning, match="anti-aliasing"):
         gf.read_map(raster("placed.tif", np.array(Image.open("soft.png").convert("L")), **UTM))
     image.resize((200, 200), Image.Resampling.NEAREST).reduce(2).save("slight.png")
-    with pytest.warns(UserWarning, match="anti-aliasing"):
+    with pytest.warns(gf.DataWarning, match="anti-aliasing"):
         gf.read_map("slight.png")
 
 
@@ -318,8 +318,8 @@ def test_fractions_and_undeclared_markers_get_a_remedy():
         gf.read_map(raster("a.tif", (MAP.data / 255).astype("f4")))
     with pytest.raises(ValueError, match="nearest neighbour"):
         gf.read_map(raster("a.tif", MAP.data + 0.37))
-    with pytest.raises(ValueError, match=r"--nodata -3.4028235e\+38"):
+    with pytest.raises(ValueError, match=r"nodata=-3.4028234663852886e\+38"):
         gf.read_map(raster("a.tif", MAP.astype("f4").filled(MARKERS["f4"])))
     assert_same(gf.read_map("a.tif", -3.4028235e38).codes, MAP)
-    with pytest.warns(UserWarning, match="--nodata -9999"):
+    with pytest.warns(gf.DataWarning, match="nodata=-9999"):
         gf.read_map(raster("a.tif", MAP.astype("i2").filled(-9999)))

@@ -77,7 +77,7 @@ def test_geones_sorting():
 
 def test_variables_realisations_and_markers():
     rows = "1 5\n2 -9966699\nnan 6\n1 5"
-    with pytest.raises(ValueError, match="--variable; it has facies, zone"):
+    with pytest.raises(ValueError, match="variable=; it has facies, zone"):
         read(f"2 2 1\n2\nfacies\nzone\n{rows}")
     assert gf.read_map("a.txt", variable="zone").codes.tolist() == [[5, None], [6, 5]]
     both = [[[1, 2], [None, 1]], [[5, None], [6, 5]]]

@@ -1,17 +1,26 @@
-"""The formats, and how to tell them apart.
+"""The formats of rasters, and how to tell them apart.
 
-A format's module has ``opened``, ``plan`` and ``write``. It loads only when it is needed.
+A format's module loads only when it is needed. It has these functions:
+
+- ``opened(path, options)`` is a context that yields a ``LazyRaster``.
+- ``plan(path, spec)`` gives a ``FilePlan``, or raises ``MapError`` if it cannot hold that map.
+- ``write(path, spec, values, metadata)`` gets the values in the format's own orientation.
 """
 
 import importlib
 import re
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
+
+import numpy as np
 
 from gumfield._support.text import encoding_of
 from gumfield.errors import MapError
-from gumfield.io import georeference
+from gumfield.io.georeference import Orientation, ascending, cf_order, north_up, picture, unchanged
+from gumfield.io.raster import MapSpec, Metadata
 
 
 class UnknownFormat(MapError):
@@ -21,7 +30,7 @@ class UnknownFormat(MapError):
 class Format(NamedTuple):
     name: str
     module_name: str
-    orientation: georeference.Orientation
+    orientation: Orientation
     #: Whether it holds a 3D map.
     volumes: bool = True
     #: The numbers of axes at which one file holds several maps. Otherwise files are numbered.
@@ -29,23 +38,25 @@ class Format(NamedTuple):
     has_variables: bool = False
     #: Whether gumfield writes real numbers in it.
     floats: bool = True
+    writer_name: str = "write"
 
     @property
-    def module(self) -> Any:
+    def module(self) -> ModuleType:
         return importlib.import_module(f"{__name__}.{self.module_name}")
 
+    @property
+    def write(self) -> Callable[[Path, MapSpec, np.ndarray, Metadata], None]:
+        return getattr(self.module, self.writer_name)
 
-NETCDF = Format("NetCDF", "netcdf", georeference.cf_order, has_variables=True)
-TIFF = Format("TIFF", "tiff", georeference.picture, batches=(1, 2))
-PNG = Format("PNG", "png", georeference.picture, volumes=False, batches=(), floats=False)
-ESRI = Format(
-    "an ESRI grid", "esri", georeference.north_up, volumes=False, batches=(), floats=False
-)
-GSLIB = Format("GSLIB", "gslib", georeference.ascending, has_variables=True, floats=False)
-NIFTI = Format("NIfTI", "nifti", georeference.unchanged)
-NIFTI_GZ = NIFTI._replace(module_name="nifti_gz")
-NPY = Format(".npy", "npy", georeference.unchanged)
-JPEG = Format("JPEG", "jpeg", georeference.picture, volumes=False, batches=(), floats=False)
+
+NETCDF = Format("NetCDF", "netcdf", cf_order, has_variables=True)
+TIFF = Format("TIFF", "tiff", picture, batches=(1, 2))
+PNG = Format("PNG", "png", picture, volumes=False, batches=(), floats=False)
+JPEG = Format("JPEG", "jpeg", picture)  # It is only read.
+ESRI = Format("an ESRI grid", "esri", north_up, volumes=False, batches=(), floats=False)
+GSLIB = Format("GSLIB", "gslib", ascending, has_variables=True, floats=False)
+NIFTI = Format("NIfTI", "nifti", unchanged)
+NPY = Format(".npy", "npy", unchanged)
 
 _BY_SUFFIX = {
     ".nc": NETCDF,
@@ -57,34 +68,38 @@ _BY_SUFFIX = {
     ".gslib": GSLIB,
     ".sgems": GSLIB,
     ".nii": NIFTI,
-    ".nii.gz": NIFTI_GZ,
+    ".nii.gz": NIFTI._replace(writer_name="write_gzipped"),
     ".npy": NPY,
 }
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+GZIP_SIGNATURE = b"\x1f\x8b"
+_JPEG_SIGNATURE = b"\xff\xd8"
 _BY_SIGNATURE = {
     (b"\x89PNG",): PNG,
     TIFF_SIGNATURES: TIFF,
     (b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF"): NETCDF,
     (b"\x93NUMPY",): NPY,
 }
-_JPEG_SIGNATURE = b"\xff\xd8"
 _REFUSED = {
     _JPEG_SIGNATURE: "it is a JPEG, a lossy format for photographs; save the map as PNG or TIFF",
     b"PK\3\4": "it is a zip archive; unpack it first, or save a workbook's table as CSV",
-    b"\x1f\x8b": "it is compressed with gzip; unpack it first",
+    GZIP_SIGNATURE: "it is compressed with gzip; unpack it first",
 }
-#: The start of a line in the header of an ESRI grid.
-ESRI_KEY = r"\s*(ncols|nrows|[xy]ll(corner|center)|cellsize|dx|dy|nodata_value)\b"
+#: These bytes hold the signature of either version of NIfTI.
+NIFTI_SIGNATURE_END = 348
+#: The start of a line in the header of an ESRI grid, and of the one that marks a file of geone's.
+ESRI_KEY = re.compile(r"\s*(ncols|nrows|[xy]ll(corner|center)|cellsize|dx|dy|nodata_value)\b", re.I)
+GEONE_KEY = re.compile(r"\s*#\s*NX\b", re.I)
 
 
 def of_name(path: Path, floats: bool = False) -> tuple[Format, str]:
     """The format to write, and the ending that says so."""
-    fitting = {suffix: kind for suffix, kind in _BY_SUFFIX.items() if kind.floats or not floats}
-    for suffix, kind in fitting.items():
+    suffixes = [suffix for suffix in _BY_SUFFIX if _BY_SUFFIX[suffix].floats or not floats]
+    for suffix in suffixes:
         if path.name.lower().endswith(suffix):
-            return kind, suffix
-    reason = "it holds fractions, so " * floats
-    raise MapError(f"{path}: {reason}the name must end in {', '.join(fitting)}")
+            return _BY_SUFFIX[suffix], suffix
+    reason = "it holds fractions, so " if floats else ""
+    raise MapError(f"{reason}the name must end in {', '.join(suffixes)}")
 
 
 def of_content(path: Path, image: bool = False) -> Format:
@@ -96,15 +111,13 @@ def of_content(path: Path, image: bool = False) -> Format:
             start = file.read(2**16)
     except OSError as error:
         raise MapError(f"{error.strerror}") from error
-    for signatures, kind in _BY_SIGNATURE.items():
+    for signatures, file_format in _BY_SIGNATURE.items():
         if start.startswith(signatures):
-            return kind
+            return file_format
     if image and start.startswith(_JPEG_SIGNATURE):
         return JPEG
-    if nifti_version(start):
+    if nifti_version(start) or (start.startswith(GZIP_SIGNATURE) and _is_gzipped_nifti(start)):
         return NIFTI
-    if start.startswith(b"\x1f\x8b") and nifti_version(_unzipped(start)):
-        return NIFTI_GZ
     for signature, reason in _REFUSED.items():
         if start.startswith(signature):
             raise MapError(reason)
@@ -115,11 +128,12 @@ def nifti_version(start: bytes) -> int | None:
     return 1 if start[344:348] == b"n+1\0" else 2 if start[4:8] == b"n+2\0" else None
 
 
-def _unzipped(start: bytes) -> bytes:
+def _is_gzipped_nifti(start: bytes) -> bool:
     try:
-        return zlib.decompressobj(wbits=31).decompress(start, 400)
+        unzipped = zlib.decompressobj(wbits=31).decompress(start, NIFTI_SIGNATURE_END)
     except zlib.error:
-        return b""
+        return False
+    return nifti_version(unzipped) is not None
 
 
 def _of_text(text: str) -> Format:
@@ -131,12 +145,10 @@ def _of_text(text: str) -> Format:
             "it is a VRT, and files that a map names are never opened; "
             "make a GeoTIFF of it with gdal_translate"
         )
-    if re.match(ESRI_KEY, lines[0], re.IGNORECASE):
+    if ESRI_KEY.match(lines[0]):
         return ESRI
-    counted = len(lines) > 2 and re.match(r"\s*\d+(\s|$)", lines[1])
-    if "\0" not in text and (
-        counted or any(re.match(r"\s*#\s*NX\b", line, re.I) for line in lines)
-    ):
+    counts_variables = len(lines) > 2 and re.match(r"\s*\d+(\s|$)", lines[1])
+    if "\0" not in text and (counts_variables or any(map(GEONE_KEY.match, lines))):
         return GSLIB
     raise UnknownFormat(
         "it is not a TIFF, PNG, NetCDF, ESRI ASCII, GSLIB, geone, NIfTI or .npy map"

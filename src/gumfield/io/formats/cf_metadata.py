@@ -1,4 +1,4 @@
-"""A map's place as the CF conventions describe it, for NetCDF and for xarray."""
+"""A map's georeference and legend as the CF conventions describe them, for NetCDF and xarray."""
 
 import json
 import re
@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gumfield._support import arrays, cf
-from gumfield.io import georeference, legend
+from gumfield._support.cf import Attributes
+from gumfield.errors import DataWarning
+from gumfield.io import legend
 from gumfield.io.georeference import (
     SPACE,
     Coordinate,
@@ -23,19 +25,114 @@ from gumfield.io.georeference import (
 )
 from gumfield.io.raster import LazyRaster, MapSpec
 
-# A CRS and a transform as the attributes of a CF grid mapping.
+if TYPE_CHECKING:
+    import xarray
 
+NOMINAL_UNIT = {"units": "m", "comment": "The map has no unit of length, and CF needs one."}
+#: The long names of the coordinates that a map gets if it lies nowhere.
+_COUNTING = {"x": "sites from the left edge", "y": "sites from the bottom edge"}
+_ANGLES = {"x": ("longitude", "degrees_east"), "y": ("latitude", "degrees_north")}
 #: What bare longitudes and latitudes are taken for.
-WGS84 = {"grid_mapping_name": "latitude_longitude"}
-ANGLES = {"x": ("longitude", "degrees_east"), "y": ("latitude", "degrees_north")}
+_WGS84 = {"grid_mapping_name": "latitude_longitude"}
 #: GDAL takes a transform from a file only beside a CRS.
-NO_CRS = 'LOCAL_CS["unknown",UNIT["metre",1]]'
+_NO_CRS = 'LOCAL_CS["unknown",UNIT["metre",1]]'
+#: The starts of attributes that tell how the source stored a coordinate, or name other variables.
+_NOT_COPIED = (
+    *("scale_factor", "add_offset", "missing_value", "actual_range", "valid_", "_"),
+    *("coordinates", "formula_terms", "climatology", "ancillary_variables", "grid_mapping"),
+)
 
 
-def crs_of(mapping: Mapping[str, Any]) -> str | None:
-    """As WKT, if PROJ can make sense of these attributes."""
-    if not mapping:
-        return None
+# Reading.
+
+
+def from_xarray(array: "xarray.DataArray") -> LazyRaster:
+    from xarray.coders import CFDatetimeCoder, CFTimedeltaCoder
+
+    def as_stored(variable: "xarray.Variable") -> Coordinate:
+        variable = CFTimedeltaCoder().encode(CFDatetimeCoder().encode(variable))
+        values = variable.to_numpy()
+        values = values.astype(np.int8) if values.dtype == bool else values  # NetCDF has none.
+        return Coordinate(tuple(map(str, variable.dims)), values, variable.attrs)
+
+    attrs = arrays.xarray_attrs(array)
+    # rioxarray's name serves where arithmetic has dropped the attribute.
+    candidates = [str(attrs.get("grid_mapping")), "spatial_ref", "crs"]
+    mapping = next((name for name in candidates if name in array.coords), None)
+    place = read_place(
+        tuple(map(str, array.dims)),
+        arrays.xarray_roles(array),
+        {str(name): as_stored(c.variable) for name, c in array.coords.items() if name != mapping},
+        array[mapping].attrs if mapping else {},
+    )
+    read = arrays.xarray_values(array).__getitem__
+    return LazyRaster(array.shape, place, read, cf.unpacked_markers(attrs), *read_legend(attrs))
+
+
+def read_place(
+    dims: Sequence[str],
+    roles: Sequence[str],
+    coordinates: Mapping[str, Coordinate],
+    mapping: Attributes,
+) -> Georeference:
+    """``mapping`` holds the attributes of the grid mapping, if there is one."""
+    kept = {name: _to_copy(c) for name, c in coordinates.items() if not _only_counts(c)}
+    place = Georeference(tuple(dims), tuple(roles), coordinates=kept)
+    # An axis whose role is not settled yet may lie in space, and so have such a coordinate.
+    spatial = replace(place, roles=tuple("x" if role == cf.UNKNOWN else role for role in roles))
+    x, y = coordinate_for(spatial, "x"), coordinate_for(spatial, "y")
+    native = {k: v for k, v in mapping.items() if k != "GeoTransform" and not k.startswith("_")}
+    if native.get("spatial_ref") == _NO_CRS:
+        native = {}
+    in_degrees = x and y and is_angle(*x) and is_angle(*y) and not _is_rotated(*x)
+    crs = _read_crs(native or _WGS84) if native or in_degrees else None
+    if len(geotransform := cf.numbers(mapping, "GeoTransform")) == 6:
+        left, a, b, top, d, e = geotransform
+        place.affine[:2] = [[a, b, 0, left], [d, e, 0, top]]
+        if (b or d) and x and len(x[1].dims) == 1:
+            conflict = "the map's GeoTransform is turned, but its coordinates are not"
+            warnings.warn(f"{conflict}; the coordinates place it", DataWarning, stacklevel=2)
+    return replace(place, crs=crs, native={"cf": native} if native else {})
+
+
+def read_legend(attrs: Attributes) -> tuple[dict[int, str], dict[int, str]]:
+    """The names and the colours in a variable's flags."""
+    values = np.array(cf.numbers(attrs, "flag_values"))
+    # With flag_masks the flags are bits of a code, not codes.
+    if not len(values) or "flag_masks" in attrs or not np.isfinite(values).all():
+        return {}, {}
+    codes = values.astype(int).tolist()
+    words = _split_meanings(attrs.get("flag_meanings", ""), len(codes))
+    if words and len(words) != len(codes):
+        mismatch = f"the map has {len(codes)} flag_values, but {len(words)} flag_meanings"
+        warnings.warn(f"{mismatch}, so its classes get no names", DataWarning, stacklevel=2)
+    names = dict(zip(codes, words, strict=True)) if len(words) == len(codes) else {}
+    with suppress(ValueError, KeyError, TypeError, AttributeError):
+        exact = {int(code): name for code, name in json.loads(attrs["class_names"]).items()}
+        # Unless someone has edited the flags since.
+        if words == [_flag_meaning(code, exact.get(code, "")) for code in codes]:
+            names = exact
+    limits = {name: value for name, value in attrs.items() if name.startswith(("valid", "_Uns"))}
+    valid = values[~cf.missing(values, limits)].astype(int).tolist()
+    colours = re.findall(r"#[0-9a-fA-F]{6}\b", str(attrs.get("flag_colors", "")))
+    # ESA's land cover gives no colour for its flag of no data.
+    coloured = next((some for some in (codes, valid, codes[1:]) if len(some) == len(colours)), ())
+    return (
+        {code: name for code, name in names.items() if code in valid},
+        dict(zip(coloured, colours, strict=False)),
+    )
+
+
+def _split_meanings(meanings: str | Sequence[str], count: int) -> list[str]:
+    if not isinstance(meanings, str):
+        return [str(word) for word in np.ravel(meanings)]
+    # Against the conventions, some products put commas between their names.
+    between_commas = [word.strip() for word in meanings.split(",")]
+    return between_commas if len(between_commas) == count > 1 else meanings.split()
+
+
+def _read_crs(mapping: Attributes) -> str | None:
+    """As WKT, if PROJ can make sense of this grid mapping."""
     import pyproj
 
     # Only WKT, since PROJ's other notations can name a file to read.
@@ -43,7 +140,7 @@ def crs_of(mapping: Mapping[str, Any]) -> str | None:
     try:
         if wkt := next(filter(pyproj.crs.is_wkt, texts), None):
             return pyproj.CRS.from_wkt(wkt).to_wkt()
-        if mapping == WGS84:
+        if mapping == _WGS84:
             return pyproj.CRS.from_epsg(4326).to_wkt()
         parameters = {k: v for k, v in mapping.items() if k not in ("crs_wkt", "spatial_ref")}
         return pyproj.CRS.from_cf(parameters).to_wkt()
@@ -51,204 +148,9 @@ def crs_of(mapping: Mapping[str, Any]) -> str | None:
         return None  # NetCDF gets it back as it was. Other formats say that they drop it.
 
 
-def attributes(layout: MapSpec) -> dict[str, Any]:
-    """The source's own, if it had a grid mapping. Empty if there is nothing to say."""
-    place = layout.place
-    mapping = dict(place.native.get("cf", {}))
-    transform = georeference.transform(place) if place.space[-2:] == ("y", "x") else None
-    if place.crs and "grid_mapping_name" not in mapping and (mapping or transform is not None):
-        import pyproj
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of parameters that only the WKT can hold.
-            derived = pyproj.CRS(place.crs).to_cf()
-        mapping = {**derived, "spatial_ref": derived["crs_wkt"], **mapping}
-    elif not mapping and transform is not None and place.is_turned():
-        mapping = {"spatial_ref": NO_CRS}
-    if "spatial_ref" in mapping and transform is not None:
-        # Coordinates round the transform, and cannot show the size of a single site.
-        left, a, b, top, d, e = transform.to_gdal()
-        if e > 0 and not place.is_turned():  # GDAL puts north up first, and then applies this.
-            top, e = top + e * layout.shape[-2], -e
-        mapping["GeoTransform"] = " ".join(map(repr, (left, a, b, top, d, e)))
-    return mapping
-
-
-def axis_names(crs: str, role: str) -> tuple[str, str]:
-    """The standard name and the units of x or y."""
-    import pyproj
-
-    system = pyproj.CRS(crs)
-    if system.is_geographic:
-        name, units = ANGLES[role]
-        return (f"grid_{name}", "degrees") if system.is_derived else (name, units)
-    metres = system.axis_info[0].unit_conversion_factor
-    known = {1.0: "m", 1000.0: "km", 0.3048: "ft", 0.30480061: "US_survey_foot"}
-    return f"projection_{role}_coordinate", known.get(round(metres, 9), f"{metres} m")
-
-
-# Class names and colours as CF flags.
-
-
-def read_legend(attrs: Mapping[str, Any]) -> tuple[dict[int, str], dict[int, str]]:
-    values = np.array(cf.numbers(attrs, "flag_values"))
-    # With flag_masks the flags are bits of a code, not codes.
-    if not len(values) or "flag_masks" in attrs or not np.isfinite(values).all():
-        return {}, {}
-    codes, words = values.astype(int).tolist(), _words(attrs.get("flag_meanings", ""), len(values))
-    if words and len(words) != len(codes):
-        mismatch = f"{len(codes)} flag_values, but {len(words)} flag_meanings"
-        warnings.warn(f"the map has {mismatch}, so its classes get no names", stacklevel=2)
-    names = dict(zip(codes, words, strict=True)) if len(words) == len(codes) else {}
-    with suppress(ValueError, KeyError, TypeError, AttributeError):
-        exact = {int(code): name for code, name in json.loads(attrs["class_names"]).items()}
-        # Unless someone has edited the flags since.
-        if words == [_word(code, exact.get(code, "")) for code in codes]:
-            names = exact
-    limits = {name: value for name, value in attrs.items() if name.startswith(("valid", "_Uns"))}
-    valid = values[~cf.missing(values, limits)].astype(int).tolist()
-    colours = re.findall(r"#[0-9a-fA-F]{6}\b", str(attrs.get("flag_colors", "")))
-    # ESA's land cover gives no colour for its flag of no data.
-    coloured = next((each for each in (codes, valid, codes[1:]) if len(each) == len(colours)), ())
-    return (
-        {code: name for code, name in names.items() if code in valid},
-        dict(zip(coloured, colours, strict=False)),
-    )
-
-
-def attributes_flags(layout: MapSpec, dtype: np.dtype) -> dict[str, Any]:
-    if not layout.names and not layout.colours:
-        return {"units": "1"}
-    limits = np.iinfo(dtype)
-    names = {c: name for c, name in layout.names.items() if limits.min <= c <= limits.max}
-    codes = sorted({*layout.classes, *names} - {layout.nodata})
-    words = [_word(code, names.get(code, "")) for code in codes]
-    attrs = {"flag_values": np.array(codes, dtype), "flag_meanings": " ".join(words)}
-    if words != [names.get(code) for code in codes]:
-        attrs["class_names"] = json.dumps(names, ensure_ascii=False)
-    if layout.colours:
-        palette = legend.palette(codes, layout.colours)
-        attrs["flag_colors"] = " ".join(palette[code] for code in codes)
-    return attrs
-
-
-def _words(meanings: Any, count: int) -> list[str]:
-    if not isinstance(meanings, str):
-        return [str(each) for each in np.ravel(meanings)]
-    # Against the conventions, some products put commas between their names.
-    listed = [each.strip() for each in meanings.split(",")]
-    return listed if len(listed) == count > 1 else meanings.split()
-
-
-def _word(code: int, name: str) -> str:
-    """A name in the few characters that CF allows. ``class_names`` keeps it as it was."""
-    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-    return re.sub(r"[^\w.+@-]+", "_", plain).strip("_") or f"class_{code}"
-
-
-# They describe how the source stored a coordinate, or name variables that are not copied.
-_STALE = (
-    *("scale_factor", "add_offset", "missing_value", "actual_range", "valid_", "_"),
-    *("coordinates", "formula_terms", "climatology", "ancillary_variables", "grid_mapping"),
-)
-_COUNTING = {"x": "sites from the left edge", "y": "sites from the bottom edge"}
-NOMINAL_UNIT = {"units": "m", "comment": "The map has no unit of length, and CF needs one."}
-
-
-class Description(NamedTuple):
-    """The dimensions and attributes of the labels, and the variables beside them."""
-
-    dims: tuple[str, ...]
-    attrs: dict[str, Any]
-    variables: dict[str, Coordinate]
-
-
-def read_place(
-    dims: Sequence[str],
-    roles: Sequence[str],
-    coordinates: Mapping[str, Coordinate],
-    mapping: Mapping[str, Any],
-) -> Georeference:
-    """``mapping`` holds the attributes of the grid mapping, if there is one."""
-    kept = {name: _unpacked(each) for name, each in coordinates.items() if not _only_counts(each)}
-    place = Georeference(tuple(dims), tuple(roles), coordinates=kept)
-    x, y = coordinate_for(_by_position(place), "x"), coordinate_for(_by_position(place), "y")
-    native = {k: v for k, v in mapping.items() if k != "GeoTransform" and not k.startswith("_")}
-    if native.get("spatial_ref") == NO_CRS:
-        native = {}
-    crs = crs_of(native)
-    if not native and x and y and is_angle(*x) and is_angle(*y) and not _is_rotated(*x):
-        crs = crs_of(WGS84)
-    if len(stated := cf.numbers(mapping, "GeoTransform")) == 6:
-        left, a, b, top, d, e = stated
-        place.affine[:2] = [[a, b, 0, left], [d, e, 0, top]]
-        if (b or d) and x and len(x[1].dims) == 1:
-            conflict = "the map's GeoTransform is turned, but its coordinates are not"
-            warnings.warn(f"{conflict}; the coordinates place it", stacklevel=2)
-    return replace(place, crs=crs, native={"cf": native} if native else {})
-
-
-def describe(layout: MapSpec, dtype: np.dtype) -> Description:
-    place = layout.place
-    covered = {dim for each in place.coordinates.values() for dim in each.dims}
-    dims = tuple(
-        dim if dim in covered else _dim_name(dim, role)
-        for dim, role in zip(place.dims, place.roles, strict=True)
-    )
-    variables = dict(place.coordinates)
-    for role in SPACE:
-        dim = dims[place.roles.index(role)] if role in place.roles else None
-        if dim not in covered and coordinate_for(place, role) is None:
-            variables |= _from_affine(layout, role, dims)
-    attrs: dict[str, Any]
-    if layout.quantity:
-        attrs = {"long_name": layout.quantity.long_name, "units": layout.quantity.units}
-    else:
-        attrs = {"long_name": "class label", **attributes_flags(layout, dtype)}
-    if layout.quantity and place.batch:
-        variables |= _of_classes(layout, dims[0])
-    bounds = {each.attrs.get("bounds") for each in variables.values()}
-    for name in variables.keys() - bounds:
-        variables[name] = _completed(name, variables[name], place)
-    if beside := [name for name in variables if name not in dims and name not in bounds]:
-        attrs["coordinates"] = " ".join(beside)
-    if mapping := attributes(layout):
-        attrs["grid_mapping"] = "crs"
-        variables["crs"] = Coordinate((), np.array(0, np.int32), mapping)
-    return Description(dims, attrs, variables)
-
-
-def _of_classes(layout: MapSpec, dim: str) -> dict[str, Coordinate]:
-    codes = np.array(
-        layout.classes, np.int32 if max(map(abs, layout.classes)) < 2**31 else np.int64
-    )
-    found = {dim: Coordinate((dim,), codes, {"long_name": "class code", "units": "1"})}
-    if layout.names:
-        names = np.array(layout.titles(), object)
-        found["class_name"] = Coordinate((dim,), names, {"long_name": "class name"})
-    return found
-
-
-def _unpacked(coordinate: Coordinate) -> Coordinate:
-    attrs = {name: value for name, value in coordinate.attrs.items() if not name.startswith(_STALE)}
+def _to_copy(coordinate: Coordinate) -> Coordinate:
+    attrs = {k: v for k, v in coordinate.attrs.items() if not k.startswith(_NOT_COPIED)}
     return coordinate._replace(attrs=attrs)
-
-
-def _dim_name(dim: str, role: str) -> str:
-    """For an axis that has no coordinates. A name such as lat would promise some."""
-    if role != cf.MAPS:
-        return role
-    return "sample" if dim.startswith(("axis_", "page_")) else dim
-
-
-def _by_position(place: Georeference) -> Georeference:
-    """Enough to find the coordinates of axes whose roles are not settled yet."""
-    return replace(place, roles=tuple("x" if r == cf.UNKNOWN else r for r in place.roles))
-
-
-def _is_rotated(name: str, coordinate: Coordinate) -> bool:
-    standard = str(coordinate.attrs.get("standard_name"))
-    return name.lower() in ("rlon", "rlat") or standard.startswith("grid_")
 
 
 def _only_counts(coordinate: Coordinate) -> bool:
@@ -258,106 +160,192 @@ def _only_counts(coordinate: Coordinate) -> bool:
     return bool(role and values.ndim == 1 and (np.diff(values) == (1 if role == "x" else -1)).all())
 
 
-def _from_affine(layout: MapSpec, role: str, dims: Sequence[str]) -> dict[str, Coordinate]:
-    place, attrs = layout.place, {"positive": "up"} if role == "z" else {}
+def _is_rotated(name: str, coordinate: Coordinate) -> bool:
+    """Whether it is a longitude or a latitude about another pole."""
+    standard_name = str(coordinate.attrs.get("standard_name"))
+    return name.lower() in ("rlon", "rlat") or standard_name.startswith("grid_")
+
+
+# Writing.
+
+
+class Encoded(NamedTuple):
+    """The dimensions and attributes of a map's variable, and the variables beside it."""
+
+    dims: tuple[str, ...]
+    attrs: dict[str, Any]
+    variables: dict[str, Coordinate]
+
+
+def to_xarray(spec: MapSpec, codes: np.ndarray) -> "xarray.DataArray":
+    """What xarray would give for the NetCDF file of this map."""
+    import xarray
+
+    dims, attrs, variables = encode(spec, codes.dtype)
+    if spec.nodata is not None and (codes == spec.nodata).any():
+        attrs["_FillValue"] = codes.dtype.type(spec.nodata)
+    beside = {name: tuple(variable) for name, variable in variables.items()}
+    stored = xarray.Dataset({"labels": (dims, codes, attrs), **beside})
+    try:
+        decoded = xarray.decode_cf(stored, decode_coords="all")
+    except ValueError:  # Times that no calendar defines stay numbers.
+        decoded = xarray.decode_cf(stored, decode_coords="all", decode_times=False)
+    for coordinate in decoded.coords.values():
+        coordinate.encoding.pop("bounds", None)  # An array has no room for their axis.
+    return decoded["labels"].load()
+
+
+def encode(spec: MapSpec, dtype: np.dtype) -> Encoded:
+    place, variables = spec.place, dict(spec.place.coordinates)
+    covered = {dim for coordinate in variables.values() for dim in coordinate.dims}
+    dims = tuple(
+        dim if dim in covered else _name_of_bare_axis(dim, role)
+        for dim, role in zip(place.dims, place.roles, strict=True)
+    )
+    for role in SPACE:
+        dim = dims[place.roles.index(role)] if role in place.roles else None
+        if dim not in covered and coordinate_for(place, role) is None:
+            variables |= _coordinate_from_affine(spec, role, dims)
+    attrs: dict[str, Any]
+    if spec.quantity:
+        attrs = {"long_name": spec.quantity.long_name, "units": spec.quantity.units}
+        variables |= _class_coordinates(spec, dims[0]) if place.batch else {}
+    else:
+        attrs = {"long_name": "class label", **_flags(spec, dtype)}
+    bounds = {variable.attrs.get("bounds") for variable in variables.values()}
+    for name in variables.keys() - bounds:
+        variables[name] = _with_cf_attributes(name, variables[name], place)
+    if auxiliary := [name for name in variables if name not in dims and name not in bounds]:
+        attrs["coordinates"] = " ".join(auxiliary)
+    if mapping := _grid_mapping(spec):
+        attrs["grid_mapping"] = "crs"
+        variables["crs"] = Coordinate((), np.array(0, np.int32), mapping)
+    return Encoded(dims, attrs, variables)
+
+
+def _name_of_bare_axis(dim: str, role: str) -> str:
+    """For an axis that has no coordinates. A name such as lat would promise some."""
+    if role != cf.MAPS:
+        return role
+    return "sample" if dim.startswith(("axis_", "page_")) else dim
+
+
+def _coordinate_from_affine(spec: MapSpec, role: str, dims: Sequence[str]) -> dict[str, Coordinate]:
+    place, attrs = spec.place, {"positive": "up"} if role == "z" else {}
     if place.is_regular(role):
         row = place.row(role)
         if (unit := place.native.get("nifti", {}).get("unit", "unknown")) != "unknown":
             attrs["units"] = unit
     elif role in _COUNTING and {"x", "y"} <= set(place.roles):
         # Without a y coordinate, GDAL would put the first row at the bottom.
-        row = place.filled_affine(layout.shape)[SPACE.index(role)]
+        row = place.filled_affine(spec.shape)[SPACE.index(role)]
         attrs["long_name"] = _COUNTING[role]
     else:
         return {}
-    axes = [a for a, own in enumerate(place.roles) if own in SPACE and row[SPACE.index(own)]]
-    roles, sides = [place.roles[axis] for axis in axes], [layout.shape[axis] for axis in axes]
+    axes = [a for a, along in enumerate(place.roles) if along in SPACE and row[SPACE.index(along)]]
+    roles, sides = [place.roles[axis] for axis in axes], [spec.shape[axis] for axis in axes]
     # GDAL takes a turned transform only if neither x nor y has a coordinate of its own.
-    own = roles == [role] and (role == "z" or not place.is_turned())
-    name = role if own or role not in dims else f"{role}c"
+    is_dimension = roles == [role] and (role == "z" or not place.is_turned())
+    name = role if is_dimension or role not in dims else f"{role}c"
     return {name: Coordinate(tuple(dims[a] for a in axes), centres(row, roles, sides), attrs)}
 
 
-def _completed(name: str, coordinate: Coordinate, place: Georeference) -> Coordinate:
+def _class_coordinates(spec: MapSpec, dim: str) -> dict[str, Coordinate]:
+    codes = np.array(spec.classes, np.int32 if max(map(abs, spec.classes)) < 2**31 else np.int64)
+    coordinates = {dim: Coordinate((dim,), codes, {"long_name": "class code", "units": "1"})}
+    if spec.names:
+        names = np.array(spec.titles(), object)
+        coordinates["class_name"] = Coordinate((dim,), names, {"long_name": "class name"})
+    return coordinates
+
+
+def _with_cf_attributes(name: str, coordinate: Coordinate, place: Georeference) -> Coordinate:
     """With the attributes that CF asks for, and by which GDAL knows an axis."""
-    attrs, added = dict(coordinate.attrs), {"long_name": name}
+    attrs, defaults = dict(coordinate.attrs), {"long_name": name}
     role, units = cf.role_of(name, attrs), str(attrs.get("units", ""))
     if attrs.get("bounds") not in place.coordinates:
         attrs.pop("bounds", None)
     if " since " in units:
-        added["standard_name"] = "time"
+        defaults["standard_name"] = "time"
     elif role in ("x", "y"):
-        added |= _horizontal(name, coordinate, role, place)
-    elif attrs.get("positive") == "up" and name not in place.coordinates:
-        added |= {} if units else NOMINAL_UNIT
+        defaults |= _horizontal_attributes(name, coordinate, role, place)
+    elif attrs.get("positive") == "up" and name not in place.coordinates and not units:
+        defaults |= NOMINAL_UNIT
     if coordinate.dims == (name,) and (role in ("x", "y") or "positive" in attrs):
-        added["axis"] = role.upper()
-    return coordinate._replace(attrs=added | attrs)
+        defaults["axis"] = role.upper()
+    return coordinate._replace(attrs=defaults | attrs)
 
 
-def _horizontal(
+def _horizontal_attributes(
     name: str, coordinate: Coordinate, role: str, place: Georeference
 ) -> dict[str, str]:
+    step, *_, corner = abs(place.row("x"))
+    # As a world file without a CRS may be.
+    may_be_degrees = "picture" in place.native and step < 1 and corner <= 360
     if is_angle(name, coordinate) and not _is_rotated(name, coordinate):
-        standard, units = ANGLES[role]
+        standard_name, units = _ANGLES[role]
     elif place.crs and _COUNTING[role] != coordinate.attrs.get("long_name"):
-        standard, units = axis_names(place.crs, role)
-    elif _is_rotated(name, coordinate) or _may_be_degrees(place):
+        standard_name, units = _name_and_units_in(place.crs, role)
+    elif _is_rotated(name, coordinate) or may_be_degrees:
         return {}
     else:
         nominal = {} if "units" in coordinate.attrs else NOMINAL_UNIT
         return {"standard_name": f"projection_{role}_coordinate", **nominal}
-    return {"standard_name": standard, "units": units}
+    return {"standard_name": standard_name, "units": units}
 
 
-def _may_be_degrees(place: Georeference) -> bool:
-    """As those of a world file without a CRS."""
-    row = abs(place.row("x"))
-    return "picture" in place.native and bool(row[0] < 1 and row[3] <= 360)
+def _name_and_units_in(wkt: str, role: str) -> tuple[str, str]:
+    import pyproj
+
+    crs = pyproj.CRS(wkt)
+    if crs.is_geographic:
+        name, units = _ANGLES[role]
+        return (f"grid_{name}", "degrees") if crs.is_derived else (name, units)
+    metres = crs.axis_info[0].unit_conversion_factor
+    names = {1.0: "m", 1000.0: "km", 0.3048: "ft", 0.30480061: "US_survey_foot"}
+    return f"projection_{role}_coordinate", names.get(round(metres, 9), f"{metres} m")
 
 
-# xarray's arrays, which hold what a NetCDF file does.
+def _grid_mapping(spec: MapSpec) -> dict[str, Any]:
+    """The source's own, if it had one. Empty if there is nothing to say."""
+    place = spec.place
+    mapping = dict(place.native.get("cf", {}))
+    transform = place.transform if place.space[-2:] == ("y", "x") else None
+    if place.crs and "grid_mapping_name" not in mapping and (mapping or transform is not None):
+        import pyproj
+
+        # It warns of parameters that only the WKT can hold.
+        with warnings.catch_warnings(action="ignore"):
+            derived = pyproj.CRS(place.crs).to_cf()
+        mapping = {**derived, "spatial_ref": derived["crs_wkt"], **mapping}
+    elif not mapping and transform is not None and place.is_turned():
+        mapping = {"spatial_ref": _NO_CRS}
+    if "spatial_ref" in mapping and transform is not None:
+        # Coordinates round the transform, and cannot show the size of a single site.
+        left, a, b, top, d, e = transform.to_gdal()
+        if e > 0 and not place.is_turned():  # GDAL puts north up first, and then applies this.
+            top, e = top + e * spec.shape[-2], -e
+        mapping["GeoTransform"] = " ".join(map(repr, (left, a, b, top, d, e)))
+    return mapping
 
 
-def to_xarray(layout: MapSpec, codes: np.ndarray) -> Any:
-    import xarray
-
-    dims, attrs, variables = describe(layout, codes.dtype)
-    if layout.nodata is not None and (codes == layout.nodata).any():
-        attrs["_FillValue"] = codes.dtype.type(layout.nodata)
-    beside = {name: tuple(each) for name, each in variables.items()}
-    stored = xarray.Dataset({"labels": (dims, codes, attrs), **beside})
-    try:
-        data = xarray.decode_cf(stored, decode_coords="all")
-    except ValueError:  # Times that no calendar defines stay numbers.
-        data = xarray.decode_cf(stored, decode_coords="all", decode_times=False)
-    for coordinate in data.coords.values():
-        coordinate.encoding.pop("bounds", None)  # An array has no room for their axis.
-    return data["labels"].load()
-
-
-def from_xarray(array: Any) -> LazyRaster:
-    attrs = arrays.xarray_attrs(array)
-    # rioxarray's name serves where arithmetic has dropped the attribute.
-    named = [str(attrs.get("grid_mapping")), "spatial_ref", "crs"]
-    mapping = next((name for name in named if name in array.coords), None)
-    coordinates = {
-        str(name): _encoded(each.variable) for name, each in array.coords.items() if name != mapping
-    }
-    dims, described = tuple(map(str, array.dims)), array[mapping].attrs if mapping else {}
-    place = read_place(dims, arrays.xarray_roles(array), coordinates, described)
-    values, markers = arrays.xarray_values(array), cf.markers(attrs)
-    legend = read_legend(attrs)
-    return LazyRaster(
-        array.shape, place, values.__getitem__, [] if cf.is_packed(attrs) else markers, *legend
-    )
+def _flags(spec: MapSpec, dtype: np.dtype) -> dict[str, Any]:
+    if not spec.names and not spec.colours:
+        return {"units": "1"}
+    limits = np.iinfo(dtype)
+    names = {code: name for code, name in spec.names.items() if limits.min <= code <= limits.max}
+    codes = sorted({*spec.classes, *names} - {spec.nodata})
+    words = [_flag_meaning(code, names.get(code, "")) for code in codes]
+    attrs = {"flag_values": np.array(codes, dtype), "flag_meanings": " ".join(words)}
+    if words != [names.get(code) for code in codes]:
+        attrs["class_names"] = json.dumps(names, ensure_ascii=False)
+    if spec.colours:
+        palette = legend.palette(codes, spec.colours)
+        attrs["flag_colors"] = " ".join(palette[code] for code in codes)
+    return attrs
 
 
-def _encoded(variable: Any) -> Coordinate:
-    import xarray
-
-    for coder in (xarray.coders.CFDatetimeCoder(), xarray.coders.CFTimedeltaCoder()):
-        variable = coder.encode(variable)
-    values = variable.to_numpy()
-    stored = values.astype(np.int8) if values.dtype == bool else values  # NetCDF has no booleans.
-    return Coordinate(tuple(map(str, variable.dims)), stored, variable.attrs)
+def _flag_meaning(code: int, name: str) -> str:
+    """A name in the few characters that CF allows. ``class_names`` keeps it as it was."""
+    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
+    return re.sub(r"[^\w.+@-]+", "_", plain).strip("_") or f"class_{code}"

@@ -14,13 +14,16 @@ import rasterio
 import rasterio.shutil
 from rasterio.enums import ColorInterp, MaskFlags
 from rasterio.errors import NodataShadowWarning, NotGeoreferencedWarning
+from rasterio.io import DatasetReader
 from rasterio.windows import Window
 
 from gumfield._support import cf, text
-from gumfield.errors import MapError
+from gumfield.errors import DataWarning, MapError
+from gumfield.io import numbers
 from gumfield.io.formats import TIFF_SIGNATURES, cf_metadata, sidecars
 from gumfield.io.georeference import Coordinate, Georeference
 from gumfield.io.raster import COLOURS, LazyRaster, ReadOptions
+from gumfield.messages import keyword
 
 _SETTINGS = {
     "GDAL_CACHEMAX": 2**25,  # By default a twentieth of the machine's memory.
@@ -29,10 +32,12 @@ _SETTINGS = {
     "GDAL_DISABLE_READDIR_ON_OPEN": "NO",
 }
 _RGB = (ColorInterp.red, ColorInterp.green, ColorInterp.blue)
+#: A mask has two levels, or a few more along a soft edge. This limit was set by judgement.
+_MOST_LEVELS_OF_A_MASK = 8
 
 
 @contextmanager
-def quiet(**settings: Any) -> Iterator[None]:
+def quiet(**settings: object) -> Iterator[None]:
     with rasterio.Env(**settings), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         warnings.simplefilter("ignore", NodataShadowWarning)  # We apply alpha as well.
@@ -49,11 +54,11 @@ def isolated(path: Path) -> Iterator[Path]:
         suffix = path.suffix if path.suffix[1:].isalnum() and path.suffix.isascii() else ""
         link = Path(folder, f"map{suffix}")
         link.symlink_to(path)
-        texts = [[sidecars.auxiliary(each), *sidecars.placing(each)] for each in (path, link)]
+        texts = [[sidecars.auxiliary(file), *sidecars.placing(file)] for file in (path, link)]
         for name, copy in zip(*texts, strict=False):
-            if (source := _beside(name)) and not copy.exists():
+            if (source := _existing(name)) and not copy.exists():
                 copy.write_text(_checked_text(source), encoding="utf-8")
-        if source := _beside(sidecars.mask(path)):
+        if source := _existing(sidecars.mask(path)):
             with source.open("rb") as file:
                 if not file.read(4).startswith(TIFF_SIGNATURES):
                     raise MapError(f"its mask {source.name} is not a TIFF, so it is not opened")
@@ -63,12 +68,12 @@ def isolated(path: Path) -> Iterator[Path]:
         for unread in (path.with_suffix(".aux"), Path(f"{path}.aux"), Path(f"{path}.vat.dbf")):
             if unread.is_file():
                 remedy = "gdal_translate puts what it holds into an .aux.xml"
-                warnings.warn(f"{unread.name} is not read; {remedy}", stacklevel=2)
+                warnings.warn(f"{unread.name} is not read; {remedy}", DataWarning, stacklevel=2)
         yield link
 
 
 @contextmanager
-def dataset(name: str | Path, driver: str, **options: str) -> Iterator[Any]:
+def dataset(name: str | Path, driver: str, **options: str) -> Iterator[DatasetReader]:
     with rasterio.open(name, driver=driver, **options) as raster:
         # GDAL opens that file as soon as it is asked for a mask.
         if raster.get_tag_item("OVERVIEW_FILE", "OVERVIEWS"):
@@ -79,11 +84,11 @@ def dataset(name: str | Path, driver: str, **options: str) -> Iterator[Any]:
         yield raster
 
 
-def stored(raster: Any, choices: ReadOptions) -> LazyRaster:
+def lazy_raster(raster: DatasetReader, options: ReadOptions) -> LazyRaster:
     """As (bands, rows, columns). The bands are colours or separate maps, and alpha is a mask."""
-    layers = choices.layers
+    layers = options.layers
     alpha = alpha_band(raster, layers)
-    if alpha and choices.image and layers is None:
+    if alpha and options.image and layers is None:
         _warn_of_graded_alpha(raster, alpha)
     bands = [band for band in raster.indexes if band != alpha]
     coloured = raster.colorinterp[:3] == _RGB and layers in (None, "colours")
@@ -97,58 +102,61 @@ def stored(raster: Any, choices: ReadOptions) -> LazyRaster:
     if raster.driver == "PNG":  # GDAL masks one transparent entry of a palette, but not several.
         entries = enumerate(band.iterfind("ColorTable/Entry"))
         markers += [code for code, entry in entries if entry.get("c4") == "0"]
+    # GDAL makes up a palette of black and white for a TIFF of one bit.
     if raster.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") == "1" and raster.driver != "PNG":
         colours = {} if {*colours.values()} <= {"#000000", "#ffffff"} else colours
-    flagged = cf_metadata.read_legend(raster.tags(1))
+    flag_names, flag_colours = cf_metadata.read_legend(raster.tags(1))
     return LazyRaster(
         (len(bands), *raster.shape),
         _place(raster, bands, COLOURS if coloured else cf.MAPS),
         lambda window: read(raster, bands[window[0]], window[1:], alpha),
         [marker for marker in markers if marker is not None],
-        names or flagged[0],
-        colours or flagged[1],
-        _is_own(raster.tags()),
+        names or flag_names,
+        colours or flag_colours,
+        _is_by_gumfield(raster.tags()),
     )
 
 
-def alpha_band(raster: Any, layers: str | None) -> int | None:
+def alpha_band(raster: DatasetReader, layers: str | None) -> int | None:
     # GDAL calls the last of any four bands of bytes alpha, unless it is told otherwise.
     overruled = layers in ("maps", "volume") and raster.colorinterp[:3] == _RGB
     return raster.count if raster.colorinterp[-1] == ColorInterp.alpha and not overruled else None
 
 
 def read(
-    raster: Any, bands: Sequence[int], window: Sequence[slice], alpha: int | None
+    raster: DatasetReader, bands: Sequence[int], window: Sequence[slice], alpha: int | None
 ) -> np.ma.MaskedArray:
-    part, kinds = Window.from_slices(*window), raster.mask_flag_enums[bands[0] - 1]
+    part, mask_flags = Window.from_slices(*window), raster.mask_flag_enums[bands[0] - 1]
     values = raster.read(bands, window=part)
     hidden = np.zeros(values.shape, bool)
-    if MaskFlags.alpha not in kinds:
+    if MaskFlags.alpha not in mask_flags:
         hidden |= raster.read_masks(bands, window=part) == 0
     if alpha:
         hidden |= raster.read(alpha, window=part) == 0
-    overridden = MaskFlags.nodata not in kinds and raster.nodata is not None and len(bands) == 1
-    if overridden and (cf.equals_any(values, [raster.nodata]) & ~hidden).any():
+    overridden = MaskFlags.nodata not in mask_flags and raster.nodata is not None
+    if overridden and len(bands) == 1 and (cf.equals_any(values, [raster.nodata]) & ~hidden).any():
         warnings.warn(
             f"the map's mask shows sites that have its no-data value {raster.nodata:g}; "
             "they are left out, though GDAL follows the mask alone",
+            DataWarning,
             stacklevel=2,
         )
     return np.ma.masked_array(values, hidden)
 
 
-def _warn_of_graded_alpha(raster: Any, alpha: int) -> None:
+def _warn_of_graded_alpha(raster: DatasetReader, alpha: int) -> None:
     """A scene's fourth band, such as near infrared, is often tagged as alpha by default."""
     middle = raster.read(alpha, window=Window(0, raster.height // 2, raster.width, 1))
-    if len(np.unique(middle)) > 8:
+    if len(np.unique(middle)) > _MOST_LEVELS_OF_A_MASK:
         warnings.warn(
             "the last band is tagged as transparency, so it is only a mask; if it is a "
-            "measurement, pass --layers bands",
+            f"measurement, pass {keyword('layers', 'bands')}",
+            DataWarning,
             stacklevel=2,
         )
 
 
-def _place(raster: Any, bands: Sequence[int], role: str) -> Georeference:
+def _place(raster: DatasetReader, bands: Sequence[int], role: str) -> Georeference:
     affine, (points, points_crs) = np.full((3, 4), np.nan), raster.gcps
     if not raster.transform.is_identity:
         affine[:2] = np.insert(np.reshape(raster.transform[:6], (2, 3)), 2, 0, axis=1)
@@ -163,14 +171,14 @@ def _place(raster: Any, bands: Sequence[int], role: str) -> Georeference:
     return Georeference(("band", "y", "x"), (role, "y", "x"), affine, wkt, coordinates, native)
 
 
-def _is_own(tags: Mapping[str, str]) -> bool:
+def _is_by_gumfield(tags: Mapping[str, str]) -> bool:
     with suppress(ValueError, TypeError):
-        about = json.loads(tags.get("gumfield") or tags.get("TIFFTAG_IMAGEDESCRIPTION", ""))
-        return "gumfield_version" in about
+        metadata = json.loads(tags.get("gumfield") or tags.get("TIFFTAG_IMAGEDESCRIPTION", ""))
+        return "gumfield_version" in metadata
     return False
 
 
-def _beside(path: Path) -> Path | None:
+def _existing(path: Path) -> Path | None:
     """The sidecar, also with its ending in capitals."""
     return next((p for p in (path, path.with_suffix(path.suffix.upper())) if p.is_file()), None)
 
@@ -182,7 +190,8 @@ def _checked_text(sidecar: Path) -> str:
         if sidecar.suffix.lower() == ".xml" and content:
             return ElementTree.tostring(ElementTree.fromstring(content), "unicode")
         if sidecar.suffix.lower() not in (".xml", ".prj", ".tab"):
-            a, d, b, e, c, f = (float(each.replace(",", ".")) for each in content.split()[:6])
+            terms = " ".join(content.split()[:6])  # Of a world file. Fewer fail to unpack.
+            a, d, b, e, c, f = numbers.parse_row(terms, decimal_commas=True).tolist()
             content = "\n".join(map(repr, (a, d, b, e, c, f)))
     except (ValueError, ElementTree.ParseError) as error:
         raise MapError(

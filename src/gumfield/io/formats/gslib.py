@@ -6,24 +6,22 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gumfield._support import cf
 from gumfield._support.cf import MAPS
 from gumfield.errors import MapError
-from gumfield.io.formats import numbers
-from gumfield.io.formats.numbers import Line
+from gumfield.io import numbers
+from gumfield.io.formats import GEONE_KEY
 from gumfield.io.georeference import SPACE, Coordinate, Georeference
-from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, ReadOptions, check_size
+from gumfield.io.numbers import GSLIB_MARKERS, Line, leading_numbers
+from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, Metadata, ReadOptions, check_size
 from gumfield.messages import choose_variable, excerpt
 
-#: No data in SGeMS, and in geone and DeeSse.
-_MARKERS = (-9966699, -9999999)
 
-
-class Header(NamedTuple):
+class GridHeader(NamedTuple):
     """Each triple is in the order x, y, z."""
 
     variables: list[str]
@@ -37,59 +35,58 @@ class Header(NamedTuple):
 
 
 @contextmanager
-def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
-    header, lines = _header(numbers.lines_of(path))
+def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
+    header, lines = _read_header(path)
     if len(header.sides) != 3 or any(side < 1 or side % 1 for side in header.sides):
         raise MapError(f"its grid must have whole sides, not {list(header.sides)}")
     sides = dict(zip(SPACE, map(int, header.sides), strict=True))
     check_size(list(sides.values()), "a text file is read whole, so convert it to NetCDF")
-    table = _table(lines, header, math.prod(sides.values()))
+    table = _read_table(lines, header, math.prod(sides.values()))
     coordinates = {
         name.lower(): _coordinate(name.lower(), _on_grid(table[:, [index]], header, sides)[0])
         for index, name in enumerate(header.variables)
         if name.lower() in SPACE and len(header.variables) > 1
     }
-    values = _on_grid(table[:, _chosen(header, choices)], header, sides)
+    values = _on_grid(table[:, _chosen_columns(header, options)], header, sides)
     affine = np.column_stack([np.diag(header.steps), header.corner]).astype(np.float64)
-    place = Georeference(
-        ("sample", "z", "y", "x"), (MAPS, "z", "y", "x"), affine, None, coordinates
-    )
-    yield LazyRaster(
-        values.shape, place, np.ma.masked_array(values, np.isin(values, _MARKERS)).__getitem__
-    )
+    place = Georeference(("sample", *"zyx"), (MAPS, *"zyx"), affine, coordinates=coordinates)
+    masked = np.ma.masked_array(values, np.isin(values, GSLIB_MARKERS))
+    yield LazyRaster(values.shape, place, masked.__getitem__)
 
 
 def is_grid(path: Path, *, may_list_sites: bool) -> bool:
-    """Whether it is a grid, even a broken one, and no table of points."""
+    """Whether it is a grid, even a broken one, and no table of points.
+
+    With ``may_list_sites``, columns of coordinates that have a row for each site count as a grid.
+    """
     try:
-        header, lines = _header(numbers.lines_of(path))
+        header, lines = _read_header(path)
     except MapError:
         start = [text for _, text in itertools.islice(numbers.lines_of(path), 2)]
-        return start[1:] == ["1"] or any(re.match(r"#\s*NX\b", text, re.I) for text in start)
-    if not any(cf.role_of(name, {}) in SPACE for name in header.variables):
-        return (
-            len(header.variables) < 3 or sum(1 for _ in lines) % (math.prod(header.sides) or 1) == 0
-        )
-    return may_list_sites and sum(1 for _ in lines) == math.prod(header.sides)
+        return start[1:] == ["1"] or any(map(GEONE_KEY.match, start))
+    n_sites = math.prod(header.sides)
+    if any(cf.role_of(name, {}) in SPACE for name in header.variables):
+        return may_list_sites and sum(1 for _ in lines) == n_sites
+    return len(header.variables) < 3 or sum(1 for _ in lines) % (n_sites or 1) == 0
 
 
-def plan(path: Path, layout: MapSpec) -> FilePlan:
-    return FilePlan(layout.extras(*["coordinates"] * _is_placed(layout.place)))
+def plan(path: Path, spec: MapSpec) -> FilePlan:
+    return FilePlan(spec.lost(coordinates=_is_placed(spec.place)))
 
 
-def write(path: Path, layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> None:
+def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> None:
     """With the title that geone reads, and one variable for each map."""
-    place, affine = layout.place, np.eye(3, 4)
+    place, affine = spec.place, np.eye(3, 4)
     if _is_placed(place):
         affine = np.where(np.isfinite(place.affine), place.affine, affine)
-    sides = [dict(zip(place.space, layout.grid, strict=True)).get(role, 1) for role in SPACE]
+    sides = [dict(zip(place.space, spec.grid, strict=True)).get(role, 1) for role in SPACE]
     steps, corner = np.diag(affine), affine[:, 3]
     # An axis of one site has no direction, so it may still point backwards.
     title = [*sides, *abs(steps).tolist(), *(corner + np.minimum(steps, 0)).tolist()]
-    table = codes.reshape(layout.n_samples or 1, -1).T
-    if layout.nodata is not None:
-        table = np.where(table == layout.nodata, np.int32(_MARKERS[0]), table)
-    names = [f"labels_{index}" for index in range(layout.n_samples or 0)] or ["labels"]
+    table = codes.reshape(spec.n_samples or 1, -1).T
+    if spec.nodata is not None:
+        table = np.where(table == spec.nodata, np.int32(GSLIB_MARKERS[0]), table)
+    names = [f"labels_{index}" for index in range(spec.n_samples or 0)] or ["labels"]
     lines = "\n".join([" ".join(map(str, title)), str(len(names)), *names])
     with path.open("w", encoding="ascii") as file:
         np.savetxt(file, table, "%d", header=lines, comments="")
@@ -99,9 +96,9 @@ def _is_placed(place: Georeference) -> bool:
     return place.is_affine() and not place.is_turned()
 
 
-def _header(lines: Iterator[Line]) -> tuple[Header, Iterator[Line]]:
+def _read_header(path: Path) -> tuple[GridHeader, Iterator[Line]]:
     """The header, and the lines of values."""
-    comments, filled = [], (line for line in lines if line[1])
+    comments, filled = [], numbers.filled_lines(path)
     for _, text in filled:
         if not text.startswith("#"):
             break
@@ -109,7 +106,7 @@ def _header(lines: Iterator[Line]) -> tuple[Header, Iterator[Line]]:
     keys = {words[0]: words[1:] for words in comments if len(words) > 1}
     if "nx" in keys:
         return _geone_header(keys, text), (line for line in filled if line[1][0] != "#")
-    counts = _leading_numbers(next(filled, (0, ""))[1])
+    counts = leading_numbers(next(filled, (0, ""))[1])
     if not counts or not 1 <= counts[0] <= 10**6:
         raise MapError("the line below its title must give the number of variables, as in GSLIB")
     variables = [name for _, name in itertools.islice(filled, int(counts[0]))]
@@ -120,58 +117,52 @@ def _header(lines: Iterator[Line]) -> tuple[Header, Iterator[Line]]:
     return _gslib_header(text, counts, variables), filled
 
 
-def _geone_header(keys: Mapping[str, list[str]], names: str) -> Header:
+def _geone_header(keys: Mapping[str, list[str]], names: str) -> GridHeader:
     def triple(letter: str, default: str) -> list[float]:
         words = [keys.get(letter + role, [default])[0] for role in SPACE]
-        if len(found := _leading_numbers(" ".join(words))) < 3:
-            key = (letter + SPACE[len(found)]).upper()
-            raise MapError(f"its {key} is {excerpt(words[len(found)])!r}, not a number")
-        return found
+        if len(values := leading_numbers(" ".join(words))) < 3:
+            key = (letter + SPACE[len(values)]).upper()
+            raise MapError(f"its {key} is {excerpt(words[len(values)])!r}, not a number")
+        return values
 
     sorting = "".join(keys.get("sorting", ["+x+y+z"]))
     sorting += "+z" * (len(sorting) == 4)
     if not re.fullmatch("([-+][xyz]){3}", sorting) or len({*sorting[1::2]}) < 3:
         raise MapError(f"its SORTING is {excerpt(sorting.upper())!r}, not one such as +X+Y+Z")
     variables = re.split(r"[\s,;]+", names)
-    return Header(variables, triple("n", "1"), triple("s", "1"), triple("o", "0"), sorting)
+    return GridHeader(variables, triple("n", "1"), triple("s", "1"), triple("o", "0"), sorting)
 
 
-def _gslib_header(title: str, counts: Sequence[float], variables: list[str]) -> Header:
+def _gslib_header(title: str, counts: Sequence[float], variables: list[str]) -> GridHeader:
     if len(counts) >= 10:  # GSLIB's programs give the centre of the first cell, and then its size.
         centre, steps = np.array(counts[4:7]), np.array(counts[7:10])
         corner = (centre - steps / 2).tolist()
-        return Header(variables, counts[1:4], steps.tolist(), corner, repeats=True)
+        return GridHeader(variables, counts[1:4], steps.tolist(), corner, repeats=True)
     if len(counts) >= 4:
-        return Header(variables, counts[1:4], repeats=True)
-    if len(given := _leading_numbers(title)) >= 2:  # geone adds the cell's size, and the corner.
-        given += [1, 1, 1, 1, 1, 1, 0, 0, 0][len(given) :]
-        return Header(variables, given[:3], given[3:6], given[6:9])
+        return GridHeader(variables, counts[1:4], repeats=True)
+    if len(grid := leading_numbers(title)) >= 2:  # geone adds the cell's size, and the corner.
+        grid += [1, 1, 1, 1, 1, 1, 0, 0, 0][len(grid) :]
+        return GridHeader(variables, grid[:3], grid[3:6], grid[6:9])
     if sides := re.search(r"(\d+)\s*x\s*(\d+)(?:\s*x\s*(\d+))?", title, re.IGNORECASE):
-        return Header(variables, [int(side or 1) for side in sides.groups()])
+        return GridHeader(variables, [int(side or 1) for side in sides.groups()])
     if {"x", "y"} <= {name.lower() for name in variables}:
         raise MapError("it is a table of points, not a grid")
     raise MapError("its title does not give the size of the grid; make the first line 'nx ny nz'")
 
 
-def _leading_numbers(text: str) -> list[float]:
-    decimal_commas = re.search(r"[^,][\s;]", text)
-    words = text.replace(",", "." if decimal_commas else " ").replace(";", " ").split()
-    pattern = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-    return [float(word) for word in itertools.takewhile(pattern.fullmatch, words)]
-
-
-def _table(lines: Iterator[Line], header: Header, n_sites: int) -> np.ndarray:
+def _read_table(lines: Iterator[Line], header: GridHeader, n_sites: int) -> np.ndarray:
     """One row per site, and one column per variable."""
     first, n_columns = list(itertools.islice(lines, 1)), len(header.variables)
-    decimal = any(len(re.split(r"[\s;]+", text)) == n_columns for _, text in first)
-    parts = numbers.numbers_in(itertools.chain(first, lines), decimal_commas=decimal)
+    # A comma is a decimal mark if the row has its columns without it.
+    decimal_commas = any(len(re.split(r"[\s;]+", text)) == n_columns for _, text in first)
+    parts = numbers.parse_lines(itertools.chain(first, lines), decimal_commas)
     values, size = np.concatenate([[], *parts]), n_sites * n_columns
     repeats = max(1, math.ceil(len(values) / size)) if header.repeats else 1
     numbers.check_count(len(values), repeats * size)
     return values.reshape(-1, n_columns)
 
 
-def _on_grid(columns: np.ndarray, header: Header, sides: Mapping[str, int]) -> np.ndarray:
+def _on_grid(columns: np.ndarray, header: GridHeader, sides: Mapping[str, int]) -> np.ndarray:
     """As (maps, z, y, x), with each axis ascending."""
     slowest_first, signs = header.sorting[::-2], header.sorting[-2::-2]
     values = columns.T.reshape(-1, *(sides[role] for role in slowest_first))
@@ -186,13 +177,13 @@ def _coordinate(role: str, column: np.ndarray) -> Coordinate:
     return Coordinate((role,), along[0, 0], {})
 
 
-def _chosen(header: Header, choices: ReadOptions) -> list[int]:
+def _chosen_columns(header: GridHeader, options: ReadOptions) -> list[int]:
     names = header.variables
-    if choices.variable in names:
-        return [names.index(choices.variable)]
+    if options.variable in names:
+        return [names.index(options.variable)]
     # Columns of coordinates are no maps, and numbered variables are realisations.
     maps = [index for index, name in enumerate(names) if name.lower() not in SPACE] or [0]
     numbered = len({re.sub(r"\d+$", "", names[index]) for index in maps}) == 1
-    if choices.variable is None and (numbered or choices.layers == "maps"):
+    if options.variable is None and (numbered or options.layers == "maps"):
         return maps
-    raise MapError(choose_variable(names, choices.variable))
+    raise MapError(choose_variable(names, options.variable))

@@ -1,36 +1,37 @@
-"""NIfTI label volumes, through nibabel. The fourth axis runs over separate maps."""
+"""NIfTI volumes, plain or gzipped, through nibabel. The fourth axis runs over separate maps."""
 
 import gzip
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import nibabel
 import numpy as np
 
 from gumfield._support.cf import MAPS
-from gumfield.io.formats import nifti_version
+from gumfield.io.formats import GZIP_SIGNATURE, NIFTI_SIGNATURE_END, nifti_version
 from gumfield.io.georeference import SPACE, Georeference
-from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, ReadOptions
+from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, Metadata, ReadOptions
 
+_IMAGE_TYPES = {1: nibabel.Nifti1Image, 2: nibabel.Nifti2Image}
+# Version 1 is the one that all programs read, but it has sides of 16 bits and an affine of 32. It
+# is used unless that moves a voxel by this share of its size, which no viewer would show.
 _LONGEST_SIDE_OF_VERSION_1 = 2**15 - 1
+_TOLERATED_SHIFT = 1e-3
 
 
 @contextmanager
-def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
+def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
     with path.open("rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
+        zipped = file.read(2) == GZIP_SIGNATURE
     with gzip.open(path) if zipped else path.open("rb") as stream:
-        kind: Any = (
-            nibabel.Nifti1Image if nifti_version(stream.read(400)) == 1 else nibabel.Nifti2Image
-        )
+        image_type = _IMAGE_TYPES[nifti_version(stream.read(NIFTI_SIGNATURE_END)) or 2]
         stream.seek(0)
         # nibabel prints each field that it mends.
         with nibabel.imageglobals.LoggingOutputSuppressor():
-            holder = kind.make_file_map({"image": stream})
-            image = kind.from_file_map(holder, mmap=False)
+            file_map = image_type.make_file_map({"image": stream})
+            image = image_type.from_file_map(file_map, mmap=False)
         shape = image.shape + (1,) * (3 - len(image.shape))
 
         def read(window: tuple[slice, ...]) -> np.ndarray:
@@ -42,39 +43,42 @@ def opened(path: Path, choices: ReadOptions) -> Iterator[LazyRaster]:
         yield LazyRaster(shape, _place(image, len(shape)), read)
 
 
-def plan(path: Path, layout: MapSpec) -> FilePlan:
-    return FilePlan(layout.extras(*["coordinates"] * layout.place.is_affine()))
+def plan(path: Path, spec: MapSpec) -> FilePlan:
+    return FilePlan(spec.lost(coordinates=spec.place.is_affine()))
 
 
-def write(path: Path, layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> None:
-    path.write_bytes(as_bytes(layout, codes, about))
+def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> None:
+    path.write_bytes(_as_bytes(spec, codes, metadata))
 
 
-def as_bytes(layout: MapSpec, codes: np.ndarray, about: Mapping[str, Any]) -> bytes:
-    place, source = layout.place, layout.place.native.get("nifti", {})
+def write_gzipped(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> None:
+    # Without a time in it, the same map gives the same bytes.
+    path.write_bytes(gzip.compress(_as_bytes(spec, codes, metadata), compresslevel=3, mtime=0))
+
+
+def _as_bytes(spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> bytes:
+    place, source = spec.place, spec.place.native.get("nifti", {})
     absent = [role for role in SPACE if role not in place.roles]
     roles = source.get("roles", [*place.space, *absent])
     order = [[*place.roles, *absent].index(role) for role in [*roles, *[MAPS] * place.batch]]
-    values = layout.with_nan(codes).reshape(codes.shape + (1,) * len(absent)).transpose(order)
+    values = spec.with_nan(codes).reshape(codes.shape + (1,) * len(absent)).transpose(order)
     affine = np.eye(4)
-    affine[:3] = place.filled_affine(layout.shape)[:, [*map(SPACE.index, roles), 3]]
+    affine[:3] = place.filled_affine(spec.shape)[:, [*map(SPACE.index, roles), 3]]
     affine[:3, 3] += affine[:3, :3].sum(axis=1) / 2  # NIfTI places the centres of voxels.
-    # Version 1 is the one that all programs read, but its numbers are short.
     rounding = abs(affine - affine.astype(np.float32))[:3] @ [*values.shape[:3], 1]
-    exact = rounding.max() < 1e-3 * np.linalg.norm(affine[:3, :3], axis=0).min()
-    short = exact and max(values.shape) <= _LONGEST_SIDE_OF_VERSION_1
-    kind: Any = nibabel.Nifti1Image if short else nibabel.Nifti2Image
-    image = kind(values, affine, dtype=values.dtype)
+    exact = rounding.max() < _TOLERATED_SHIFT * np.linalg.norm(affine[:3, :3], axis=0).min()
+    version = 1 if exact and max(values.shape) <= _LONGEST_SIDE_OF_VERSION_1 else 2
+    image = _IMAGE_TYPES[version](values, affine, dtype=values.dtype)
     image.set_sform(affine, source.get("space") or "aligned")
     image.set_qform(affine, source.get("space") or "aligned")
     image.header.set_xyzt_units(source.get("unit"))
-    image.header.set_intent("none" if layout.quantity else "label")
-    comment = nibabel.nifti1.Nifti1Extension("comment", json.dumps(about).encode())
+    image.header.set_intent("none" if spec.quantity else "label")
+    comment = nibabel.nifti1.Nifti1Extension("comment", json.dumps(metadata).encode())
     image.header.extensions.append(comment)
     return image.to_bytes()
 
 
-def _place(image: Any, ndim: int) -> Georeference:
+def _place(image: nibabel.Nifti1Image, ndim: int) -> Georeference:
     """Each axis has the role of the direction that it runs nearest to."""
     nearest = nibabel.io_orientation(image.affine)[:, 0]
     roles = SPACE if np.isnan(nearest).any() else tuple(SPACE[int(axis)] for axis in nearest)

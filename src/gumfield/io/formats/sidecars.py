@@ -29,23 +29,24 @@ def world_file(path: Path) -> Path:
 
 def placing(path: Path) -> list[Path]:
     """The text files that may say where a raster lies. Another file of its name may share them."""
-    others = [f"{path.suffix}w", ".wld", ".tab", ".prj"] if path.suffix else []
-    return [world_file(path), *map(path.with_suffix, others)] if others else []
+    others = [f"{path.suffix}w", ".wld", ".tab", ".prj"]
+    return [world_file(path), *map(path.with_suffix, others)] if path.suffix else []
 
 
 def belonging_to(path: Path) -> list[Path]:
     """The sidecars that would be stale if the raster were written now."""
-    kind = path.suffix.lower()
-    if kind not in (".tif", ".tiff", ".png", ".asc"):
+    suffix = path.suffix.lower()
+    if suffix not in (".tif", ".tiff", ".png", ".asc"):
         return []
-    own = [auxiliary(path), mask(path), path.with_name(f"{path.name}.ovr")]
-    placed = [path.with_suffix(".prj")] if kind == ".asc" else placing(path)[:2]
-    return own + (placed if path.exists() else [])
+    exclusive = [auxiliary(path), mask(path), path.with_name(f"{path.name}.ovr")]
+    # These may be another raster's, unless this one is there already.
+    shared = [path.with_suffix(".prj")] if suffix == ".asc" else placing(path)[:2]
+    return exclusive + (shared if path.exists() else [])
 
 
 def read_legend(band: Element) -> tuple[dict[int, str], dict[int, str]]:
     """The names and the colours in GDAL's XML for a band."""
-    names, colours = _read_table(band.find("GDALRasterAttributeTable"))
+    names, colours = _read_attribute_table(band.find("GDALRasterAttributeTable"))
     for code, category in enumerate(band.iterfind("CategoryNames/Category")):
         if category.text:
             names[code] = category.text
@@ -53,36 +54,37 @@ def read_legend(band: Element) -> tuple[dict[int, str], dict[int, str]]:
         (e.get("c1", 0), e.get("c2", 0), e.get("c3", 0)) for e in band.iterfind("ColorTable/Entry")
     ]
     # A 16-bit table has 65,536 entries, and most are the same padding.
-    distinct = {each: legend.hex_colour(map(int, each)) for each in set(table)}
+    distinct = {entry: legend.hex_colour(map(int, entry)) for entry in set(table)}
     colours.update(enumerate(map(distinct.__getitem__, table)))
     return names, colours
 
 
 def describing(
-    path: Path, layout: MapSpec, *, has_colours: bool, crs: str | None = None, n_bands: int = 1
+    path: Path, spec: MapSpec, *, has_colours: bool, crs: str | None = None, n_bands: int = 1
 ) -> dict[Path, str]:
     """The ``.aux.xml`` with what the raster cannot hold itself, if there is any such thing."""
     root = Element("PAMDataset")
     if crs:
         SubElement(root, "SRS").text = crs
-    colours = {} if has_colours else layout.colours
-    if layout.names or colours:
+    colours = {} if has_colours else spec.colours
+    if spec.names or colours:
         for number in range(1, n_bands + 1):
-            _write_legend(SubElement(root, "PAMRasterBand", band=str(number)), layout, colours)
+            _write_legend(SubElement(root, "PAMRasterBand", band=str(number)), spec, colours)
     indent(root)
     return {auxiliary(path): tostring(root, "unicode") + "\n"} if len(root) else {}
 
 
-def _read_table(table: Element | None) -> tuple[dict[int, str], dict[int, str]]:
+def _read_attribute_table(table: Element | None) -> tuple[dict[int, str], dict[int, str]]:
     if table is None:
         return {}, {}
     fields = table.findall("FieldDefn")
     rows = [[cell.text or "" for cell in row] for row in table.iterfind("Row")]
 
     def column(*clues: tuple[str, str]) -> list[str]:
+        """The first whose definition has a tag that matches."""
         for tag, pattern in clues:
-            for index, each in enumerate(fields):
-                if re.fullmatch(pattern, each.findtext(tag, ""), re.IGNORECASE):
+            for index, field in enumerate(fields):
+                if re.fullmatch(pattern, field.findtext(tag, ""), re.IGNORECASE):
                     return [row[index] for row in rows]
         return []
 
@@ -101,10 +103,10 @@ def _read_table(table: Element | None) -> tuple[dict[int, str], dict[int, str]]:
     )
 
 
-def _write_legend(band: Element, layout: MapSpec, colours: Mapping[int, str]) -> None:
+def _write_legend(band: Element, spec: MapSpec, colours: Mapping[int, str]) -> None:
     # XML 1.0 has no way to write most control characters.
-    names = {code: re.sub(r"[\0-\x08\x0b-\x1f]", " ", n) for code, n in layout.names.items()}
-    codes = sorted({*layout.classes, *names})
+    names = {code: re.sub(r"[\0-\x08\x0b-\x1f]", " ", n) for code, n in spec.names.items()}
+    codes = sorted({*spec.classes, *names})
     indexed = codes[0] >= 0 and codes[-1] <= LAST_INDEX
     if indexed and names:
         categories = SubElement(band, "CategoryNames")
@@ -114,7 +116,7 @@ def _write_legend(band: Element, layout: MapSpec, colours: Mapping[int, str]) ->
     if indexed and palette:
         entries = SubElement(band, "ColorTable")
         for code in range(codes[-1] + 1):
-            channels = [*legend.channels_of(palette.get(code, "#000000")), 255]
+            channels = [*legend.channels_of(palette.get(code, legend.BLACK)), 255]
             SubElement(entries, "Entry", {f"c{i}": str(c) for i, c in enumerate(channels, 1)})
     # An attribute table takes any code, and GDAL reads it for every format.
     table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")

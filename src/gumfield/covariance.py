@@ -11,15 +11,20 @@ from numpy.typing import ArrayLike
 
 from gumfield import matern
 from gumfield._support import checks, pytrees
-from gumfield.matern import Term, check_angle, correlation, metric, total_sigma
+from gumfield.matern import PerAxis, Term
+from gumfield.messages import keyword
 
 # Past this factor either way, float32 fields and frequencies overflow or vanish.
 _LARGEST_SCALE = 1e12
-PerAxis = float | tuple[float, ...]
 
 
 class Covariance:
-    """A stationary covariance. Two of them add with ``+``."""
+    """A stationary covariance: a ``Matern``, a ``SquaredExponential``, or their sum by ``+``.
+
+    Attributes:
+        sigma: The standard deviation.
+        terms: The covariances that it adds up, or only itself.
+    """
 
     if TYPE_CHECKING:
 
@@ -31,7 +36,18 @@ class Covariance:
         def materns(self) -> tuple[Term, ...]: ...
 
     def __call__(self, distance: ArrayLike, direction: Sequence[float] | None = None) -> np.ndarray:
-        """The covariance at these distances. A stretched field needs a direction, as (0, 1)."""
+        """Evaluate the covariance at distances.
+
+        Args:
+            distance: Distances in sites, of any shape.
+            direction: A vector along which they lie, such as (0, 1). A stretched field needs one.
+
+        Returns:
+            The covariances, in the shape of ``distance``.
+
+        Raises:
+            ValueError: If a distance is negative, or a direction is missing or has other axes.
+        """
         distances = checks.finite_array("distance", distance)
         if (distances < 0).any():
             raise ValueError(f"distance must be 0 or more, not {distances.min():g}")
@@ -46,14 +62,25 @@ class Covariance:
             first, *others = pytrees.entries(term.kappa)
             if others and (pytrees.is_traced(term.kappa) or set(others) != {first}):
                 raise ValueError(
-                    f"{self} depends on the direction: pass one, such as direction=(0, 1)"
+                    f"{self} depends on the direction: pass one, such as "
+                    f"{keyword('direction', (0, 1))}"
                 )
             return first * distances
 
         return self._value(scaled)
 
     def at(self, offsets: ArrayLike) -> np.ndarray:
-        """The covariance between sites that lie ``offsets`` apart, of shape (…, ndim)."""
+        """Evaluate the covariance between sites that lie ``offsets`` apart.
+
+        Args:
+            offsets: Steps along the array axes, of shape (…, ndim).
+
+        Returns:
+            The covariances, of shape (…).
+
+        Raises:
+            ValueError: If the offsets are not finite, or have other axes than the covariance.
+        """
         steps = np.atleast_1d(checks.finite_array("offset", offsets))
         if not 1 <= steps.shape[-1] <= 3:
             raise ValueError(f"an offset has 1 to 3 steps, on the last axis, not {steps.shape}")
@@ -73,7 +100,7 @@ class Covariance:
             if pytrees.is_traced(term):
                 total += term.sigma**2 * matern.traced_correlation(jnp.asarray(x), term.nu, jnp)
             else:
-                total += term.sigma**2 * correlation(x, term.nu)[()]
+                total += term.sigma**2 * matern.correlation(x, term.nu)[()]
         return total
 
 
@@ -91,6 +118,9 @@ class Matern(Covariance):
         angle: In 2D, turns the axes of ``kappa`` by this many radians, from array axis 0 towards
             axis 1. That is anticlockwise in a picture with row 0 at the top. In 3D, three turns in
             order, between the fixed array axes: from 0 towards 1, 2 towards 0, and 1 towards 2.
+
+    Raises:
+        ValueError: If κ, ν or σ is not positive, or the angles do not suit the number of axes.
     """
 
     kappa: PerAxis
@@ -126,6 +156,9 @@ class SquaredExponential(Covariance):
         length: ℓ in sites, or one per array axis for a stretched field.
         sigma: The standard deviation.
         angle: As for ``Matern``.
+
+    Raises:
+        ValueError: If ℓ or σ is not positive, or the angles do not suit the number of axes.
     """
 
     length: PerAxis
@@ -146,7 +179,7 @@ class SquaredExponential(Covariance):
 
     @property
     def materns(self) -> tuple[Term]:
-        kappas = tuple(math.sqrt(2 * matern.SMOOTH) / each for each in pytrees.entries(self.length))
+        kappas = tuple(math.sqrt(2 * matern.SMOOTH) / side for side in pytrees.entries(self.length))
         kappa = kappas if isinstance(self.length, tuple) else kappas[0]
         return (Term(kappa, matern.SMOOTH, self.sigma, self.angle),)
 
@@ -154,14 +187,21 @@ class SquaredExponential(Covariance):
 @pytrees.model()
 @dataclass(frozen=True, init=False)
 class Sum(Covariance):
-    """The covariance of a sum of independent fields, which ``+`` makes."""
+    """The covariance of a sum of independent fields, which ``+`` makes.
+
+    Args:
+        terms: The covariances to add. Sums among them are taken apart.
+
+    Raises:
+        ValueError: If the terms are stretched along different numbers of axes.
+    """
 
     terms: tuple[Matern | SquaredExponential, ...]
 
     def __init__(self, terms: Sequence[Covariance]) -> None:
-        if not terms or not all(isinstance(each, Covariance) for each in terms):
+        if not terms or not all(isinstance(term, Covariance) for term in terms):
             raise TypeError(f"terms must be one or more covariances, not {terms!r}")
-        object.__setattr__(self, "terms", tuple(replace(t) for each in terms for t in each.terms))
+        object.__setattr__(self, "terms", tuple(replace(t) for part in terms for t in part.terms))
         if len({len(t.kappa) for t in self.materns if isinstance(t.kappa, tuple)}) > 1:
             raise ValueError(f"the terms differ in their number of axes: {self}")
 
@@ -171,7 +211,7 @@ class Sum(Covariance):
     @property
     def sigma(self) -> float:
         """The root of the summed variances."""
-        return total_sigma(self)
+        return matern.total_sigma(self)
 
     @property
     def materns(self) -> tuple[Term, ...]:
@@ -198,25 +238,32 @@ def transformed(covariance: Covariance, matrix: np.ndarray) -> Covariance:
     return sum(terms[1:], terms[0])
 
 
-def rechecked(covariance: Any) -> Covariance:
+def rechecked(covariance: Covariance) -> Covariance:
     """A checked copy, because JAX rebuilds a covariance from any leaves."""
-    return replace(covariance)
+    return replace(covariance)  # type: ignore[type-var]  # Each subclass is a dataclass.
 
 
-def _set_checked(covariance: Covariance, name: str, scale: Any, sigma: float, angle: Any) -> None:
-    scales = tuple(pytrees.parameter(name, each, _scale) for each in pytrees.entries(scale))
+def _set_checked(
+    covariance: Covariance,
+    name: str,
+    scale: float | Sequence[float],
+    sigma: float,
+    angle: float | Sequence[float],
+) -> None:
+    """Set the fields that both kinds of term have. The scale, κ or ℓ, goes under ``name``."""
+    scales = tuple(pytrees.parameter(name, entry, _scale) for entry in pytrees.entries(scale))
     per_axis = isinstance(scale, list | tuple) or np.ndim(scale) > 0
     if not 1 <= len(scales) <= 3:
         raise ValueError(f"{name} must be a number, or one for each of 1 to 3 axes: {scale}")
     object.__setattr__(covariance, name, scales if per_axis else scales[0])
     object.__setattr__(covariance, "sigma", pytrees.parameter("sigma", sigma, _scale))
-    angles = tuple(pytrees.parameter("angle", each) for each in pytrees.entries(angle))
+    angles = tuple(pytrees.parameter("angle", turn) for turn in pytrees.entries(angle))
     if len(angles) not in (1, 3):
         raise ValueError(f"angle must be one number in 2D, or three in 3D, not {angle!r}")
-    angle = angles if len(angles) == 3 else angles[0]
-    object.__setattr__(covariance, "angle", angle)
+    checked_angle = angles if len(angles) == 3 else angles[0]
+    object.__setattr__(covariance, "angle", checked_angle)
     if per_axis:
-        check_angle(angle, len(scales))
+        matern.check_angle(checked_angle, len(scales))
 
 
 def _scale(name: str, value: object) -> float:
@@ -228,13 +275,9 @@ def _scale(name: str, value: object) -> float:
 
 def _scaled_lengths(term: Term, offsets: np.ndarray) -> Any:
     """Offsets of shape (…, ndim), in correlation lengths."""
-    scales = metric(term, offsets.shape[-1])
-    squares = (
-        (scales.reshape(*[1] * (offsets.ndim - 1), *scales.shape) * offsets[..., None, :]).sum(
-            axis=-1
-        )
-        ** 2
-    ).sum(axis=-1)
+    scales = matern.metric(term, offsets.shape[-1])
+    scales = scales.reshape(*[1] * (offsets.ndim - 1), *scales.shape)
+    squares = ((scales * offsets[..., None, :]).sum(axis=-1) ** 2).sum(axis=-1)
     # At offset 0 the root has no derivative, but the length has.
     is_zero = ~offsets.any(axis=-1)
     return (squares + is_zero) ** 0.5 * ~is_zero

@@ -3,31 +3,36 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
-from gumfield import latent, simplex
+from gumfield import latent, simplex, theory
 from gumfield._support import checks, pytrees
 from gumfield._support.keys import Key
-from gumfield.covariance import Covariance, rechecked
+from gumfield.covariance import Covariance
+from gumfield.messages import keyword
 from gumfield.samplers.gaussian import plans
 from gumfield.samplers.gaussian.components import Stack
-from gumfield.shares import exact, given
+from gumfield.shares import exact, requested
+from gumfield.shares.requested import ShareField
 
 
 @pytrees.model("n_classes")
 @dataclass(frozen=True, init=False)
 class DGUM(latent.LatentModel):
-    """A spatially correlated map of K classes.
+    """A discrete Gaussian unit-simplex Markov random field: a correlated map of K classes.
 
     Args:
         n_classes: K, from 2 to 255.
         covariance: One covariance for all K − 1 latent components, or one for each.
         mean: The K − 1 means of the components. A mean towards a vertex favours its class.
         proportions: The K class shares, in place of ``mean``, which is then solved for.
+
+    Raises:
+        ValueError: If a length does not suit K, or the shares are not positive with a sum of 1.
+            Shares also need one σ for all components.
     """
 
     n_classes: int
@@ -48,7 +53,7 @@ class DGUM(latent.LatentModel):
         object.__setattr__(self, "covariance", covariance)
         if proportions is not None:
             if mean is not None:
-                raise ValueError("give mean or proportions, not both")
+                raise ValueError(f"give {keyword('mean')} or {keyword('proportions')}, not both")
             mean = self._mean_for(proportions)
         elif mean is None:
             mean = np.zeros(n_classes - 1)
@@ -64,24 +69,53 @@ class DGUM(latent.LatentModel):
         padding: Sequence[int] | int | None = None,
         n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
-        proportions: Any = None,
+        proportions: ShareField | None = None,
     ) -> Array:
-        """The float32 field z behind ``sample`` with the same arguments, of shape (K − 1, …)."""
+        """Draw the latent field z behind ``sample``, which has the same arguments and errors.
+
+        Returns:
+            float32 values, with an axis of the K − 1 components before the grid's axes.
+        """
         output = Stack(self.n_classes - 1)
         request = plans.request(shape, method, periodic, padding, n_bands, n_samples, output)
-        means = None if proportions is None else self._mean_field(proportions, request.shape)
+        means = None if proportions is None else self._level_field(proportions, request.shape)
         return plans.sample(key, self._field, request, means)
 
     def labels(self, z: ArrayLike) -> Array:
-        """The class of the vertex nearest to each latent vector."""
+        """Label latent vectors by their nearest vertex.
+
+        Args:
+            z: A latent field of shape (K − 1, …).
+
+        Returns:
+            uint8 labels of shape (…).
+
+        Raises:
+            ValueError: If the first axis of z has another length.
+        """
         return simplex.labels(self._checked_latent(z))
 
-    def probabilities(self, z: ArrayLike, c: ArrayLike) -> Array:
-        """π, of shape (K, …): ``π_k ∝ exp(−‖z − v_k‖² / c²)``. Differentiable in z and c."""
+    def probabilities(self, z: ArrayLike, c: float | Array) -> Array:
+        """Compute the paper's ``π_k ∝ exp(−‖z − v_k‖² / c²)``, which is differentiable.
+
+        Args:
+            z: A latent field of shape (K − 1, …).
+            c: The softness.
+
+        Returns:
+            Each class's probability, of shape (K, …).
+
+        Raises:
+            ValueError: If the first axis of z has another length, or c is not positive.
+        """
         return simplex.probabilities(self._checked_latent(z), latent.checked_softness(c))
 
-    def soft_labels(self, z: ArrayLike, c: ArrayLike) -> Array:
-        """The GUM ``φ = Σ k · π_k``, which tends to ``labels(z)`` as c → 0."""
+    def soft_labels(self, z: ArrayLike, c: float | Array) -> Array:
+        """Compute the GUM ``φ = Σ k · π_k``, with the arguments and errors of ``probabilities``.
+
+        Returns:
+            Real values of shape (…), which tend to ``labels(z)`` as c → 0.
+        """
         return simplex.soft_labels(self._checked_latent(z), latent.checked_softness(c))
 
     @property
@@ -92,23 +126,29 @@ class DGUM(latent.LatentModel):
     @property
     def proportions(self) -> np.ndarray:
         """The expected share of each class."""
-        from gumfield import theory
-
-        sigmas = [each.sigma for each in self._covariances]
+        sigmas = [covariance.sigma for covariance in self._covariances]
         pytrees.require_numbers((sigmas, self.mean), "proportions")
         if not np.allclose(sigmas, sigmas[0], 1e-12, 0):
-            return theory.proportions_of_unequal_components(self._mean, sigmas)
-        return theory.proportions(theory.class_scores(self._mean, sigmas[0]))
+            return theory.proportions_of_unequal_components(self._levels, sigmas)
+        return theory.proportions(theory.class_scores(self._levels, sigmas[0]))
 
     def similarity(
-        self, distance: ArrayLike | Sequence[float], direction: Sequence[float] | None = None
+        self, distance: ArrayLike, direction: Sequence[float] | None = None
     ) -> np.ndarray:
-        """The exact probability that two sites at each distance share their class.
+        """Compute the exact probability that two sites share their class.
 
-        A stretched field needs a direction, such as (0, 1) for along the rows.
+        Args:
+            distance: Distances between the sites, of any shape.
+            direction: A vector along which they lie, such as (0, 1) for along the rows. A
+                stretched field needs one.
+
+        Returns:
+            The probabilities, in the shape of ``distance``.
+
+        Raises:
+            ValueError: If a distance is negative, or a direction is missing, or the components
+                differ in their covariances.
         """
-        from gumfield import theory
-
         pytrees.require_numbers(self, "similarity")
         if len(self._covariances) > 1:
             raise ValueError(
@@ -116,69 +156,56 @@ class DGUM(latent.LatentModel):
             )
         covariance = self._covariances[0]
         correlation = covariance(np.asarray(distance), direction) / covariance.sigma**2
-        return theory.similarity(correlation, theory.class_scores(self._mean, covariance.sigma))
+        return theory.similarity(correlation, theory.class_scores(self._levels, covariance.sigma))
 
     @cached_property
     def _covariances(self) -> tuple[Covariance, ...]:
-        listed = (self.covariance,) if isinstance(self.covariance, Covariance) else self.covariance
-        return latent.distinct(list(map(rechecked, listed)))
+        return latent.distinct(self.covariance)
 
     @cached_property
-    def _mean(self) -> tuple[float, ...]:
-        return _checked_mean(self.mean, self.n_classes)
-
-    @property
     def _levels(self) -> tuple[float, ...]:
-        return self._mean
+        return _checked_mean(self.mean, self.n_classes)
 
     @property
     def _output(self) -> simplex.NearestVertex:
         return simplex.NearestVertex(self.n_classes - 1)
 
     def _mean_for(self, proportions: Sequence[float] | np.ndarray) -> np.ndarray:
-        from gumfield import theory
-
         pytrees.require_numbers(proportions, "proportions (unlike mean)")
-        shares = given.constant(proportions, self.n_classes)
+        shares = requested.constant(proportions, self.n_classes)
         return theory.mean_for_shares(shares / shares.sum()) * self._one_sigma()
 
-    def _mean_field(self, proportions: Any, shape: tuple[int, ...]) -> np.ndarray:
-        """The finite means for shares that vary in space: K − 1 rows that broadcast to ``shape``.
-
-        A class without a share lies 20 standard scores behind the commonest one.
-        """
-        from gumfield import theory
-
-        sigma, shares = self._one_sigma(), given.per_site(proportions, self.n_classes, shape)
-        unit = given.converted(shares, theory.mean_for_shares)
+    def _level_field(self, proportions: ShareField, shape: tuple[int, ...]) -> np.ndarray:
+        """The means stay finite: a class without a share gets the score ``scores.ABSENT``."""
+        sigma, shares = self._one_sigma(), requested.per_site(proportions, self.n_classes, shape)
+        unit = requested.converted(shares, theory.mean_for_shares)
         return unit if not pytrees.is_traced(sigma) and sigma == 1 else unit * sigma
 
-    _level_field = _mean_field
-
     def _one_sigma(self) -> float:
-        sigma, *others = (each.sigma for each in self._covariances)
+        sigma, *others = (covariance.sigma for covariance in self._covariances)
         if others and (
             pytrees.is_traced([sigma, *others]) or not np.allclose(others, sigma, 1e-12, 0)
         ):
-            raise ValueError("proportions needs one sigma for all components; pass mean instead")
+            raise ValueError(
+                f"{keyword('proportions')} needs one sigma for all components; pass "
+                f"{keyword('mean')} instead"
+            )
         return sigma
 
     def _pair_probabilities(self, correlations: np.ndarray) -> np.ndarray:
-        from gumfield import theory, transitions
-
-        sigmas = [each.sigma for each in self._covariances]
+        sigmas = [covariance.sigma for covariance in self._covariances]
         if len(sigmas) > 1:
-            return transitions.of_components(correlations, self._mean, sigmas)
-        return transitions.of_scores(correlations[0], theory.class_scores(self._mean, sigmas[0]))
+            return theory.pairs_of_components(correlations, self._levels, sigmas)
+        return theory.pairs_of_scores(correlations[0], theory.class_scores(self._levels, sigmas[0]))
 
-    def _label_exactly(self, z: np.ndarray, levels: np.ndarray, goal: exact.Goal) -> np.ndarray:
-        return exact.leaders(simplex.products(z + levels, np), goal)
+    def _label_exactly(self, z: np.ndarray, levels: np.ndarray, quota: exact.Quota) -> np.ndarray:
+        return exact.leaders(simplex.products(z + levels, np), quota)
 
 
 def _checked_mean(mean: Sequence[float] | np.ndarray, n_classes: int) -> tuple[float, ...]:
     if not pytrees.is_traced(mean):
         return checks.vector("mean", mean, n_classes - 1, "component")
-    entries = tuple(pytrees.parameter("each entry of mean", each) for each in pytrees.entries(mean))
+    entries = tuple(pytrees.parameter("each entry of mean", x) for x in pytrees.entries(mean))
     if len(entries) != n_classes - 1:
         raise ValueError(f"mean must hold {n_classes - 1} numbers, one per component")
     return entries

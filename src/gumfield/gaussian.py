@@ -16,7 +16,11 @@ from gumfield.samplers.gaussian.components import Stack
 @pytrees.model()
 @dataclass(frozen=True)
 class GaussianField:
-    """A centred, stationary Gaussian field."""
+    """A centred, stationary Gaussian field.
+
+    Args:
+        covariance: A ``Matern``, a ``SquaredExponential`` or a sum of them.
+    """
 
     covariance: Covariance
 
@@ -38,7 +42,11 @@ class GaussianField:
         n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
     ) -> Array:
-        """Draw a float32 field. The arguments are those of ``DGUM.sample``."""
+        """Draw the field on a grid. The arguments and errors are those of ``DGUM.sample``.
+
+        Returns:
+            float32 values of the given shape, after an axis of ``n_samples`` if that is given.
+        """
         output = Stack(1, drop_axis=True)
         request = plans.request(shape, method, periodic, padding, n_bands, n_samples, output)
         return plans.sample(key, self._field, request)

@@ -1,25 +1,27 @@
 """What the DGUM and the plurigaussian share: independent Gaussian fields that label each site."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from gumfield._support import checks, pytrees
 from gumfield._support.keys import Key
-from gumfield.covariance import Covariance
+from gumfield.covariance import Covariance, rechecked
+from gumfield.messages import keyword
 from gumfield.prior import LatentPrior
 from gumfield.realization import Realization
 from gumfield.rule import Rule
 from gumfield.samplers.gaussian import plans
 from gumfield.samplers.gaussian.components import Stack
-from gumfield.shares import exact, given
+from gumfield.shares import exact, requested
+from gumfield.shares.requested import ShareField
 from gumfield.simplex import NearestVertex
 
 if TYPE_CHECKING:
@@ -34,7 +36,7 @@ class LatentModel(ABC):
         @property
         def n_classes(self) -> int: ...
         @property
-        def proportions(self) -> Any: ...
+        def proportions(self) -> np.ndarray | tuple[float, ...]: ...
 
     def sample(
         self,
@@ -46,11 +48,11 @@ class LatentModel(ABC):
         padding: Sequence[int] | int | None = None,
         n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
-        proportions: Any = None,
+        proportions: ShareField | None = None,
         exact_proportions: bool = False,
         within: ArrayLike | None = None,
     ) -> Array:
-        """Draw a uint8 map of classes 0 to K − 1.
+        """Draw a map.
 
         Args:
             key: A JAX key or an integer seed.
@@ -65,6 +67,17 @@ class LatentModel(ABC):
                 ``proportions[k]`` broadcasts to ``shape``, and they sum to 1 at each site.
             exact_proportions: Whether each map has the shares, and not only the average map.
             within: For exact proportions, true at the sites that count. All sites get a class.
+
+        Returns:
+            uint8 labels from 0 to K − 1, of shape ``shape`` or ``(n_samples, *shape)``.
+
+        Raises:
+            ValueError: If an argument is out of range, or does not suit the method or the grid.
+            MemoryError: If the request cannot fit in memory.
+
+        Warns:
+            CovarianceWarning: If the method cannot hold the covariance on this grid.
+            ConvergenceWarning: If exact proportions cannot be met.
         """
         request = plans.request(shape, method, periodic, padding, n_bands, n_samples, self._output)
         if checks.flag("exact_proportions", exact_proportions):
@@ -73,16 +86,31 @@ class LatentModel(ABC):
             work = exact.bytes_needed(self.n_classes, request.shape)
             return plans.sample_on_host(key, *self._centred(request), finish, work)
         if within is not None:
-            raise ValueError("within only serves exact_proportions=True")
+            raise ValueError(
+                f"{keyword('within')} only serves {keyword('exact_proportions', True)}"
+            )
         levels = None if proportions is None else self._level_field(proportions, request.shape)
         return plans.sample(key, self._field, request, levels)
 
     def realize(
         self, key: Key, ndim: int = 2, n_bands: int = plans.DEFAULT_BANDS, *, sample: int = 0
     ) -> Realization:
-        """One realisation on all of space, to read at any points or in any window.
+        """Draw one realisation on all of space, to read at any points or in any window.
 
-        It extends map number ``sample`` of a spectral batch with the same key.
+        Args:
+            key: A JAX key or an integer seed.
+            ndim: The number of axes, from 1 to 3.
+            n_bands: The number of waves per field and term of its covariance.
+            sample: Which map of a spectral batch with the same key it extends.
+
+        Returns:
+            The realisation, which holds the waves.
+
+        Raises:
+            TypeError: If the model's parameters are traced.
+
+        Warns:
+            CovarianceWarning: If so few waves show as a weave.
         """
         pytrees.require_numbers(self, "realize")
         levels = self._field.levels
@@ -90,20 +118,20 @@ class LatentModel(ABC):
 
     def condition(
         self,
-        known: Any = None,
+        known: ArrayLike | None = None,
         *,
-        points: Any = None,
-        labels: Any = None,
+        points: ArrayLike | None = None,
+        labels: ArrayLike | None = None,
         shape: Sequence[int] | int | None = None,
         origin: Sequence[float] | float = 0.0,
         spacing: Sequence[float] | float = 1.0,
         nodata: float | Sequence[float] | None = None,
-        where: Any = None,
-        proportions: Any = None,
+        where: ArrayLike | None = None,
+        proportions: ShareField | None = None,
         nugget: float = 0.0,
-        rows: Any = None,
+        rows: ArrayLike | None = None,
     ) -> "Conditioned":
-        """The model given known sites, to draw maps and probabilities from.
+        """Give the model known sites: a map with gaps, or labelled points.
 
         Args:
             known: A map of labels whose gaps are masked, NaN or ``nodata``.
@@ -113,12 +141,25 @@ class LatentModel(ABC):
             shape: The sides of the points' grid. ``probabilities(at=…)`` needs none.
             origin: Where the first site lies. Site i is at ``origin + i · spacing``.
             spacing: The distance between sites, or one per axis.
+            nodata: The value or values that mark the gaps of ``known``.
             where: True at the sites to fill; by default, all that are not known.
             proportions: Shares that vary over the grid, as in ``sample``.
             nugget: Noise in the latent fields at the data, as a share of σ². With it, the map need
                 not agree with a datum's surroundings, so rough data suit a smooth model.
             rows: A number for each point to name it by in messages, such as its line in a file.
+
+        Returns:
+            The conditioned model, to draw maps and probabilities from.
+
+        Raises:
+            ValueError: If a label is not the model's, one place has two labels, a point lies
+                outside the grid, or the arguments for a map and for points are mixed.
+            MemoryError: If the points or the grid cannot fit in memory.
+
+        Warns:
+            DataWarning: If points of two classes share a cell.
         """
+        # Loaded here, since its parts of SciPy would slow every first sample down.
         from gumfield.posterior.conditioning.conditioned import Conditioned
 
         return Conditioned(
@@ -136,15 +177,23 @@ class LatentModel(ABC):
             rows=rows,
         )
 
-    def transitions(self, offset: ArrayLike | Sequence[Any]) -> np.ndarray:
-        """At [j, k], the exact probability of class k at ``offset`` from a site of class j.
+    def transitions(self, offset: ArrayLike) -> np.ndarray:
+        """Compute the exact transition probabilities between two sites.
 
-        ``offset`` has one step per axis. Offsets of shape (…, ndim) give (…, K, K).
+        Args:
+            offset: The steps from one site to the other along each axis, of shape (…, ndim).
+
+        Returns:
+            Of shape (…, K, K): at [j, k], the probability of class k at ``offset`` from a site
+            of class j.
+
+        Raises:
+            ValueError: If the offsets are not finite, or have other axes than the covariance.
         """
         pytrees.require_numbers(self, "transitions")
         steps = np.atleast_1d(checks.finite_array("offset", offset))
         zero = np.zeros(steps.shape[-1])
-        correlations = np.array([each.at(steps) / each.at(zero) for each in self._covariances])
+        correlations = np.array([c.at(steps) / c.at(zero) for c in self._covariances])
         moves = self._pair_probabilities(correlations) / np.asarray(self.proportions)[:, None]
         # What stays is what does not move, which is the part that keeps its digits.
         stays = np.eye(self.n_classes, dtype=bool)
@@ -163,19 +212,20 @@ class LatentModel(ABC):
 
     @property
     @abstractmethod
-    def _levels(self) -> tuple[float, ...]: ...
+    def _levels(self) -> tuple[float, ...]:
+        """The checked levels for the model's own shares."""
 
     @abstractmethod
-    def _level_field(self, proportions: Any, shape: tuple[int, ...]) -> np.ndarray:
+    def _level_field(self, proportions: ShareField, shape: tuple[int, ...]) -> np.ndarray:
         """The levels for shares that vary in space: K − 1 rows that broadcast to ``shape``."""
 
     @abstractmethod
     def _pair_probabilities(self, correlations: np.ndarray) -> np.ndarray:
-        """Those of each two different classes, for a row of correlations per covariance."""
+        """The joint probabilities of two different classes, from correlations per covariance."""
 
     @abstractmethod
-    def _label_exactly(self, z: np.ndarray, levels: np.ndarray, goal: exact.Goal) -> np.ndarray:
-        """The labels of centred fields, with the levels shifted so as to meet the goal."""
+    def _label_exactly(self, z: np.ndarray, levels: np.ndarray, quota: exact.Quota) -> np.ndarray:
+        """The labels of centred fields, with the levels shifted so as to meet the quota."""
 
     @property
     def _prior(self) -> LatentPrior:
@@ -186,27 +236,28 @@ class LatentModel(ABC):
         return plans.field(self._covariances, self._levels)
 
     def _centred(self, request: plans.Request) -> tuple[plans.Field, plans.Request]:
-        """For the fields themselves, without their levels."""
+        """What to ask the samplers for, to get the fields themselves without their levels."""
         count = self._output.n_components
         return self._field._replace(levels=(0.0,) * count), request._replace(output=Stack(count))
 
     def _exact_labeller(
-        self, proportions: Any, shape: tuple[int, ...], counted: np.ndarray | None
+        self, proportions: ShareField | None, shape: tuple[int, ...], counted: np.ndarray | None
     ) -> plans.Finish:
+        """A function from one map's centred fields, and its number, to labels with exact shares."""
         if proportions is None:
             pytrees.require_numbers(self._levels, "exact_proportions")
-            proportions = list(self.proportions / np.sum(self.proportions))
+            proportions = list(np.divide(self.proportions, np.sum(self.proportions)))
             levels = np.reshape(self._levels, (-1, *[1] * len(shape)))
         else:
             levels = self._level_field(proportions, shape)
             pytrees.require_numbers(levels, "exact_proportions")
-        shares = given.per_site(proportions, self.n_classes, shape)
+        shares = requested.per_site(proportions, self.n_classes, shape)
         levels = levels.astype(np.float32, copy=False)
 
         def label(z: np.ndarray, sample: int) -> np.ndarray:
-            own = None if counted is None else counted[sample % len(counted)]
-            goal = exact.Goal.of(shares, shape, own)
-            return goal.verified(self._label_exactly(exact.untied(z), levels, goal))
+            sites = None if counted is None else counted[sample % len(counted)]
+            quota = exact.Quota.of(shares, shape, sites)
+            return quota.verified(self._label_exactly(exact.untied(z), levels, quota))
 
         return label
 
@@ -227,7 +278,7 @@ def checked_covariance(
     if isinstance(covariance, Covariance):
         return covariance
     if not isinstance(covariance, Sequence) or not all(
-        isinstance(each, Covariance) for each in covariance
+        isinstance(entry, Covariance) for entry in covariance
     ):
         raise TypeError(
             "covariance must be a Matern, a SquaredExponential, a sum of them, or a list of "
@@ -240,11 +291,15 @@ def checked_covariance(
     return tuple(covariance)
 
 
-def distinct(covariances: Sequence[Covariance]) -> tuple[Covariance, ...]:
-    """All of them, or only one if they are equal."""
-    own = tuple(covariances)
-    return own if pytrees.is_traced(own) or len(set(own)) > 1 else own[:1]
+def distinct(
+    covariance: Covariance | Sequence[Covariance],
+    adjusted: Callable[[Covariance], Covariance] = lambda covariance: covariance,
+) -> tuple[Covariance, ...]:
+    """A model's covariances, checked anew and adjusted: all of them, or one if they are equal."""
+    listed = [covariance] if isinstance(covariance, Covariance) else covariance
+    result = tuple(adjusted(rechecked(entry)) for entry in listed)
+    return result if pytrees.is_traced(result) or len(set(result)) > 1 else result[:1]
 
 
-def checked_softness(c: ArrayLike) -> ArrayLike:
+def checked_softness(c: float | Array) -> float | Array:
     return c if isinstance(c, jax.core.Tracer) else checks.positive("c", c)

@@ -9,18 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
-from gumfield import latent
+from gumfield import latent, simplex, theory
 from gumfield._support import pytrees
 from gumfield._support.keys import Key
-from gumfield.covariance import Covariance, Sum, rechecked
+from gumfield.covariance import Covariance, Sum
 from gumfield.rule import Nested, Rule
 from gumfield.samplers.gaussian import components, plans
-from gumfield.shares import exact, given, search
-
-# Below this c, the probabilities are already 0 or 1 in float32.
-_SMALLEST_C = 1e-9
+from gumfield.shares import exact, requested
+from gumfield.shares.requested import ShareField
 
 
 @pytrees.model("rule")
@@ -35,6 +33,10 @@ class Plurigaussian(latent.LatentModel):
         covariance: One for all fields, or one per tuple, in the order of the opening brackets.
             Each is scaled to a variance of 1.
         proportions: The K class shares. By default they are equal.
+
+    Raises:
+        ValueError: If the rule lacks or repeats a class, a length does not suit it, or the shares
+            are not positive with a sum of 1.
     """
 
     rule: Nested
@@ -65,26 +67,48 @@ class Plurigaussian(latent.LatentModel):
         n_bands: int = plans.DEFAULT_BANDS,
         n_samples: int | None = None,
     ) -> Array:
-        """The standard fields behind ``sample``, of shape (n_fields, …), whatever the shares."""
+        """Draw the standard fields behind ``sample``, which has the same arguments and errors.
+
+        Returns:
+            float32 values, with an axis of ``n_fields`` before the grid's axes. They do not
+            depend on the shares.
+        """
         request = plans.request(shape, method, periodic, padding, n_bands, n_samples, self._output)
         return plans.sample(key, *self._centred(request))
 
-    def labels(self, z: ArrayLike, proportions: Any = None) -> Array:
-        """The classes of fields of shape (n_fields, …). ``proportions`` is as for ``sample``."""
-        fields = self._checked_latent(z)
-        own = (
-            self._levels
-            if proportions is None
-            else self._level_field(proportions, fields.shape[1:])
-        )
-        return components.assemble(self._output, fields, jnp.asarray(own, fields.dtype))
+    def labels(self, z: ArrayLike, proportions: ShareField | None = None) -> Array:
+        """Label fields by the rule.
 
-    def probabilities(self, z: ArrayLike, c: ArrayLike) -> Array:
-        """Soft classes, of shape (K, …): each cut is a logistic step of width c in its field."""
-        fields, width = (
-            self._checked_latent(z),
-            jnp.maximum(latent.checked_softness(c), _SMALLEST_C),
-        )
+        Args:
+            z: Standard fields of shape (n_fields, …).
+            proportions: Class shares that vary in space, as for ``sample``.
+
+        Returns:
+            uint8 labels of shape (…).
+
+        Raises:
+            ValueError: If the first axis of z has another length, or the shares do not suit z.
+        """
+        fields = self._checked_latent(z)
+        shape = fields.shape[1:]
+        levels = self._levels if proportions is None else self._level_field(proportions, shape)
+        return components.assemble(self._output, fields, jnp.asarray(levels, fields.dtype))
+
+    def probabilities(self, z: ArrayLike, c: float | Array) -> Array:
+        """Compute soft classes, which are differentiable: each cut is a logistic step.
+
+        Args:
+            z: Standard fields of shape (n_fields, …).
+            c: The width of the steps.
+
+        Returns:
+            Each class's probability, of shape (K, …).
+
+        Raises:
+            ValueError: If the first axis of z has another length, or c is not positive.
+        """
+        fields = self._checked_latent(z)
+        width = jnp.maximum(latent.checked_softness(c), simplex.SMALLEST_C)
         soft = {self._output.groups[0][0][0]: jnp.ones_like(fields[0])}
         for cut, level in zip(self._output.cuts, self._levels, strict=True):
             above, reached = (fields[cut.field] - level) / width, soft[cut.member[0]]
@@ -92,14 +116,17 @@ class Plurigaussian(latent.LatentModel):
             soft[cut.after[0]] = reached * jax.nn.sigmoid(above)
         return jnp.stack([soft[label] for label in range(self.n_classes)])
 
-    def soft_labels(self, z: ArrayLike, c: ArrayLike) -> Array:
-        """The mean class under ``probabilities``, which tends to ``labels(z)`` as c → 0."""
-        soft = self.probabilities(z, c)
-        classes = np.arange(len(soft), dtype=soft.dtype).reshape(-1, *[1] * (soft.ndim - 1))
-        return (classes * soft).sum(axis=0)
+    def soft_labels(self, z: ArrayLike, c: float | Array) -> Array:
+        """Compute the mean class under ``probabilities``, with its arguments and errors.
+
+        Returns:
+            Real values of shape (…), which tend to ``labels(z)`` as c → 0.
+        """
+        return simplex.mean_class(self.probabilities(z, c))
 
     @property
     def n_classes(self) -> int:
+        """K, the number of classes in the rule."""
         return self._output.n_classes
 
     @property
@@ -115,15 +142,24 @@ class Plurigaussian(latent.LatentModel):
         return tuple(np.array(self._levels)[fields == field] for field in range(self.n_fields))
 
     def similarity(
-        self, distance: ArrayLike | Sequence[float], direction: Sequence[float] | None = None
+        self, distance: ArrayLike, direction: Sequence[float] | None = None
     ) -> np.ndarray:
-        """The exact probability that two sites at each distance share their class.
+        """Compute the exact probability that two sites share their class.
 
-        A stretched field needs a direction, such as (0, 1) for along the rows.
+        Args:
+            distance: Distances between the sites, of any shape.
+            direction: A vector along which they lie, such as (0, 1) for along the rows. A
+                stretched field needs one.
+
+        Returns:
+            The probabilities, in the shape of ``distance``.
+
+        Raises:
+            ValueError: If a distance is negative, or a direction is missing.
         """
         pytrees.require_numbers(self, "similarity")
         correlations = [
-            each(np.asarray(distance), direction) / each(0, direction) for each in self._covariances
+            c(np.asarray(distance), direction) / c(0, direction) for c in self._covariances
         ]
         return np.trace(self._pair_probabilities(np.array(correlations)), axis1=-2, axis2=-1)
 
@@ -133,8 +169,7 @@ class Plurigaussian(latent.LatentModel):
 
     @cached_property
     def _covariances(self) -> tuple[Covariance, ...]:
-        listed = (self.covariance,) if isinstance(self.covariance, Covariance) else self.covariance
-        return latent.distinct([_standard(rechecked(each)) for each in listed])
+        return latent.distinct(self.covariance, _with_unit_variance)
 
     @cached_property
     def _levels(self) -> tuple[float, ...]:
@@ -143,36 +178,33 @@ class Plurigaussian(latent.LatentModel):
             return tuple(self._output.levels(jnp.array(shares)))
         return tuple(self._output.levels(np.array(shares)).tolist())
 
-    def _level_field(self, proportions: Any, shape: tuple[int, ...]) -> np.ndarray:
-        shares = given.per_site(proportions, self.n_classes, shape)
-        return given.converted(shares, self._output.levels)
+    def _level_field(self, proportions: ShareField, shape: tuple[int, ...]) -> np.ndarray:
+        shares = requested.per_site(proportions, self.n_classes, shape)
+        return requested.converted(shares, self._output.levels)
 
     def _pair_probabilities(self, correlations: np.ndarray) -> np.ndarray:
-        from gumfield import transitions
+        return theory.pairs_of_rule(correlations, self._output, self.thresholds)
 
-        return transitions.of_rule(correlations, self._output, self.thresholds)
-
-    def _label_exactly(self, z: np.ndarray, levels: np.ndarray, goal: exact.Goal) -> np.ndarray:
+    def _label_exactly(self, z: np.ndarray, levels: np.ndarray, quota: exact.Quota) -> np.ndarray:
         labels = np.full(z.shape[1:], self._output.groups[0][0][0], np.uint8)
         for cut, level in zip(self._output.cuts, levels, strict=True):
             margins, reached = z[cut.field] - level, labels == cut.member[0]
-            counted = reached if goal.sites is None else reached & goal.sites
-            shift = search.threshold(margins[counted], goal.counts[list(cut.after)].sum())
+            counted = reached if quota.sites is None else reached & quota.sites
+            shift = exact.threshold(margins[counted], quota.counts[list(cut.after)].sum())
             labels[reached & (margins > shift)] = cut.after[0]
         return labels
 
 
-def _checked_shares(proportions: Any, n_classes: int) -> tuple[float, ...]:
+def _checked_shares(proportions: Sequence[float] | np.ndarray, n_classes: int) -> tuple[float, ...]:
     if not pytrees.is_traced(proportions):
-        return tuple(given.constant(proportions, n_classes).tolist())
-    shares = tuple(pytrees.parameter("each share", each) for each in pytrees.entries(proportions))
+        return tuple(requested.constant(proportions, n_classes).tolist())
+    shares = tuple(pytrees.parameter("each share", x) for x in pytrees.entries(proportions))
     if len(shares) != n_classes:
         raise ValueError(f"proportions must hold {n_classes} numbers, one per class")
     return shares
 
 
-def _standard(covariance: Covariance) -> Covariance:
-    """With a variance of 1."""
+def _with_unit_variance(covariance: Covariance) -> Covariance:
     if len(covariance.terms) == 1:
         return replace(covariance.terms[0], sigma=1.0)
     return Sum([replace(term, sigma=term.sigma / covariance.sigma) for term in covariance.terms])

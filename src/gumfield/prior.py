@@ -1,17 +1,14 @@
 """What a DGUM or a plurigaussian shows of itself to conditioning and segmentation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from gumfield.covariance import Covariance
 from gumfield.rule import Rule
+from gumfield.shares.requested import ShareField
 from gumfield.simplex import NearestVertex
-
-#: Class shares that vary in space: one entry per class, each of which broadcasts to the grid.
-ShareField = ArrayLike | Sequence[ArrayLike]
 
 
 class LatentPrior(NamedTuple):

@@ -6,10 +6,12 @@ the cut moves on to the first class of the member after it, if the field there i
 level. Outer tuples come first, so labelling needs one field at a time and one byte per site.
 """
 
+import importlib
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,12 +21,16 @@ from jax.typing import DTypeLike
 
 from gumfield._support import checks, pytrees
 
+#: A rule as plain data: classes, in tuples of two or more members.
 Nested = tuple["int | Nested", ...]
-# This many cuts of a field are made in one pass over it.
+# This many cuts of a field are unrolled into one pass over it. A loop makes any further ones, so
+# that a wide tuple does not take long to compile.
 _FUSED_CUTS = 8
 
 
 class Cut(NamedTuple):
+    """A threshold in one field, between two members of its tuple."""
+
     field: int
     #: The classes of its tuple that lie before it, in the member just before it, and after it.
     before: tuple[int, ...]
@@ -45,7 +51,7 @@ class Rule:
         object.__setattr__(self, "nested", _checked(nested, 1))
         classes = _classes(self.nested)
         if sorted(classes) != list(range(len(classes))):
-            twice = sorted({each for each in classes if classes.count(each) > 1})
+            twice = sorted({label for label in classes if classes.count(label) > 1})
             missing = sorted(set(range(max(classes))) - set(classes))
             fault = f"repeats {twice}" if twice else f"lacks {missing}"
             raise ValueError(f"rule must hold each class from 0 on once, but {nested!r} {fault}")
@@ -77,11 +83,8 @@ class Rule:
 
         A member without a share lets every site pass, and a cut with no share after it none.
         """
-        if pytrees.is_traced(shares):
-            from jax.scipy import special
-        else:
-            from scipy import special  # type: ignore[no-redef]
-        xp: Any = jnp if pytrees.is_traced(shares) else np
+        xp: ModuleType = jnp if pytrees.is_traced(shares) else np
+        special = importlib.import_module("jax.scipy.special" if xp is jnp else "scipy.special")
         levels = []
         for cut in self.cuts:
             before, member, after = (shares[np.array(part)].sum(axis=0) for part in cut[1:])
@@ -95,16 +98,16 @@ class Rule:
         return jnp.full(shape, self.groups[0][0][0], jnp.uint8)
 
     def add(self, state: Array, z: Array, index: Array, level: Callable[[Array], Array]) -> Array:
-        own = jnp.asarray(self._moves)[index]
+        moves = jnp.asarray(self._moves)[index]
 
         def cut(place: Any, labels: Array) -> Array:
-            row, source, target = own[place]
+            row, source, target = moves[place]
             return jnp.where((labels == source) & (z > level(row)), target, labels)
 
-        for place in range(min(len(own), _FUSED_CUTS)):
+        for place in range(min(len(moves), _FUSED_CUTS)):
             state = cut(place, state)
-        if len(own) > _FUSED_CUTS:
-            count = (own[:, 1] != own[:, 2]).sum(dtype=np.int32)
+        if len(moves) > _FUSED_CUTS:
+            count = (moves[:, 1] != moves[:, 2]).sum(dtype=np.int32)
             state = lax.fori_loop(np.int32(_FUSED_CUTS), count, cut, state)
         return state
 
@@ -115,9 +118,9 @@ class Rule:
     def _moves(self) -> np.ndarray:
         """For each field and cut: its number, and the classes from and to. The rest do nothing."""
         moves = np.zeros((len(self.groups), max(map(len, self.groups)) - 1, 3), np.uint8)
-        for field, cuts in itertools.groupby(enumerate(self.cuts), lambda each: each[1].field):
-            own = [(row, cut.member[0], cut.after[0]) for row, cut in cuts]
-            moves[field, : len(own)] = own
+        for field, cuts in itertools.groupby(enumerate(self.cuts), lambda pair: pair[1].field):
+            rows = [(row, cut.member[0], cut.after[0]) for row, cut in cuts]
+            moves[field, : len(rows)] = rows
         return moves
 
 
@@ -193,5 +196,5 @@ def _classes(member: "int | Nested") -> tuple[int, ...]:
 def _tuples(member: "int | Nested") -> Iterator[Nested]:
     if not isinstance(member, int):
         yield member
-        for each in member:
-            yield from _tuples(each)
+        for inner in member:
+            yield from _tuples(inner)

@@ -7,6 +7,7 @@ norm 1, so the nearest vertex is the one with the largest product ``v · z``.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -15,11 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-# Below this c, π is already 0 or 1 in float32, and its derivative in c would overflow.
-_SMALLEST_C = 1e-9
+#: Below this softness c, probabilities are 0 or 1 in float32, and their derivatives overflow.
+SMALLEST_C = 1e-9
 
 
 def _coefficients(n_components: int) -> tuple[float, float, float]:
+    """The spike, the shift, and the last vertex's coordinate."""
     root, next_root = math.sqrt(n_components), math.sqrt(n_components + 1)
     return next_root / root, (next_root - 1) / (n_components * root), -1 / root
 
@@ -72,7 +74,7 @@ def labels(z: Array) -> Array:
     return nearest.finish(lax.fori_loop(0, len(z), add, nearest.start(z.shape[1:], z.dtype)))
 
 
-def products(z: Any, xp: Any = jnp) -> Any:
+def products(z: Any, xp: ModuleType = jnp) -> Any:
     """``v · z`` for each vertex, of shape (K, …). ``xp`` is NumPy or ``jax.numpy``."""
     spike, shift, last = _coefficients(len(z))
     total = z.sum(axis=0, keepdims=True)
@@ -84,12 +86,17 @@ def probabilities(z: Array, c: ArrayLike) -> Array:
     """π: the softmax of ``−‖z − v‖² / c²`` over the vertices, which is that of ``2 v · z / c²``."""
     nearness = products(z)
     gaps = nearness - lax.stop_gradient(nearness.max(axis=0, keepdims=True))
-    c = jnp.maximum(c, _SMALLEST_C)
+    c = jnp.maximum(c, SMALLEST_C)
     return jax.nn.softmax(2 * gaps / c / c, axis=0)
 
 
 @jax.jit
 def soft_labels(z: Array, c: ArrayLike) -> Array:
     """φ, the GUM: the mean class index under π."""
-    classes = jnp.arange(len(z) + 1, dtype=z.dtype).reshape(-1, *[1] * (z.ndim - 1))
-    return (classes * probabilities(z, c)).sum(axis=0)
+    return mean_class(probabilities(z, c))
+
+
+def mean_class(probabilities: Array) -> Array:
+    """``Σ k · probabilities[k]``."""
+    classes = np.arange(len(probabilities), dtype=probabilities.dtype)
+    return (classes.reshape(-1, *[1] * (probabilities.ndim - 1)) * probabilities).sum(axis=0)

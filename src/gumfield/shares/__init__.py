@@ -1,1 +1,1 @@
-"""Class shares: as users give them, as a DGUM's scores, and held exactly in one map."""
+"""Class shares: as users request them, as a DGUM's scores, and held exactly in one map."""

@@ -6,18 +6,20 @@ makes it Newton's step for two classes and for equal shares. That needs no K × 
 """
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
-from scipy import special
 
 #: The score of a class without a share. It would win at one site in 1e45.
 ABSENT = -20.0
 #: From this many shares on they are solved in float32, in blocks of this size.
 BLOCK_ENTRIES = 2**14
+# Only a guard: shares that need more steps than this are refused.
 _MOST_STEPS = 60
 # The relative errors in a share from which one more step is enough, in float64 and in float32.
 _TOLERANCE, _BLOCK_TOLERANCE = 1e-9, 2e-3
@@ -26,6 +28,7 @@ _LEAST_SHARE = 1e-9
 # A site's scores are the mean of two others' if its shares are, to the first of these relative
 # errors, and if theirs differ by less than the second. Each costs about 1e-4 of a share.
 _MOST_BEND, _MOST_CHANGE = 1e-4, 0.03
+# The distances to those two sites. At best, one site in 32 is solved for.
 _STRIDES = (1, 2, 4, 8, 16)
 # The normal tail over its density (Abramowitz and Stegun, 26.2.17). XLA's erfc is far slower.
 _TAIL_RATE = 0.2316419
@@ -39,22 +42,23 @@ def solve(shares: np.ndarray) -> np.ndarray:
     """
     columns = shares.reshape(len(shares), -1)
     if len(shares) == 2:
-        found, converged = _pairwise(columns, np, special), True
+        scores, converged = _pairwise(columns, np, scipy.special), True
     elif shares.size < BLOCK_ENTRIES:
-        found, converged = _solve_few(columns)
+        scores, converged = _solve_few(columns)
     else:
-        found, converged = _solve_many(columns.astype(np.float32))
+        scores, converged = _solve_many(columns.astype(np.float32))
     if not converged:
         raise ValueError(f"found no mean for proportions as small as {shares[shares > 0].min():g}")
-    return found.reshape(shares.shape)
+    return scores.reshape(shares.shape)
 
 
 def _solve_few(shares: np.ndarray) -> tuple[np.ndarray, bool]:
+    """In float64. The second result says whether the steps have converged."""
     nodes = _nodes(len(shares), min(shares[shares > 0].min(), 0.5), 0.4, 8)[:, None, None]
-    scores = _pairwise(shares, np, special)
+    scores = _pairwise(shares, np, scipy.special)
     for _ in range(_MOST_STEPS):
         noise = nodes - scores
-        below = np.maximum(special.ndtr(noise), 1e-307)
+        below = np.maximum(scipy.special.ndtr(noise), 1e-307)
         wins = np.exp(-0.5 * noise**2) / below * below.prod(axis=1, keepdims=True)
         scores, error = _step(scores, shares, wins.sum(axis=0), (wins * noise).sum(axis=0), np)
         if error <= _TOLERANCE:
@@ -71,9 +75,9 @@ def _solve_many(shares: np.ndarray) -> tuple[np.ndarray, bool]:
 
     needed = np.ones(shares.shape[1], bool)
     for stride in _STRIDES:
-        before, own, after = triples(shares, stride)
-        is_bent = abs(before + after - 2 * own) > 2 * _MOST_BEND * own
-        is_steep = abs(after - before) > _MOST_CHANGE * own
+        before, middle, after = triples(shares, stride)
+        is_bent = abs(before + after - 2 * middle) > 2 * _MOST_BEND * middle
+        is_steep = abs(after - before) > _MOST_CHANGE * middle
         triples(needed, stride)[1][:] = (is_bent | is_steep).any(axis=0)
     sites, scores, converged = np.flatnonzero(needed), np.zeros_like(shares), True
     size = BLOCK_ENTRIES // len(shares) // 16 * 16
@@ -83,13 +87,14 @@ def _solve_many(shares: np.ndarray) -> tuple[np.ndarray, bool]:
             scores[:, block], error = jax.device_get(_solve_block(shares.take(block, axis=1)))
             converged &= error <= _BLOCK_TOLERANCE
     for stride in reversed(_STRIDES):
-        before, own, after = triples(scores, stride)
-        np.copyto(own, (before + after) / 2, where=~triples(needed, stride)[1])
+        before, middle, after = triples(scores, stride)
+        np.copyto(middle, (before + after) / 2, where=~triples(needed, stride)[1])
     return scores, converged
 
 
 @jax.jit
 def _solve_block(shares: Array) -> tuple[Array, Any]:
+    """In float32 and with coarser nodes. The second result is the error before the last step."""
     from jax.scipy import special
 
     shares = jnp.where(shares > 0, jnp.maximum(shares, _LEAST_SHARE), 0)
@@ -116,7 +121,7 @@ def _solve_block(shares: Array) -> tuple[Array, Any]:
     return end[:2]
 
 
-def _pairwise(shares: Any, xp: Any, special: Any) -> Any:
+def _pairwise(shares: Any, xp: ModuleType, special: ModuleType) -> Any:
     """Each score as if its class met only the commonest one."""
     odds = shares / (shares + shares.max(axis=0, keepdims=True))
     return xp.where(shares > 0, math.sqrt(2) * special.ndtri(odds), ABSENT)
@@ -126,21 +131,21 @@ def _nodes(n_classes: int, least_share: float, spacing: float, reach: float) -> 
     """For the trapezoid rule over the winning value. ``spacing`` is that for two classes."""
     # A rare class wins about halfway between its own score and the leading one. The largest of
     # many values has a narrow law, which needs closer nodes.
-    low = special.ndtri(least_share) / math.sqrt(2) - 0.7 * reach
+    low = scipy.special.ndtri(least_share) / math.sqrt(2) - 0.7 * reach
     spacing /= math.sqrt(math.log(n_classes)) * (1 + n_classes / 1000)
     return np.arange(low, reach + 0.4 * math.log(n_classes) + spacing / 2, spacing)
 
 
-def _step(scores: Any, shares: Any, wins: Any, moments: Any, xp: Any) -> tuple[Any, Any]:
+def _step(scores: Any, shares: Any, wins: Any, moments: Any, xp: ModuleType) -> tuple[Any, Any]:
     """Better scores, and the largest relative error in a share before this step.
 
     Up to one factor, ``wins`` holds the classes' shares, and ``moments`` the sums of their own ε.
     """
     tiny = np.finfo(scores.dtype).tiny
     wins = xp.maximum(wins, tiny)
-    found = wins / wins.sum(axis=0, keepdims=True)
-    errors = xp.log(xp.where(shares > 0, shares / found, 1))
+    achieved = wins / wins.sum(axis=0, keepdims=True)
+    errors = xp.log(xp.where(shares > 0, shares / achieved, 1))
     # The slope of a log share in its own score is the mean ε with which the class wins.
-    scores = scores + errors * xp.clip((1 - found) / xp.maximum(moments / wins, tiny), 0.02, 1)
+    scores = scores + errors * xp.clip((1 - achieved) / xp.maximum(moments / wins, tiny), 0.02, 1)
     scores = xp.where(shares > 0, scores - scores.max(axis=0, keepdims=True), ABSENT)
     return scores, xp.abs(errors).max()

@@ -1,230 +1,292 @@
 """A model given known sites."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from gumfield._support import checks, keys, pytrees
-from gumfield._support import points as point_checks
 from gumfield._support import progress as bars
-from gumfield.posterior.conditioning import averaging, inputs, regions, scheduling
-from gumfield.posterior.conditioning.drawing import Filler
-from gumfield.posterior.conditioning.inputs import UNKNOWN
-from gumfield.posterior.conditioning.pieces import Piece
-from gumfield.posterior.conditioning.system import System
+from gumfield._support.points import Labelled, coordinates
+from gumfield.messages import keyword
+from gumfield.posterior.conditioning import observations
+from gumfield.posterior.conditioning.gaps import Piece, PieceJob, Schedule, side_by_side
+from gumfield.posterior.conditioning.kriging import KrigingSystem
+from gumfield.posterior.conditioning.matheron import PieceSampler
+from gumfield.posterior.conditioning.observations import UNKNOWN, SiteGrid
+from gumfield.posterior.conditioning.probabilities import Generators, ProbabilityEstimator
+from gumfield.posterior.conditioning.regions import RegionPrior
+from gumfield.prior import HasLatentPrior, latent_prior
 from gumfield.samplers import philox
+from gumfield.shares.requested import ShareField
 
-_SAMPLES, _PROBABILITIES = 0, 1
+# Maps and probabilities take different random numbers from one key.
+_FOR_MAPS, _FOR_PROBABILITIES = 0, 1
 
 
 class Conditioned:
-    """A model given known sites, as ``model.condition`` makes it.
+    """A model given known sites. ``model.condition`` makes it, and explains the arguments.
 
     Its methods check their own results on the host, so they do not work under ``jax.jit``.
+
+    Attributes:
+        model: The model without the data.
     """
 
     def __init__(
         self,
-        model: Any,
-        known: Any,
+        model: HasLatentPrior,
+        known: ArrayLike | None,
         *,
-        points: Any,
-        labels: Any,
-        shape: Any,
-        origin: Any,
-        spacing: Any,
-        nodata: Any,
-        where: Any,
-        proportions: Any,
+        points: ArrayLike | None,
+        labels: ArrayLike | None,
+        shape: Sequence[int] | int | None,
+        origin: Sequence[float] | float,
+        spacing: Sequence[float] | float,
+        nodata: float | Sequence[float] | None,
+        where: ArrayLike | None,
+        proportions: ShareField | None,
         nugget: float,
-        rows: Any,
+        rows: ArrayLike | None,
     ) -> None:
-        self.model = model
-        self._nugget = checks.number("nugget", nugget)
-        if self._nugget < 0:
-            raise ValueError(f"nugget must be 0 or more, not {nugget!r}")
-        if (known is None) == (points is None) or (points is None) != (labels is None):
-            raise ValueError("give either a map with gaps, or both points= and labels=")
-        self._grid = self._data = None
+        pytrees.require_numbers((model, proportions), "condition")
+        observations.check_combination(known, points, labels, shape, nodata)
+        self.model, nugget = model, observations.checked_nugget(nugget)
+        self._given_points: _GivenPoints | None = None
+        self._given_map: _GivenMap | None = None
         if known is not None:
-            if shape is not None:
-                raise ValueError("a map with gaps has its own shape; give shape= only with points=")
-            self._known = inputs.known_map(known, nodata, model.n_classes)
-            self._grid = inputs.grid(self._known.shape, origin, spacing)
+            known = observations.known_map(known, nodata, model.n_classes)
+            data, grid = None, SiteGrid.checked(known.shape, origin, spacing)
+        elif shape is not None:
+            grid = SiteGrid.checked(shape, origin, spacing)
+            data = observations.known_points(points, labels, rows, len(grid.shape), model)
+            known = observations.on_grid(data, grid, model.n_classes)
         else:
-            if nodata is not None:
-                raise ValueError("nodata marks the gaps of a map; leave such points out")
-            self._grid = None if shape is None else inputs.grid(shape, origin, spacing)
-            self._data = inputs.known_points(points, labels, rows, self._grid, model)
-            if self._grid:
-                inputs.require_memory(self._grid.shape, 60 + 8 * model.n_classes, "a grid")
-                self._known = inputs.on_grid(self._data, self._grid)
-        self._prior = regions.prior_of(model, proportions, self._sides(where, proportions))
-        if self._grid:
-            self._in_sites = self._prior.in_sites(self._grid.spacing)
-            self._wanted = inputs.wanted_sites(where, self._grid.shape)
-            inputs.check_shares(self._known, proportions, model.n_classes)
+            data = observations.known_points(points, labels, rows, None, model)
+            if where is not None or proportions is not None:
+                raise _no_grid("proportions" if where is None else "where")
+            self._prior = RegionPrior.of(latent_prior(model), None, (1,) * data.points.shape[1])
+            self._given_points = _GivenPoints(self._prior, data, None, nugget)
+            return
+        self._prior = RegionPrior.of(latent_prior(model), proportions, grid.shape)
+        wanted = observations.wanted_sites(where, grid.shape)
+        observations.check_shares(known, proportions, model.n_classes)
+        self._given_map = _GivenMap(self._prior, known, wanted, grid, nugget, data is not None)
+        if data is not None:
+            self._given_points = _GivenPoints(self._prior, data, grid, nugget)
 
     @property
     def shape(self) -> tuple[int, ...] | None:
-        """The grid's sides, if there is a grid."""
-        return self._grid.shape if self._grid else None
+        """The grid's sides, or ``None`` for points without a grid."""
+        return self._given_map.known.shape if self._given_map else None
 
     def sample(
         self, key: keys.Key, n_samples: int | None = None, *, progress: bool = False
     ) -> Array:
-        """Draw a uint8 map in which every datum holds, or ``n_samples`` independent ones.
+        """Draw a map in which every datum holds.
 
-        Gaps outside ``where`` are 255. Raises ``RoughDataError`` if the data defeat the model.
+        Args:
+            key: A JAX key or an integer seed.
+            n_samples: If given, that many independent maps along a new first axis.
+            progress: Whether long work shows its progress on standard error.
+
+        Returns:
+            uint8 labels on the grid. Gaps outside ``where`` are 255.
+
+        Raises:
+            RoughDataError: If the known classes change too often for the covariance.
+            ValueError: If the points were given without a grid.
+            MemoryError: If the maps cannot fit in memory.
         """
-        generator, count = _generators(key, _SAMPLES), checks.n_samples(n_samples) or 1
-        inputs.require_memory((count, *self._required_grid("sample").shape), 2, "a batch")
-        maps = np.repeat(self._known[None], count, axis=0)
-        with bars.shares("filling", count * self._schedule.n_targets, progress) as advance:
-
-            def work(piece: Piece, name: tuple[int, int], each: scheduling.Each) -> None:
-                filler = self._filler_of(piece)
-
-                def one(sample: int) -> None:
-                    filler.fill(maps[sample], generator(sample, *name))
-                    advance(len(piece.targets))
-
-                each(one, count)
-
-            self._schedule.run(work, in_turn=True)
+        generators, count = _generators(key, _FOR_MAPS), checks.n_samples(n_samples) or 1
+        maps = self._map_for("sample").sample(generators, count, progress)
         return jax.device_put(maps if n_samples else maps[0])
 
     def probabilities(
-        self, key: keys.Key, at: Any = None, *, n_draws: int = 256, progress: bool = False
+        self,
+        key: keys.Key,
+        at: ArrayLike | None = None,
+        *,
+        n_draws: int = 256,
+        progress: bool = False,
     ) -> Array:
-        """Each class's probability: of shape (K, *shape), or (K, N) ``at`` N points.
+        """Estimate each class's probability, on the grid or at any points.
 
-        It is a mean over ``n_draws`` draws of the latent fields at the data. With 256, its standard
-        error is at most about 0.02. Gaps outside ``where`` are NaN.
+        Args:
+            key: A JAX key or an integer seed.
+            at: Points of shape (N, ndim), in place of the grid. If the data are a map, each
+                point stands for its cell.
+            n_draws: The number of draws of the latent fields at the data to average over. With
+                256, the standard error is at most about 0.02.
+            progress: Whether long work shows its progress on standard error.
+
+        Returns:
+            float32 probabilities of shape (K, *shape), which are NaN in gaps outside ``where``;
+            or of shape (K, N) for ``at``.
+
+        Raises:
+            RoughDataError: If the known classes change too often for the covariance.
+            ValueError: If there is neither a grid nor ``at``, or if a point that needs a cell
+                lies outside the grid.
+            MemoryError: If the result cannot fit in memory.
         """
         n_draws = checks.whole_number("n_draws", n_draws, 1, 2**20)
-        average = averaging.Average(self._prior, n_draws, _generators(key, _PROBABILITIES))
+        estimator = ProbabilityEstimator(self._prior, n_draws, _generators(key, _FOR_PROBABILITIES))
         if at is None:
-            self._required_grid("probabilities without at=")
-            return jax.device_put(self._on_grid(average, None, progress))
-        ndim = self._prior.levels.ndim - 1
-        places = point_checks.coordinates(at, ndim, name="at")
-        if self._data is not None:
-            return jax.device_put(self._at_points(average, self._data, places, progress))
-        sites = self._required_grid("at").sites_of(places, np.arange(len(places)), "at")
-        distinct, back = np.unique(
-            np.ravel_multi_index(sites.T, self._known.shape), return_inverse=True
-        )
-        return jax.device_put(self._on_grid(average, distinct, progress)[:, back])
+            given_map = self._map_for(f"probabilities without {keyword('at')}")
+            return jax.device_put(given_map.probabilities(estimator, progress))
+        targets = coordinates(at, self._prior.ndim, name="at")
+        posterior = self._given_points or self._map_for("at")
+        return jax.device_put(posterior.probabilities_at(targets, estimator, progress))
 
     def __repr__(self) -> str:
-        count = len(self._data.rows) if self._data else np.count_nonzero(self._known != UNKNOWN)
+        count = (self._given_points or self._map_for("repr")).n_known
         return f"<{self.model!r} given {count:,} known sites, shape={self.shape}>"
 
-    def _on_grid(
-        self, average: averaging.Average, sites: np.ndarray | None, progress: bool
+    def _map_for(self, purpose: str) -> "_GivenMap":
+        if self._given_map is None:
+            raise _no_grid(purpose)
+        return self._given_map
+
+
+class _GivenMap:
+    """The posterior on a grid, given the labels of some of its sites."""
+
+    def __init__(
+        self,
+        prior: RegionPrior,
+        known: np.ndarray,
+        wanted: np.ndarray,
+        grid: SiteGrid,
+        nugget: float,
+        scattered: bool,
+    ) -> None:
+        self.known, self._wanted, self._grid = known, wanted, grid
+        self._prior, self._nugget, self._scattered = prior.in_sites(grid.spacing), nugget, scattered
+
+    @property
+    def n_known(self) -> int:
+        return int(np.count_nonzero(self.known != UNKNOWN))
+
+    def sample(self, generators: Generators, count: int, progress: bool) -> np.ndarray:
+        observations.require_memory((count, *self.known.shape), 2, "a batch")
+        maps = np.repeat(self.known[None], count, axis=0)
+        with bars.shares("filling", count * self._schedule.n_targets, progress) as advance:
+
+            def fill_piece(job: PieceJob) -> None:
+                sampler = self._kept_sampler or PieceSampler(self._system(job.piece), job.piece)
+
+                def fill_map(sample: int) -> None:
+                    sampler.fill(maps[sample], generators(sample, *job.name))
+                    advance(len(job.piece.targets))
+
+                job.for_each(fill_map, count)
+
+            self._schedule.run(fill_piece, sequential=True)
+        return maps
+
+    def probabilities(self, estimator: ProbabilityEstimator, progress: bool) -> np.ndarray:
+        return self._probabilities(None, estimator, progress)
+
+    def probabilities_at(
+        self, targets: np.ndarray, estimator: ProbabilityEstimator, progress: bool
+    ) -> np.ndarray:
+        cells = np.ravel_multi_index(tuple(self._grid.sites_of(targets, "at").T), self.known.shape)
+        distinct, columns = np.unique(cells, return_inverse=True)
+        return self._probabilities(distinct, estimator, progress)[:, columns]
+
+    def _probabilities(
+        self, cells: np.ndarray | None, estimator: ProbabilityEstimator, progress: bool
     ) -> np.ndarray:
         """At these ascending flat indices, or else everywhere."""
-        n_classes, prior, shape = self.model.n_classes, self._in_sites, self._known.shape
-        if sites is None:
-            known, schedule = self._known, self._schedule
+        n_classes, shape = self._prior.regions.n_classes, self.known.shape
+        if cells is None:
+            known, schedule, kept_system = self.known, self._schedule, self._kept_system
         else:
-            known, wanted = self._known.take(sites), np.zeros(shape, bool)
-            wanted.put(sites, True)
-            schedule = scheduling.Schedule(self._known != UNKNOWN, wanted, together=False)
-        inputs.require_memory((n_classes, *known.shape), 8, "an array of probabilities")
+            known, wanted, kept_system = self.known.take(cells), np.zeros(shape, bool), None
+            wanted.put(cells, True)
+            schedule = Schedule(self.known != UNKNOWN, wanted, scattered=False)
+        observations.require_memory((n_classes, *known.shape), 8, "an array of probabilities")
         result = np.empty((n_classes, *known.shape), np.float32)
         for label, layer in enumerate(result):
             layer[:] = np.where(known == UNKNOWN, np.float32("nan"), known == label)
         with bars.shares("probabilities", schedule.n_targets, progress) as advance:
 
-            def work(piece: Piece, name: tuple[int, int], each: scheduling.Each) -> None:
-                levels = prior.levels_at(piece.data)
-                targets = averaging.Sites(piece.targets, prior.levels_at(piece.targets))
-                labels = self._known[*piece.data.T]
-                flat = np.ravel_multi_index(piece.targets.T, shape)
-                columns = flat if sites is None else np.searchsorted(sites, flat)
-                result.reshape(n_classes, -1)[:, columns] = average.shares(
-                    self._system_of(piece), labels, levels, targets, name, each, advance
+            def estimate_piece(job: PieceJob) -> None:
+                targets, data = job.piece
+                system = kept_system or self._system(job.piece)
+                levels = self._prior.levels_at(data), self._prior.levels_at(targets)
+                flat = np.ravel_multi_index(tuple(targets.T), shape)
+                columns = flat if cells is None else np.searchsorted(cells, flat)
+                result.reshape(n_classes, -1)[:, columns] = estimator.estimate(
+                    job, system, self.known[*data.T], *levels, advance
                 )
 
-            schedule.run(work, in_turn=False)
+            schedule.run(estimate_piece, sequential=False)
         return result
 
-    def _at_points(
-        self,
-        average: averaging.Average,
-        data: point_checks.Labelled,
-        places: np.ndarray,
-        progress: bool,
+    def _system(self, piece: Piece) -> KrigingSystem:
+        return KrigingSystem(self._prior, piece.data, self._nugget)
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        return Schedule(self.known != UNKNOWN, self._wanted, self._scattered)
+
+    # The set-up of an only piece is kept for later calls. That of many would not fit in memory.
+    @cached_property
+    def _kept_system(self) -> KrigingSystem | None:
+        piece = self._schedule.only_piece
+        return self._system(piece) if piece else None
+
+    @cached_property
+    def _kept_sampler(self) -> PieceSampler | None:
+        piece, system = self._schedule.only_piece, self._kept_system
+        return PieceSampler(system, piece) if piece and system else None
+
+
+class _GivenPoints:
+    """The posterior at any places, given labelled points at their exact places."""
+
+    def __init__(
+        self, prior: RegionPrior, data: Labelled, grid: SiteGrid | None, nugget: float
+    ) -> None:
+        self._prior, self._data, self._grid, self._nugget = prior, data, grid, nugget
+        self.n_known = len(data.points)
+        # Coordinates count from here, so that distances keep their digits far from the origin.
+        self._centre = data.points.mean(axis=0)
+
+    def probabilities_at(
+        self, targets: np.ndarray, estimator: ProbabilityEstimator, progress: bool
     ) -> np.ndarray:
-        middle, system = self._among_points
-        targets = averaging.Sites(places - middle, self._levels_near(places, "at"))
-        levels = self._levels_near(data.points, "points")
-        with bars.shares("probabilities", len(places), progress) as advance:
-            result = average.shares(
-                system, data.labels, levels, targets, (0, 0), scheduling.side_by_side, advance
-            )
-        distances, nearest = KDTree(data.points).query(places)
-        same = distances == 0
-        result[:, same] = np.eye(len(result))[:, data.labels[nearest[same]]]
+        points, labels = self._data.points, self._data.labels
+        levels = self._levels_at(points, "points"), self._levels_at(targets, "at")
+        job = PieceJob(Piece(targets - self._centre, self._system.points), (0, 0), side_by_side)
+        with bars.shares("probabilities", len(targets), progress) as advance:
+            result = estimator.estimate(job, self._system, labels, *levels, advance)
+        # A datum holds at its own place, whatever the nugget.
+        distances, nearest = KDTree(points).query(targets)
+        result[:, distances == 0] = np.eye(len(result))[:, labels[nearest[distances == 0]]]
         return result
 
-    def _levels_near(self, points: np.ndarray, name: str) -> np.ndarray:
+    def _levels_at(self, points: np.ndarray, name: str) -> np.ndarray:
         if self._grid and self._prior.varies:
-            points = self._grid.sites_of(points, np.arange(len(points)), name)
+            points = self._grid.sites_of(points, name)
         return self._prior.levels_at(points)
 
-    def _sides(self, where: Any, proportions: Any) -> tuple[int, ...]:
-        if self._data is not None and where is None and proportions is None:
-            return (1,) * self._data.points.shape[1]
-        return self._required_grid("proportions" if where is None else "where").shape
-
-    def _required_grid(self, what: str) -> inputs.Grid:
-        if self._grid is None:
-            raise ValueError(f"{what} needs a grid: pass shape= to condition")
-        return self._grid
-
     @cached_property
-    def _schedule(self) -> scheduling.Schedule:
-        return scheduling.Schedule(self._known != UNKNOWN, self._wanted, self._data is not None)
-
-    # The set-up of a single piece is kept for later calls. That of many would not fit.
-    def _filler_of(self, piece: Piece) -> Filler:
-        if piece is self._schedule.single:
-            return self._filler
-        return Filler(self._system_of(piece), piece)
-
-    def _system_of(self, piece: Piece) -> System:
-        if piece is self._schedule.single:
-            return self._system
-        return System(self._in_sites, piece.data, self._nugget)
-
-    @cached_property
-    def _among_points(self) -> tuple[np.ndarray, System]:
-        """From the data's middle, so that distances keep their digits far from the origin."""
-        assert self._data is not None
-        middle = self._data.points.mean(axis=0)
-        return middle, System(self._prior, self._data.points - middle, self._nugget)
-
-    @cached_property
-    def _filler(self) -> Filler:
-        assert self._schedule.single is not None
-        return Filler(self._system, self._schedule.single)
-
-    @cached_property
-    def _system(self) -> System:
-        assert self._schedule.single is not None
-        return System(self._in_sites, self._schedule.single.data, self._nugget)
+    def _system(self) -> KrigingSystem:
+        return KrigingSystem(self._prior, self._data.points - self._centre, self._nugget)
 
 
-def _generators(key: keys.Key, purpose: int) -> Callable[..., np.random.Generator]:
-    """A generator for each step of the work, so that the order of the steps does not matter."""
+def _no_grid(purpose: str) -> ValueError:
+    return ValueError(f"{purpose} needs a grid: pass {keyword('shape')} to condition")
+
+
+def _generators(key: keys.Key, purpose: int) -> Generators:
     words = philox.compiled_round_keys(keys.as_array(key))
     pytrees.require_numbers(words, "a conditioned model")
     entropy = np.asarray(words)[0].tolist()

@@ -3,84 +3,93 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
 from jax import Array
 
-from gumfield import simplex
-from gumfield._support import pytrees
-from gumfield.posterior.conditioning import covariances
-from gumfield.posterior.conditioning.covariances import MaternSum
-from gumfield.prior import HasLatentPrior, latent_prior
+from gumfield import matern, simplex
+from gumfield.matern import MaternSum
+from gumfield.prior import LatentPrior
 from gumfield.rule import Rule
 from gumfield.samplers.gaussian import components
+from gumfield.shares.requested import ShareField
 
-# A chain starts this far inside each class. It forgets any start as quickly.
-_START = 0.1
-#: The offset of a wall that does not apply.
+#: The offset of a wall that does not apply, in standard deviations.
 OUT_OF_REACH = 1e3
-_BLOCKS = (2**10, 2**15)
+#: A chain starts this far inside each class of a DGUM. It forgets any start as quickly.
+SIMPLEX_MARGIN = 0.1
+#: The same for a plurigaussian. Data with a rare contact press its fields against their walls, and
+#: from further in, the chain would settle too slowly.
+BOX_MARGIN = 0.001
+# Sites are labelled in blocks of one of these sizes, since each size costs a compilation.
+_SMALL_BLOCK, _LARGE_BLOCK = 2**10, 2**15
 
 
 class Regions(Hashable, Protocol):
-    """Class k holds where ``(own[k] − rival[r]) · y + offsets[r] ≥ 0`` for every wall r.
+    """Class k holds where ``(class_vectors[k] − wall_vectors[r]) · y + offsets[r] ≥ 0`` for all r.
 
-    The offsets follow from the model's *levels*, which may vary from site to site.
+    Here y holds the centred fields at a site, and r runs over the *walls*. The offsets follow from
+    the model's levels, which may vary from site to site.
     """
 
     @property
     def n_classes(self) -> int: ...
     @property
-    def own(self) -> np.ndarray: ...
+    def class_vectors(self) -> np.ndarray: ...
     @property
-    def rival(self) -> np.ndarray: ...
+    def wall_vectors(self) -> np.ndarray: ...
     @property
-    def parts(self) -> list[list[int]]:
+    def wall_sets(self) -> list[list[int]]:
         """The walls, in sets that have no field in common."""
 
-    def offsets(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Of shape (walls, sites). A wall that does not bound a class is out of reach."""
+    @property
+    def forbids_contacts(self) -> bool:
+        """Whether some two regions do not touch."""
 
-    def inside(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Fields that give these labels."""
+    def offsets(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Of shape (walls, sites). A wall that does not bound a class is never met."""
+
+    def interior(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Fields that give these labels, for a chain to start from."""
 
     def classify(self, fields: Array, levels: Array) -> Array:
         """The labels. The first axis of each argument runs over the fields or the levels."""
 
 
 @dataclass(frozen=True)
-class Simplex:
-    """A DGUM's regions. Its levels are the latent mean."""
+class SimplexRegions:
+    """A DGUM's regions, with a wall against each class. Its levels are the latent mean."""
 
     n_classes: int
+    forbids_contacts = False
 
     @property
-    def own(self) -> np.ndarray:
+    def class_vectors(self) -> np.ndarray:
         return simplex.vertices(self.n_classes)
 
-    rival = own
+    wall_vectors = class_vectors
 
     @property
-    def parts(self) -> list[list[int]]:
+    def wall_sets(self) -> list[list[int]]:
         return [list(range(self.n_classes))]
 
     def offsets(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        scores, sites = self.own @ levels, np.arange(len(labels))
+        scores, sites = self.class_vectors @ levels, np.arange(len(labels))
         offsets = scores[labels, sites] - scores
-        offsets[labels, sites] = 1
+        offsets[labels, sites] = 1  # A class's wall against itself has no normal.
         return offsets
 
-    def inside(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        return _START * self.own[labels].T - levels
+    def interior(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return SIMPLEX_MARGIN * self.class_vectors[labels].T - levels
 
     def classify(self, fields: Array, levels: Array) -> Array:
         return simplex.labels(fields + levels)
 
 
 @dataclass(frozen=True)
-class Boxes:
+class BoxRegions:
     """A plurigaussian's regions: a lower and an upper wall per field. Its levels are the cuts'."""
 
     rule: Rule
@@ -90,35 +99,37 @@ class Boxes:
         return self.rule.n_classes
 
     @property
-    def own(self) -> np.ndarray:
+    def class_vectors(self) -> np.ndarray:
         return np.zeros((self.n_classes, self.rule.n_components))
 
     @property
-    def rival(self) -> np.ndarray:
+    def wall_vectors(self) -> np.ndarray:
         axes = np.eye(self.rule.n_components)
         return np.vstack([-axes, axes])
 
     @property
-    def parts(self) -> list[list[int]]:
-        count = self.rule.n_components
-        return [[field, count + field] for field in range(count)]
+    def wall_sets(self) -> list[list[int]]:
+        n_fields = self.rule.n_components
+        return [[field, n_fields + field] for field in range(n_fields)]
+
+    @property
+    def forbids_contacts(self) -> bool:
+        return max(map(len, self.rule.groups)) > 2
 
     def offsets(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        low, high = self._bounds(labels, levels)
+        low, high = self._intervals(labels, levels)
         return np.vstack([-low, high])
 
-    def inside(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        low, high = self._bounds(labels, levels)
-        # Data with a rare contact press the field against its walls. From further in, the chain
-        # would settle too slowly.
-        margin = np.minimum(_START / 100, (high - low) / 2)
+    def interior(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        low, high = self._intervals(labels, levels)
+        margin = np.minimum(BOX_MARGIN, (high - low) / 2)
         return np.clip(0, low + margin, high - margin)
 
     def classify(self, fields: Array, levels: Array) -> Array:
         return components.assemble(self.rule, fields, levels)
 
-    def _bounds(self, labels: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each field's interval at each site."""
+    def _intervals(self, labels: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper bound of each field at each site."""
         high = np.full((self.rule.n_components, len(labels)), OUT_OF_REACH)
         low = -high
         for cut, level in zip(self.rule.cuts, levels, strict=True):
@@ -129,67 +140,73 @@ class Boxes:
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class RegionPrior:
+    """A model's regions, covariances and levels, for one grid or one number of axes."""
+
     regions: Regions
     #: One for each field.
     covariances: tuple[MaternSum, ...]
-    #: Of shape (levels, …), where the other axes broadcast to the grid.
+    #: Of shape (K − 1, …), where the other axes broadcast to the grid.
     levels: np.ndarray
+
+    @classmethod
+    def of(
+        cls, prior: LatentPrior, proportions: ShareField | None, shape: tuple[int, ...]
+    ) -> "RegionPrior":
+        """With ``proportions`` on a grid of this shape in place of the model's own, if given."""
+        labeller, n_fields = prior.labeller, prior.labeller.n_components
+        regions = (
+            BoxRegions(labeller) if isinstance(labeller, Rule) else SimplexRegions(n_fields + 1)
+        )
+        if proportions is None:
+            levels = np.reshape(prior.levels, (-1, *[1] * len(shape)))
+        else:
+            levels = prior.level_field(proportions, shape)
+        for covariance in prior.covariances:
+            for term in covariance.materns:
+                matern.check_axes(term, len(shape))
+        return cls(regions, prior.covariances * (n_fields // len(prior.covariances)), levels)
+
+    @property
+    def ndim(self) -> int:
+        return self.levels.ndim - 1
 
     @property
     def varies(self) -> bool:
+        """Whether the levels differ from site to site."""
         return self.levels[0].size > 1
 
+    @property
+    def fields_by_covariance(self) -> dict[MaternSum, list[int]]:
+        fields: dict[MaternSum, list[int]] = {}
+        for field, covariance in enumerate(self.covariances):
+            fields.setdefault(covariance, []).append(field)
+        return fields
+
     def levels_at(self, sites: np.ndarray) -> np.ndarray:
-        """The levels at sites of shape (N, ndim). Constant ones need no whole numbers."""
+        """The levels at sites of shape (N, ndim). Constant levels take any points as well."""
         index = [
-            own if side > 1 else [0]
-            for own, side in zip(sites.T, self.levels.shape[1:], strict=True)
+            along_axis if side > 1 else [0]
+            for along_axis, side in zip(sites.T, self.levels.shape[1:], strict=True)
         ]
         return np.broadcast_to(self.levels[:, *index], (len(self.levels), len(sites)))
 
-    def in_sites(self, spacing: np.ndarray) -> "Prior":
+    def in_sites(self, spacing: np.ndarray) -> "RegionPrior":
         """With distances counted in the sites of a grid."""
-        return replace(
-            self,
-            covariances=tuple(covariances.in_sites(each, spacing) for each in self.covariances),
-        )
+        covariances = (matern.in_sites(covariance, spacing) for covariance in self.covariances)
+        return replace(self, covariances=tuple(covariances))
 
     def classify(self, fields: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """The labels of any number of sites, in blocks of the few sizes that are compiled."""
+        """The labels of any number of sites."""
         count = fields.shape[1]
-        size = max(size for size in _BLOCKS if size <= max(count, _BLOCKS[0]))
+        size = _LARGE_BLOCK if count >= _LARGE_BLOCK else _SMALL_BLOCK
         labels = np.empty(count + size, np.uint8)
         block = np.zeros((len(fields) + len(levels), size), np.float32)
         for start in range(0, count, size):
-            part, used = slice(start, start + size), min(size, count - start)
-            np.concatenate([fields[:, part], levels[:, part]], out=block[:, :used])
-            labels[part] = _classify(self.regions, *np.split(block, [len(fields)]))
+            sites, used = slice(start, start + size), min(size, count - start)
+            np.concatenate([fields[:, sites], levels[:, sites]], out=block[:, :used])
+            labels[sites] = _classify(self.regions, *np.split(block, [len(fields)]))
         return labels[:count]
-
-    @property
-    def groups(self) -> dict[MaternSum, list[int]]:
-        """The fields that have each covariance."""
-        return {
-            own: [field for field, other in enumerate(self.covariances) if other == own]
-            for own in dict.fromkeys(self.covariances)
-        }
-
-
-def prior_of(model: HasLatentPrior, proportions: Any, shape: tuple[int, ...]) -> Prior:
-    """With ``proportions`` on a grid of this shape in place of the model's own, if given."""
-    pytrees.require_numbers((model, proportions), "condition")
-    prior = latent_prior(model)
-    output = prior.labeller
-    regions: Regions = Boxes(output) if isinstance(output, Rule) else Simplex(model.n_classes)
-    if proportions is None:
-        levels = np.reshape(prior.levels, (-1, *[1] * len(shape)))
-    else:
-        levels = prior.level_field(proportions, shape)
-    per_field = prior.covariances * (output.n_components // len(prior.covariances))
-    for each in per_field:
-        covariances.reach(each, len(shape), 0.5)  # Refuses a covariance for other axes.
-    return Prior(regions, per_field, levels)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,4 +1,4 @@
-"""Proportions as users give them: one set for a model, or a set for each site."""
+"""Proportions as users request them: one set for a model, or a set for each site."""
 
 import hashlib
 import math
@@ -6,29 +6,33 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gumfield._support import checks, memory, pytrees
+from gumfield.messages import keyword
 from gumfield.samplers import threads
 
+#: Class shares that vary in space: one entry per class, each of which broadcasts to the grid.
+ShareField = ArrayLike | Sequence[ArrayLike]
 #: Takes shares of shape (K, sites) to what a model needs for them, of shape (K − 1, sites).
 Conversion = Callable[[np.ndarray], np.ndarray]
 
-_SUM_TOLERANCE = 1e-6
-# Shares per site are often float32.
-_SITE_SUM_TOLERANCE = 1e-5
+# How far shares may be from a sum of 1: a model's own, and those per site, which are often float32.
+_SUM_TOLERANCE, _SITE_SUM_TOLERANCE = 1e-6, 1e-5
+# A thread converts this many shares at a time, which keeps each of its temporaries to 8 MB.
 _PART_ENTRIES = 2**20
+# The last conversion is kept, up to this size, since a loop over seeds asks for the same one again.
 _KEPT_BYTES = 2**28
-# The last conversion, since a loop over seeds asks for the same one again.
 _last: list[tuple[Any, np.ndarray] | None] = [None]
 
 
-def constant(proportions: Any, n_classes: int) -> np.ndarray:
+def constant(proportions: ArrayLike, n_classes: int) -> np.ndarray:
     """A model's own shares, checked."""
     parts = proportions if isinstance(proportions, list | tuple) else np.atleast_1d(proportions)
     if len(parts) == n_classes and any(np.ndim(part) for part in parts):
         raise ValueError(
             f"a model's proportions must hold {n_classes} numbers; give those that vary in "
-            "space to sample(proportions=)"
+            f"space to sample({keyword('proportions')})"
         )
     shares = np.array(checks.vector("proportions", proportions, n_classes, "class"))
     if (shares <= 0).any():
@@ -38,23 +42,22 @@ def constant(proportions: Any, n_classes: int) -> np.ndarray:
     return shares
 
 
-def per_site(proportions: Any, n_classes: int, shape: tuple[int, ...]) -> list[np.ndarray]:
+def per_site(proportions: ShareField, n_classes: int, shape: tuple[int, ...]) -> list[np.ndarray]:
     """Each class's shares, with the axes of ``shape`` and length 1 where they do not vary.
 
     Their values are checked by ``converted``.
     """
     pytrees.require_numbers(proportions, "proportions")
-    if not isinstance(proportions, list | tuple):
-        proportions = np.asanyarray(proportions)
-        if proportions.ndim == 0:
-            raise TypeError(f"proportions must be a list or an array, not {proportions.item()!r}")
-    if len(proportions) != n_classes:
-        last = getattr(proportions, "shape", (0,))[-1] == n_classes
+    parts = proportions if isinstance(proportions, list | tuple) else np.asanyarray(proportions)
+    if isinstance(parts, np.ndarray) and parts.ndim == 0:
+        raise TypeError(f"proportions must be a list or an array, not {parts.item()!r}")
+    if len(parts) != n_classes:
+        last = isinstance(parts, np.ndarray) and parts.shape[-1] == n_classes
         raise ValueError(
-            f"proportions must have {n_classes} entries, one per class, not {len(proportions)}"
+            f"proportions must have {n_classes} entries, one per class, not {len(parts)}"
             + "; if the classes are on its last axis, use np.moveaxis(p, -1, 0)" * last
         )
-    return [_on_grid(f"proportions[{k}]", part, shape) for k, part in enumerate(proportions)]
+    return [_on_grid(f"proportions[{k}]", part, shape) for k, part in enumerate(parts)]
 
 
 def converted(shares: Sequence[np.ndarray], convert: Conversion) -> np.ndarray:
@@ -74,9 +77,9 @@ def converted(shares: Sequence[np.ndarray], convert: Conversion) -> np.ndarray:
 
     def work(index: int) -> None:
         sites = slice(index * size // n_parts, (index + 1) * size // n_parts)
-        own = np.array([(row if row.ndim == 1 else row.flat)[sites] for row in rows], np.float64)
-        np.maximum(own, 0, out=own)
-        result[:, sites] = convert(np.divide(own, own.sum(axis=0), out=own))
+        block = np.array([(row if row.ndim == 1 else row.flat)[sites] for row in rows], np.float64)
+        np.maximum(block, 0, out=block)
+        result[:, sites] = convert(np.divide(block, block.sum(axis=0), out=block))
 
     work(0)  # Alone, so that only one thread compiles.
     if n_parts > 1:
@@ -87,7 +90,13 @@ def converted(shares: Sequence[np.ndarray], convert: Conversion) -> np.ndarray:
     return result
 
 
-def _on_grid(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
+def first_site(mask: np.ndarray) -> tuple[int, ...]:
+    """The first site at which a mask is true, for a message."""
+    return tuple(map(int, np.unravel_index(mask.argmax(), mask.shape)))
+
+
+def _on_grid(name: str, values: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """One class's checked shares, cut down to length 1 along each axis where they are constant."""
     try:
         array = np.asarray(values)
     except ValueError:
@@ -107,6 +116,7 @@ def _on_grid(name: str, values: Any, shape: tuple[int, ...]) -> np.ndarray:
     array = array.reshape(sides)
     for axis, side in enumerate(sides):
         start, middle = (array[(*[slice(None)] * axis, slice(i, i + 1))] for i in (0, side // 2))
+        # The first comparison is cheap, and settles most cases.
         if (start == middle).all() and (start == array).all():
             array = start
     return array
@@ -118,7 +128,7 @@ def _digest(part: np.ndarray) -> tuple[Any, ...]:
 
 def _check_values(shares: Sequence[np.ndarray], sides: tuple[int, ...]) -> None:
     def first(wrong: np.ndarray, values: np.ndarray) -> str:
-        site = tuple(map(int, np.unravel_index(wrong.argmax(), wrong.shape)))
+        site = first_site(wrong)
         return f"{values[site]:.7g}" + f" at site {site}" * (values.size > 1)
 
     total = np.zeros(sides)

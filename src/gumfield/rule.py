@@ -6,7 +6,6 @@ the cut moves on to the first class of the member after it, if the field there i
 level. Outer tuples come first, so labelling needs one field at a time and one byte per site.
 """
 
-import importlib
 import itertools
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -83,13 +83,18 @@ class Rule:
 
         A member without a share lets every site pass, and a cut with no share after it none.
         """
-        xp: ModuleType = jnp if pytrees.is_traced(shares) else np
-        special = importlib.import_module("jax.scipy.special" if xp is jnp else "scipy.special")
+        xp: ModuleType
+        if pytrees.is_traced(shares):
+            from jax.scipy.special import ndtri
+
+            xp = jnp
+        else:
+            xp, ndtri = np, scipy.special.ndtri
         levels = []
         for cut in self.cuts:
             before, member, after = (shares[np.array(part)].sum(axis=0) for part in cut[1:])
             # From the smaller side, which keeps a rare class's digits.
-            tail = special.ndtri(xp.minimum(before, after) / xp.maximum(before + after, 1e-300))
+            tail = ndtri(xp.minimum(before, after) / xp.maximum(before + after, 1e-300))
             level = xp.where(member > 0, xp.where(before < after, tail, -tail), -np.inf)
             levels.append(xp.where(after > 0, level, np.inf))
         return xp.stack(levels)

@@ -226,6 +226,7 @@ before = dict(jax.config.values)
 import gumfield as gf
 gf.DGUM(2, gf.Matern()).sample(0, (4, 4))
 assert not {"xarray", "matplotlib", "zeus", "snakemake", "pandas"} & set(sys.modules)
+assert not {"scipy.special", "scipy.linalg", "gumfield.posterior"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", code], check=True)

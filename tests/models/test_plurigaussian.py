@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import gumfield as gf
-from helpers import N_ERRORS, assert_mean, pair_ends
+from helpers import N_ERRORS, assert_mean, pair_ends, seeded
 
 SHAPE, SHARES = (14, 17), [0.3, 0.1, 0.2, 0.15, 0.25]
 OUTER = gf.SquaredExponential((5, 2), 3, 0.5) + gf.Matern(1, 1.5)
@@ -44,7 +44,7 @@ def test_labels_follow_the_definition(rule):
 
 @pytest.mark.parametrize("options", [{}, pytest.param(WAVES, marks=pytest.mark.slow)], ids=str)
 def test_maps_have_the_exact_shares_and_transitions(options):
-    maps = np.asarray(MODEL.sample(0, SHAPE, n_samples=1000, **options))
+    maps = np.asarray(MODEL.sample(seeded(0), SHAPE, n_samples=1000, **options))
     assert (maps.shape, maps.dtype) == ((1000, *SHAPE), np.uint8)
     assert_mean([gf.stats.class_proportions(x, 5) for x in maps], SHARES)
     for offset in [(3, 0), (0, 3), (4, 3), (4, -3)]:
@@ -59,7 +59,7 @@ def test_maps_have_the_exact_shares_and_transitions(options):
 def test_each_site_has_its_shares_and_zero_means_never():
     down, right = np.linspace(0, 0.5, 14)[:, None], np.arange(17) > 8
     shares = [down * right, 0.5 - down, down * ~right, 0.5 * right, 0.5 * ~right]
-    maps = np.asarray(MODEL.sample(0, SHAPE, n_samples=1000, proportions=shares))
+    maps = np.asarray(MODEL.sample(seeded(0), SHAPE, n_samples=1000, proportions=shares))
     for label, share in enumerate(shares):
         error = np.sqrt(share * (1 - share) / len(maps))
         assert (abs((maps == label).mean(axis=0) - share) <= N_ERRORS * error).all()

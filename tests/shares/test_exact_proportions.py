@@ -9,7 +9,7 @@ import pytest
 import gumfield as gf
 from gumfield import simplex
 from gumfield.shares import exact
-from helpers import pair_ends
+from helpers import pair_ends, seeded
 
 SHAPE, SHARES = (90, 110), np.array([0.5, 0.3, 0.199, 0.001])
 SMOOTH = gf.SquaredExponential(20)
@@ -22,13 +22,15 @@ both = pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
 
 
 def draw(model, **options):
-    return np.asarray(model.sample(0, SHAPE, n_samples=5, exact_proportions=True, **options))
+    return np.asarray(
+        model.sample(seeded(0), SHAPE, n_samples=5, exact_proportions=True, **options)
+    )
 
 
 def assert_shares(labels, expected):
-    found = gf.stats.class_proportions(labels, len(expected))
-    np.testing.assert_allclose(found, expected, 0, 1e-3)
-    assert found[np.greater(expected, 0)].all()
+    shares_seen = gf.stats.class_proportions(labels, len(expected))
+    np.testing.assert_allclose(shares_seen, expected, 0, 1e-3)
+    assert shares_seen[np.greater(expected, 0)].all()
 
 
 @both
@@ -39,7 +41,7 @@ def test_each_map_of_a_batch_has_the_shares(model):
         assert_shares(labels, SHARES)
         assert gf.stats.neighbor_agreement(labels) > 0.9
     assert np.mean(maps[0] != maps[1]) > 0.2
-    np.testing.assert_array_equal(model.sample(0, SHAPE, exact_proportions=True), maps[0])
+    np.testing.assert_array_equal(model.sample(seeded(0), SHAPE, exact_proportions=True), maps[0])
 
 
 @both
@@ -47,10 +49,10 @@ def test_only_the_sites_within_the_mask_count(model):
     columns = np.arange(110)
     for labels in draw(model, within=columns < 40):
         assert_shares(labels[:, :40], SHARES)
-    own = np.array([columns >= start for start in (0, 20, 50, 110, 80)])[:, None]
-    maps = draw(model, within=own)
+    masks = np.array([columns >= start for start in (0, 20, 50, 110, 80)])[:, None]
+    maps = draw(model, within=masks)
     for index in (0, 1, 2, 4):
-        assert_shares(maps[index][:, own[index, 0]], SHARES)
+        assert_shares(maps[index][:, masks[index, 0]], SHARES)
 
 
 @both
@@ -70,7 +72,7 @@ def test_a_forbidden_contact_stays_forbidden():
 def test_shares_that_cannot_hold_are_reported():
     left = np.arange(110) < 55
     shares = [0.5 * left, 0.25, 0.25, 0.5 * ~left]
-    with pytest.warns(UserWarning, match="misses the share of class [03]"):
+    with pytest.warns(gf.ConvergenceWarning, match="misses the share of class [03]"):
         MODELS["plurigaussian"].sample(0, SHAPE, proportions=shares, exact_proportions=True)
 
 
@@ -83,7 +85,7 @@ def test_fields_with_few_distinct_values(model):
 
 
 def test_it_works_under_jit_and_vmap():
-    model, keys = MODELS["dgum"], np.arange(2)
+    model, keys = MODELS["dgum"], seeded(0) + np.arange(2)
     maps = jax.jit(jax.vmap(lambda key: model.sample(key, SHAPE, exact_proportions=True)))(keys)
     assert_shares(maps[1], SHARES)
     assert np.mean(maps[0] != draw(model)[0]) < 1e-3
@@ -95,13 +97,13 @@ def test_it_works_under_jit_and_vmap():
 )
 def test_the_search_copes_with_fields_that_hardly_vary(n_classes, n_sites, n_waves):
     """With one wave the classes lie in a row, so a surplus must pass through all of them."""
-    rng, places = np.random.default_rng(0), np.linspace(0, 1, n_sites)
+    rng, places = np.random.default_rng(seeded(0)), np.linspace(0, 1, n_sites)
     z = rng.normal(size=(n_classes - 1, n_waves)) @ np.sin(np.outer(1 + np.arange(n_waves), places))
     scores = simplex.products((z + rng.normal(size=(n_classes - 1, 1))).astype(np.float32), np)
     shares = rng.dirichlet([2] * n_classes)
-    labels = exact.leaders(scores, exact.Goal.of(shares[:, None], (n_sites,), None))
-    found = gf.stats.class_proportions(labels, n_classes)
-    np.testing.assert_allclose(found, shares, 0, max(1e-3, 1 / n_sites))
+    labels = exact.leaders(scores, exact.Quota.of(shares[:, None], (n_sites,), None))
+    shares_seen = gf.stats.class_proportions(labels, n_classes)
+    np.testing.assert_allclose(shares_seen, shares, 0, max(1e-3, 1 / n_sites))
 
 
 @pytest.mark.parametrize(

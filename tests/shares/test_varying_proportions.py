@@ -7,14 +7,16 @@ from scipy import stats
 
 import gumfield as gf
 from gumfield import theory
+from gumfield.prior import latent_prior
 from gumfield.samplers.gaussian import programs
 from gumfield.shares import scores
-from helpers import N_ERRORS
+from helpers import N_ERRORS, seeded
 
 MODEL = gf.DGUM(3, gf.Matern(0.9, 1, 2.5))
 SHAPE = (6, 9)
 DOWN, ACROSS = np.linspace(0, 0.6, 6)[:, None], np.linspace(0, 0.4, 9)
 TREND = [DOWN, ACROSS, 1 - DOWN - ACROSS]
+means_for = latent_prior(MODEL).level_field
 
 
 def as_one_array(shares, shape=SHAPE):
@@ -23,7 +25,7 @@ def as_one_array(shares, shape=SHAPE):
 
 @pytest.mark.parametrize("options", [{}, {"method": "spectral", "n_bands": 100}], ids=str)
 def test_each_site_has_its_shares_and_zero_means_never(options):
-    maps = np.asarray(MODEL.sample(0, SHAPE, n_samples=2000, proportions=TREND, **options))
+    maps = np.asarray(MODEL.sample(seeded(0), SHAPE, n_samples=2000, proportions=TREND, **options))
     for label, shares in enumerate(as_one_array(TREND).clip(0, 1)):
         error = np.sqrt(shares * (1 - shares) / len(maps))
         assert (abs((maps == label).mean(axis=0) - shares) <= N_ERRORS * error).all()
@@ -46,7 +48,7 @@ def test_constant_shares_give_the_field_of_a_model_with_them(spread):
     ],
 )
 def test_every_site_gets_its_own_share(shape, options):
-    wanted = np.random.default_rng(0).integers(3, size=shape)
+    wanted = np.random.default_rng(seeded(0)).integers(3, size=shape)
     shares = [wanted == label for label in range(3)]
     model = gf.DGUM(3, gf.Matern(3.0))
     np.testing.assert_array_equal(model.sample(0, shape, proportions=shares, **options), wanted)
@@ -54,7 +56,7 @@ def test_every_site_gets_its_own_share(shape, options):
 
 
 def test_the_latent_field_moves_by_the_means_also_under_jit():
-    means = MODEL._mean_field(TREND, SHAPE)
+    means = means_for(TREND, SHAPE)
     moved = jax.jit(lambda key: MODEL.sample_latent(key, SHAPE, proportions=TREND))(1)
     np.testing.assert_allclose(moved - MODEL.sample_latent(1, SHAPE), means, atol=1e-5)
     assert np.isfinite(means).all()
@@ -62,24 +64,27 @@ def test_the_latent_field_moves_by_the_means_also_under_jit():
 
 def test_shares_are_solved_before_broadcasting():
     curve = as_one_array([DOWN, 0.4, 0.6 - DOWN])
-    assert MODEL._mean_field(curve, SHAPE).shape == (2, 6, 1)
-    assert MODEL._mean_field(curve[:, :, 0], (6,)).shape == (2, 6)
+    assert means_for(curve, SHAPE).shape == (2, 6, 1)
+    assert means_for(curve[:, :, 0], (6,)).shape == (2, 6)
 
 
 def test_an_array_that_is_edited_is_solved_again():
     shares = np.array([[0.2, 0.3], [0.3, 0.3], [0.5, 0.4]])
-    before = MODEL._mean_field(shares, (2,))
+    before = means_for(shares, (2,))
     shares[:] = shares[:, ::-1]
-    np.testing.assert_allclose(MODEL._mean_field(shares, (2,)), before[:, ::-1], atol=1e-6)
+    np.testing.assert_allclose(means_for(shares, (2,)), before[:, ::-1], atol=1e-6)
 
 
 @pytest.mark.parametrize(("n_classes", "n_blocks"), [(2, 1.5), (3, 0.1), (3, 2.5), (40, 1.5)])
 def test_solved_shares_are_right_in_relative_terms(n_classes, n_blocks):
-    rng, n_sites = np.random.default_rng(0), int(n_blocks * scores.BLOCK_ENTRIES / n_classes)
+    rng, n_sites = (
+        np.random.default_rng(seeded(0)),
+        int(n_blocks * scores.BLOCK_ENTRIES / n_classes),
+    )
     shares = rng.dirichlet([0.2] * n_classes, n_sites).T
     shares[shares < 1e-8] = 0
     shares /= shares.sum(axis=0)
-    means = gf.DGUM(n_classes, gf.Matern())._mean_field(shares, (n_sites,))
+    means = latent_prior(gf.DGUM(n_classes, gf.Matern())).level_field(shares, (n_sites,))
     for site in [*rng.choice(n_sites, 100), n_sites - 1]:
         found = theory.proportions(theory.class_scores(means[:, site], 1))
         np.testing.assert_allclose(found, shares[:, site], 1e-3 if n_blocks > 1 else 1e-5, 1e-30)
@@ -91,7 +96,7 @@ def test_a_smooth_trend_with_a_step_is_interpolated_within_the_same_error():
     shares = as_one_array(
         [first, 0.4 * rows * columns, 1 - first - 0.4 * rows * columns], (400, 1000)
     )
-    means = MODEL._mean_field(shares, (400, 1000))
+    means = means_for(shares, (400, 1000))
     for site in [(row, column) for row in (0, 199, 399) for column in range(0, 1000, 3)]:
         found = theory.proportions(theory.class_scores(means[:, *site], 2.5))
         np.testing.assert_allclose(found, shares[:, *site], 1e-3, 1e-30)

@@ -54,30 +54,30 @@ class Conditioned:
         rows: ArrayLike | None,
     ) -> None:
         pytrees.require_numbers((model, proportions), "condition")
-        observations.check_combination(known, points, labels, shape, nodata)
         self.model, nugget = model, observations.checked_nugget(nugget)
-        self._given_points: _GivenPoints | None = None
-        self._given_map: _GivenMap | None = None
+        observations.check_combination(known, points, labels, shape, nodata)
+        grid: SiteGrid | None
         if known is not None:
             known = observations.known_map(known, nodata, model.n_classes)
-            data, grid = None, SiteGrid.checked(known.shape, origin, spacing)
-        elif shape is not None:
-            grid = SiteGrid.checked(shape, origin, spacing)
-            data = observations.known_points(points, labels, rows, len(grid.shape), model)
-            known = observations.on_grid(data, grid, model.n_classes)
+            grid = SiteGrid.checked(known.shape, origin, spacing)
+            data, ndim = None, known.ndim
         else:
-            data = observations.known_points(points, labels, rows, None, model)
-            if where is not None or proportions is not None:
-                raise _no_grid("proportions" if where is None else "where")
-            self._prior = RegionPrior.of(latent_prior(model), None, (1,) * data.points.shape[1])
-            self._given_points = _GivenPoints(self._prior, data, None, nugget)
-            return
-        self._prior = RegionPrior.of(latent_prior(model), proportions, grid.shape)
-        wanted = observations.wanted_sites(where, grid.shape)
-        observations.check_shares(known, proportions, model.n_classes)
-        self._given_map = _GivenMap(self._prior, known, wanted, grid, nugget, data is not None)
-        if data is not None:
-            self._given_points = _GivenPoints(self._prior, data, grid, nugget)
+            assert points is not None and labels is not None
+            grid = None if shape is None else SiteGrid.checked(shape, origin, spacing)
+            data = observations.known_points(points, labels, rows, grid, model)
+            known = observations.on_grid(data, grid, model.n_classes) if grid else None
+            ndim = data.points.shape[1]
+        if grid is None and (where is not None or proportions is not None):
+            raise _no_grid("proportions" if where is None else "where")
+
+        sides = grid.shape if grid else (1,) * ndim
+        self._prior = prior = RegionPrior.of(latent_prior(model), proportions, sides)
+        self._given_points = _GivenPoints(prior, data, grid, nugget) if data else None
+        self._given_map = None
+        if grid and known is not None:
+            wanted = observations.wanted_sites(where, grid.shape)
+            observations.check_shares(known, proportions, model.n_classes)
+            self._given_map = _GivenMap(prior, known, wanted, grid, nugget, scattered=bool(data))
 
     @property
     def shape(self) -> tuple[int, ...] | None:

@@ -114,7 +114,7 @@ class _Gap(NamedTuple):
 
     @property
     def stays_whole(self) -> bool:
-        return np.count_nonzero(self.band) <= WHOLE_BAND_SITES
+        return bool(np.count_nonzero(self.band) <= WHOLE_BAND_SITES)
 
     def pieces(self, sequential: bool) -> Iterator[Piece]:
         if self.stays_whole:

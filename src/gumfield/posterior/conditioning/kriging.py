@@ -88,7 +88,7 @@ class KrigingSystem:
         """Whether one neighbourhood serves these targets: most of it must lie round their box."""
         if len(self.points) <= NEIGHBOURS or len(targets) == 1:
             return True
-        return np.count_nonzero(self._squared_distances(targets) == 0) <= NEIGHBOURS / 4
+        return bool(np.count_nonzero(self._squared_distances(targets) == 0) <= NEIGHBOURS / 4)
 
     @cached_property
     def ranges(self) -> np.ndarray:

@@ -104,14 +104,14 @@ def known_map(
 
 
 def known_points(
-    points: ArrayLike | None,
-    labels: ArrayLike | None,
+    points: ArrayLike,
+    labels: ArrayLike,
     rows: ArrayLike | None,
-    ndim: int | None,
+    grid: SiteGrid | None,
     model: HasLatentPrior,
 ) -> Labelled:
     """Distinct points with labels of the model's, and few enough to condition on together."""
-    data = labelled(points, labels, ndim, rows)
+    data = labelled(points, labels, len(grid.shape) if grid else None, rows)
     count, has_names = len(data.points), data.labels.dtype.kind == "U"
     foreign = np.ones(count, bool) if has_names else ~np.isin(data.labels, range(model.n_classes))
     if foreign.any():

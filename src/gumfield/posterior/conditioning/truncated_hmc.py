@@ -28,10 +28,10 @@ from gumfield.samplers.fusion import as_one_kernel, isolated
 #: The trajectories before a chain's first draw. What is left of the start falls about threefold
 #: with each, so eight leave 2e-4 of it.
 BURN_IN = 8
-# The durations, in u, of the extra trajectories of a chain in the prior's far tail. Multiples of the
-# golden ratio make them uneven, so that the bounces cannot keep time with them. The tests check
-# their number on a contact that lies 17 standard deviations out.
-_SETTLING_DURATIONS = 0.4 + 0.6 * (np.arange(32) * 0.618034 % 1)
+#: The durations, in u, of the extra trajectories of a chain in the prior's far tail. Multiples of
+#: the golden ratio make them uneven, so that the bounces cannot keep time with them. The tests
+#: check their number on a contact that lies 17 standard deviations out.
+SETTLING_DURATIONS = 0.4 + 0.6 * (np.arange(32) * 0.618034 % 1)
 # Data from the model cause about one impact per site and trajectory, and rough data hundreds. The
 # limit lies between. Few data are cheap to follow, and get the second number in any case.
 _MOST_IMPACTS_PER_SITE, _IMPACTS_ALWAYS_ALLOWED = 50, 100_000
@@ -107,7 +107,7 @@ class _Particle:
             _Coupling(
                 matrix,
                 self._padded(vectors[:, fields] @ self._site_vectors[fields]),
-                np.float32(vectors[:, fields] @ wall_vectors[:, fields].T),
+                (vectors[:, fields] @ wall_vectors[:, fields].T).astype(np.float32),
             )
             for fields, matrix in system.padded_matrices
             if wall_vectors[:, fields].any()
@@ -124,7 +124,7 @@ class _Particle:
         # which loses its energy slowly, and not at all if it keeps time with the trajectories.
         n_values = self._n_sites * self._wall_vectors.any(axis=0).sum()
         if energies[-1] > 10 * np.sqrt(n_values) + 20:
-            for velocity, duration in zip(itertools.cycle(velocities), _SETTLING_DURATIONS):
+            for velocity, duration in zip(itertools.cycle(velocities), SETTLING_DURATIONS):
                 self._move(velocity, duration)
             ends = tuple(self._move(velocity)[0] for velocity in velocities[:BURN_IN])
         yield from ends

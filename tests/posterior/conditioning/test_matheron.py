@@ -1,0 +1,26 @@
+"""The fields and corrections behind a conditional map."""
+
+import numpy as np
+import pytest
+
+import gumfield as gf
+from gumfield import matern
+from gumfield.posterior.conditioning import matheron
+from helpers import seeded
+
+
+@pytest.mark.parametrize("kind", [matheron.DenseFields, matheron.GriddedFields])
+@pytest.mark.parametrize("shape", [(50,), (9, 70), (6, 5, 7)])
+def test_the_correction_is_the_covariance_matrix_times_the_weights(kind, shape):
+    ndim, rng = len(shape), np.random.default_rng(seeded(0))
+    angle, spacing = [0.0, 0.7, (0.3, -1.1, 2.0)][ndim - 1], np.array([2, 0.5, 1.3])[:ndim]
+    covariance = gf.Matern((0.3, 0.9, 0.1)[:ndim], 0.8, 1.7, angle) + gf.SquaredExponential(3)
+    sites, weights = rng.permutation(np.argwhere(np.ones(shape))), rng.uniform(-1, 1, (1, 5))
+    expected = weights @ covariance.at((sites[:5, None] - sites) * spacing)
+    fields = kind(matern.in_sites(covariance, spacing), sites, 5)
+    np.testing.assert_allclose(fields.correction(weights), expected, atol=1e-5)
+
+
+def test_a_correlation_too_long_to_pad_for_takes_waves():
+    assert matheron.unconditional_request(gf.Matern(0.1), (64, 64, 64)).method == "fourier"
+    assert matheron.unconditional_request(gf.Matern(0.01), (64, 64, 64)).method == "spectral"

@@ -1,0 +1,94 @@
+"""The chain at the data, against simulated fields and quadrature."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from simulated_truths import assert_unbiased, prior_fields, survey
+
+import gumfield as gf
+from gumfield.posterior.conditioning import regions, truncated_hmc
+from gumfield.posterior.conditioning.kriging import KrigingSystem
+from gumfield.prior import latent_prior
+from helpers import seeded
+
+
+def sampler(model, sites):
+    """A function from labels at the sites to the centred fields at the end of a new chain."""
+    prior = regions.RegionPrior.of(latent_prior(model), None, (1,) * sites.shape[1])
+    system, rng = KrigingSystem(prior, sites, 0), np.random.default_rng(seeded(1))
+    matrix = system.matrix(model.covariance, sites)
+
+    def draw(labels):
+        velocities = system.prior_draws(rng, truncated_hmc.BURN_IN)
+        *_, weights = truncated_hmc.chain(system, labels, prior.levels_at(sites), velocities)
+        return velocities[-1] + weights @ matrix
+
+    return draw
+
+
+def check_depth_in_classes(name):
+    """A chain must end as far from the class borders as the true fields lie."""
+    model, known = survey(name)
+    sites, mean = np.argwhere(known), np.array(model.mean)[:, None]
+    draw, differences = sampler(model, sites), []
+    for truth in prior_fields(model, sites, 600).swapaxes(1, 2):
+        labels = (model.vertices @ (truth + mean)).argmax(axis=0)
+        scores = np.sort(model.vertices @ (np.array([truth, draw(labels)]) + mean), axis=1)
+        differences.append(np.diff(np.mean(scores[:, -1] - scores[:, -2], axis=1)))
+    assert_unbiased(differences)
+
+
+@pytest.mark.parametrize("name", ["points", "wells"])
+def test_latent_fields_are_calibrated(name):
+    check_depth_in_classes(name)
+
+
+@pytest.mark.parametrize("name", ["points", "wells"])
+def test_those_of_one_trajectory_are_not(name, monkeypatch):
+    monkeypatch.setattr(truncated_hmc, "BURN_IN", 1)
+    with pytest.raises(AssertionError, match="its margin"):
+        check_depth_in_classes(name)
+
+
+def check_forbidden_contact():
+    """Neighbours of classes 0 and 2 are 17 standard deviations apart in this field."""
+    model = gf.Plurigaussian((0, 1, 2), gf.SquaredExponential(20))
+    draw = sampler(model, np.array([[0], [1]]))
+    steps = [np.diff(draw(np.array([0, 2]))).item() for _ in range(100)]
+
+    # The step between the sites is independent of their mean, which must lie within ±room.
+    least, variance, covariance = 2 * stats.norm.ppf(2 / 3), 1 + 1e-6, np.exp(-1 / 800)
+    step = least + np.linspace(0, 0.1, 4001)
+    room = (step - least) / 2 / np.sqrt((variance + covariance) / 2)
+    density = np.exp(-(step**2) / (4 * (variance - covariance))) * (stats.norm.cdf(room) - 0.5)
+    assert_unbiased(steps, step @ density / density.sum())
+
+
+@pytest.mark.parametrize("margin", [regions.BOX_MARGIN, 1], ids=["near the walls", "far from them"])
+def test_data_with_a_forbidden_contact_get_the_law_of_that_rare_event(margin, monkeypatch):
+    monkeypatch.setattr(regions, "BOX_MARGIN", margin)
+    check_forbidden_contact()
+
+
+def test_without_the_settling_trajectories_they_do_not(monkeypatch):
+    monkeypatch.setattr(regions, "BOX_MARGIN", 1)
+    monkeypatch.setattr(truncated_hmc, "SETTLING_DURATIONS", [])
+    with pytest.raises(AssertionError, match="its margin"):
+        check_forbidden_contact()
+
+
+def test_a_contact_too_rare_to_follow_is_an_error_whose_remedy_works():
+    model, known = gf.Plurigaussian((0, 1, 2), gf.SquaredExponential(2000)), [0, 2, 9, 9]
+    with pytest.raises(gf.RoughDataError, match=r"rule keeps apart.*nugget=0\.001"):
+        model.condition(known, nodata=9).sample(seeded(0))
+    assert model.condition(known, nodata=9, nugget=0.001).sample(seeded(0))[:2].tolist() == [0, 2]
+
+
+def test_rough_data_give_an_error_whose_remedy_works():
+    smooth = gf.DGUM(3, gf.Matern(0.2, nu=10))
+    known = np.random.default_rng(seeded(0)).integers(3, size=(11, 11)).astype(float)
+    known[5, 5] = np.nan
+    with pytest.raises(gf.RoughDataError, match=r"with nugget=0\.001, or"):
+        smooth.condition(known).sample(seeded(1))
+    filled = np.asarray(smooth.condition(known, nugget=1e-3).sample(seeded(1)))
+    assert np.sum(filled == known) == 120

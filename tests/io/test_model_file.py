@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -55,6 +57,16 @@ def test_what_is_written_comes_back(model):
     np.testing.assert_allclose(saved.model.proportions, model.proportions)
     with pytest.raises(FileExistsError):
         gf.maps.write_model("a.toml", model)
+
+
+def test_reading_loads_no_fitting():
+    code = (
+        "import sys, gumfield as gf; from gumfield.io import model_file, point_table, write;"
+        "assert not {'jax', 'scipy', 'pyproj', 'rasterio', 'xarray'} & set(sys.modules);"
+        f"model_file.read_model({str(FROZEN)!r}).rule;"
+        "assert 'gumfield.fitting' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_edits():

@@ -109,6 +109,13 @@ def test_a_column_names_wells_that_slant():
     assert (table.axes, table.wells.tolist()) == (("longitude", "latitude", "depth"), [0, 1, 0, 1])
 
 
+def test_array_points_lie_as_the_axes_of_a_volume_do():
+    table = read("x,y,z,rock\n4,2,1,a\n4,2,0,b\n3,0,1,b\n3,0,0,a\n")
+    volume = np.full((2, 3, 5), "")
+    volume[*table.array_points.astype(int).T] = table.labels
+    assert (volume[1, 2, 4], volume[1, 0, 3]) == ("a", "b")
+
+
 def test_a_stated_decimal_mark_settles_the_doubt():
     text = "x\ty\tc\n1,234\t5\ta\n2,500\t6\tb\n"
     assert read(text, decimal="comma").points[:, 0].tolist() == [1.234, 2.5]

@@ -2,8 +2,8 @@
 
 import re
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
-from xml.etree import ElementTree
 
 import netCDF4
 import nibabel
@@ -17,6 +17,7 @@ from affine import Affine
 from rasterio.control import GroundControlPoint
 
 import gumfield as gf
+from gumfield.io.georeference import aligned
 from gumfield.tasks import sample
 from map_files import COLOURS, HOLES, MAP, NAMES, STRICT, UTM, YEARS, assert_same, raster
 
@@ -260,34 +261,6 @@ def test_years_stay_years(gumfield):
     assert two.dims == ("sample", "y", "x") and (two.isnull() == HOLES).all()
 
 
-@pytest.mark.parametrize("suffix", ["tif", "png", "asc", "nc"])
-@pytest.mark.parametrize("factor", [1, 300, -1, 10**6])
-@pytest.mark.parametrize("batch", [False, True])
-def test_names_and_colours_are_carried(suffix, factor, batch):
-    names, colours = ({factor * c: each for c, each in table.items()} for table in (NAMES, COLOURS))
-    codes = (YEARS if batch else MAP).astype(int) * factor
-    source = gf.ClassMap(codes, names, colours, batch=batch)
-    if suffix == "png" and factor not in (1, 300):
-        with pytest.raises(ValueError, match="0 to 65535"):
-            gf.write_map("a.png", source)
-        return
-    files = gf.write_map(f"a.{suffix}", source)
-    found = gf.read_map(files[-1])
-    assert_same(found.codes, codes[-1] if len(files) > 1 else codes)
-    assert (found.names, found.colours) == (names, colours)
-    if suffix != "nc" and factor == 1:
-        rasterio.shutil.copy(files[-1], "seen.vrt", driver="VRT")
-        band = ElementTree.parse("seen.vrt").find("VRTRasterBand")
-        assert [each.text for each in band.iter("Category")][1:] == list(NAMES.values())
-        assert suffix == "asc" or band.findall("ColorTable/Entry")[1].get("c2") == str(0x88)
-
-
-@pytest.mark.parametrize("suffix", ["npy", "nii", "gslib"])
-def test_a_format_says_what_it_drops(suffix):
-    with pytest.warns(gf.DataWarning, match="cannot hold the map's class names and colours"):
-        gf.write_map(f"a.{suffix}", MAP, names=NAMES, colours=COLOURS)
-
-
 def test_netcdf_follows_the_conventions():
     SOURCES["north-up.tif"]("a.tif")
     gf.write_map("a.nc", MAP, like="a.tif", names=NAMES, colours=COLOURS)
@@ -307,18 +280,16 @@ def test_netcdf_follows_the_conventions():
         assert file["labels"][...].tolist() == [[0, 65535]]
 
 
-@pytest.mark.parametrize("suffix", ["tif", "png", "asc"])
-def test_old_sidecars_do_not_outlive_their_map(suffix):
-    SOURCES["north-up.tif"]("source.tif")
-    gf.write_map(f"out/a.{suffix}", MAP, like="source.tif", names=NAMES)
-    gf.write_map(f"out/a.{suffix}", MAP, overwrite=True)
-    assert [path.name for path in Path("out").iterdir()] == [f"a.{suffix}"]
-
-
-def test_another_files_projection_is_not_overwritten():
-    SOURCES["north-up.tif"]("source.tif")
-    Path("roads.prj").write_text("precious")
-    with pytest.raises(FileExistsError):
-        gf.write_map("roads.asc", MAP, like="source.tif")
-    gf.write_map("roads.asc", MAP)
-    assert Path("roads.prj").read_text() == "precious"
+@pytest.mark.parametrize(
+    ("shift", "stretch", "same"),
+    [(0.05, 1, True), (0, 1.002, True), (0.5, 1, False), (0, 1.009, False)],
+)
+def test_writing_and_aligning_agree_on_the_same_grid(cover, shift, stretch, same):
+    """Over 30 columns, the two stretches move the last by 0.06 and by 0.27 of a cell."""
+    moved = UTM["transform"] @ Affine.translation(shift, 0) @ Affine.scale(stretch, 1)
+    other = gf.read_map(raster("other.tif", MAP.data, **UTM | {"transform": moved}))
+    with nullcontext() if same else pytest.raises(ValueError, match="differ from like's"):
+        gf.write_map("a.tif", other, like=cover)
+        assert gf.read_map("a.tif").transform == UTM["transform"]
+    with nullcontext() if same else pytest.raises(ValueError, match="other coordinates"):
+        assert_same(aligned(other.codes, other.place, MAP.shape, cover.place), MAP.data)

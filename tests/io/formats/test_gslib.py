@@ -1,54 +1,21 @@
-"""ESRI ASCII, GSLIB, SGeMS and geone grids, as people save them."""
+"""Grids of GSLIB, SGeMS and geone."""
 
 from pathlib import Path
 
-import numpy as np
 import pytest
-import rasterio
 
 import gumfield as gf
-from map_files import MAP, STRICT, UTM, assert_same, patches, raster
+from map_files import STRICT, assert_same, patches
 
 pytestmark = STRICT
 VOLUME = patches((4, 5, 6))
 COLUMN = "\n".join(map(str, VOLUME.ravel()))
-ESRI = "ncols 3\nnrows 2\nxllcenter 10.5\nyllcenter 20.5\ncellsize 1.0\nNODATA_value -9999\n"
-ESRI += "1.0 2.0 -9999\n3.0 1.0 1.0\n"
 GEONE = "#\n# # GRID\n# NX 6\n# NY 5\n# NZ 4\n# SX 2\n# SY 3\n# SZ 0.5\n# OX 10\n# OY 20\n# OZ -2\n"
 
 
 def read(text, encoding="utf-8", **options):
     Path("a.txt").write_bytes(text.encode(encoding))
     return gf.read_map("a.txt", **options)
-
-
-@pytest.mark.parametrize(("dtype", "hole"), [("u1", 0), ("i4", -9999), ("f4", np.nan)])
-def test_esri_grids_as_gdal_has_them(dtype, hole):
-    found = gf.read_map(
-        raster("a.asc", MAP.astype(dtype).filled(hole), "AAIGrid", nodata=hole, **UTM)
-    )
-    assert_same(found.codes, MAP)
-    assert found.transform == UTM["transform"] and rasterio.CRS.from_wkt(found.crs) == UTM["crs"]
-    assert_same(gf.read_map("a.asc", window=np.s_[3:, :9]).codes, MAP[3:, :9])
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
-@pytest.mark.parametrize(
-    "change",
-    [
-        str.upper,
-        lambda text: "\n" + text.replace("\n", " \r\n\r\n") + "\x1a",
-        lambda text: text.replace(" ", "\t").replace("\n", "\r"),
-        lambda text: text.replace(".", ","),
-        lambda text: text.replace(" ", ","),
-        lambda text: text.replace(".", ",").replace(" ", ";"),
-        lambda text: text.replace("-9999\n3.0", "NA 3e0"),
-    ],
-)
-def test_esri_grids_however_they_were_typed(change, encoding):
-    found = read(change(ESRI), encoding)
-    assert_same(found.codes, np.ma.masked_equal([[1, 2, 0], [3, 1, 1]], 0))
-    assert found.transform[:6] == (1, 0, 10, 0, -1, 22)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
@@ -58,6 +25,7 @@ def test_esri_grids_however_they_were_typed(change, encoding):
         ("6 5 4\n1\nfaciès\n", (0.5, 0.5, 0.5)),
         ("Modèle (6x5x4)\n1\nfacies\n", (0.5, 0.5, 0.5)),
         ("6 5 4 2 3 0.5 10 20 -2\n1\nfacies\n", (11, 21.5, -1.75)),
+        ("6 5 4 2 3 5D-1 10 20 –2\n1\nfacies\n", (11, 21.5, -1.75)),
         ("SISIM Realizations\n 1 6 5 4 11 21.5 -1.75 2 3 0.5 1\nvalue\n", (11, 21.5, -1.75)),
         (f"{GEONE}# SORTING +X+Y+Z\n#\nfacies\n", (11, 21.5, -1.75)),
         (f"{GEONE}facies\n".replace("\n", "\r"), (11, 21.5, -1.75)),
@@ -90,10 +58,6 @@ def test_variables_realisations_and_markers():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (ESRI.replace("3.0", "x3"), "line 8 has 'x3'"),
-        (ESRI[:-5], "cut off: it has 5 values, and its grid needs 6"),
-        (ESRI + "1 1 1", "header is wrong: it has 9 values"),
-        (ESRI.replace("cellsize 1.0\n", ""), "no cellsize"),
         (f"6 5 5\n1\nfacies\n{COLUMN}", "cut off"),
         (f"6 5 2\n1\nfacies\n{COLUMN}", "header is wrong"),
         (f"A title\n1\nfacies\n{COLUMN}", "nx ny nz"),

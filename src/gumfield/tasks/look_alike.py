@@ -126,7 +126,7 @@ def _elsewhere(
 ) -> MapSpec:
     """On another grid, where only the legend still applies."""
     original = spec_like(like, classes, like.codes.shape, like.place)
-    if np.ma.is_masked(like.codes) or original.extras("class names", "colours"):
+    if np.ma.is_masked(like.codes) or original.lost(coordinates=False, raster=True):
         warnings.warn(
             "another shape has no place for the map's mask and georeference", stacklevel=3
         )

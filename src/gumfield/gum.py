@@ -9,23 +9,19 @@ little white noise in its field, and a DGUM is a GUM with that noise taken out o
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gumfield import simplex
 from gumfield._support import checks, pytrees
+from gumfield.covariance import Covariance
 from gumfield.dgum import DGUM
-from gumfield.prior import latent_prior
-from gumfield.samplers.gaussian import embedding
-from gumfield.samplers.gaussian.sizes import fast_length
 
-#: The sharpness that stands for a DGUM's hard labels. The cost of a trajectory grows with it.
-HARD = 24.0
+# The sharpness that stands for a DGUM's hard labels. The cost of a trajectory grows with it, and
+# docs/segmentation.md measures how ragged it leaves the borders.
+_HARD_SHARPNESS = 24.0
 _GUMBEL_VARIANCE = math.pi**2 / 6
-# The correlation that may reach across the padding of a given prior.
-_PADDING_LEVEL = 0.01
 
 
 @pytrees.model("n_classes")
@@ -36,6 +32,16 @@ class GUM(DGUM):
     There each site draws its class from ``probabilities(z, c)``, except for a share ``specks``,
     which draw it evenly from all classes. The methods are the DGUM's: they describe the limit
     c → 0, without specks.
+
+    Args:
+        n_classes: The number of classes, K.
+        covariance: That of the latent field's K − 1 components, or one for each.
+        mean: The latent field's, which sets the proportions of the classes.
+        c: The softness, above 0. The smaller it is, the closer the labels follow the field.
+        specks: At least 0 and below 1.
+
+    Raises:
+        ValueError: If an argument is out of its range.
     """
 
     c: float
@@ -44,7 +50,7 @@ class GUM(DGUM):
     def __init__(
         self,
         n_classes: int,
-        covariance: Any,
+        covariance: Covariance | Sequence[Covariance],
         mean: Sequence[float] | np.ndarray | None = None,
         *,
         c: float,
@@ -55,19 +61,10 @@ class GUM(DGUM):
         object.__setattr__(self, "specks", pytrees.parameter("specks", specks, _share))
 
 
-def _share(name: str, value: Any) -> float:
+def _share(name: str, value: object) -> float:
     if not 0 <= (share := checks.number(name, value)) < 1:
         raise ValueError(f"{name} must be at least 0 and below 1, not {value!r}")
     return share
-
-
-class Logits(NamedTuple):
-    """The law of f on a torus."""
-
-    #: The covariance's eigenvalues: one array for all components, or one for each.
-    spectra: list[np.ndarray]
-    mean: np.ndarray
-    sharpness: float
 
 
 def basis(n_classes: int) -> np.ndarray:
@@ -75,33 +72,19 @@ def basis(n_classes: int) -> np.ndarray:
     return simplex.vertices(n_classes) * math.sqrt(1 - 1 / n_classes)
 
 
-def logits(prior: DGUM, shape: tuple[int, ...], torus: tuple[int, ...]) -> Logits:
-    spectra = [
-        _whole(embedding.embed(each, shape, torus, False).eigenvalues, torus)
-        for each in latent_prior(prior).covariances
-    ]
-    sigma = math.sqrt(np.mean([each.mean() for each in spectra]))
+def logit_scale(prior: DGUM, sigma: float) -> tuple[float, float]:
+    """f / z for a field of spread ``sigma``, and the variance of the white noise to take from f."""
     if isinstance(prior, GUM):
-        scale, noise = 2 / (prior.c**2 * math.sqrt(1 - 1 / prior.n_classes)), 0.0
-    else:
-        scale, noise = HARD / sigma, _GUMBEL_VARIANCE
-    # The floor keeps the energy finite where a smooth field has no power.
-    spectra = [np.maximum(scale**2 * each - noise, 1e-6).astype(np.float32) for each in spectra]
-    return Logits(spectra, scale * np.array(latent_prior(prior).levels), scale * sigma)
+        return 2 / (prior.c**2 * math.sqrt(1 - 1 / prior.n_classes)), 0.0
+    return _HARD_SHARPNESS / sigma, _GUMBEL_VARIANCE
 
 
-def torus(prior: DGUM, shape: tuple[int, ...]) -> tuple[int, ...]:
-    padding = np.max(
-        [embedding.extent(c, shape, _PADDING_LEVEL) for c in latent_prior(prior).covariances], 0
-    )
-    return tuple(
-        1 if side == 1 else fast_length(side + math.ceil(extra))
-        for side, extra in zip(shape, padding, strict=True)
-    )
+def softness(sharpness: float, n_classes: int) -> float:
+    """The c that gives a field of spread 1 this sharpness."""
+    return math.sqrt(2 / (sharpness * math.sqrt(1 - 1 / n_classes)))
 
 
-def _whole(half: np.ndarray, torus: tuple[int, ...]) -> np.ndarray:
-    """A real field's spectrum at all frequencies, from its first half along the last axis."""
-    opposite = [-np.arange(size) % size for size in torus]
-    opposite[-1] = opposite[-1][half.shape[-1] :]
-    return np.concatenate([half, half[np.ix_(*opposite)]], axis=-1)
+def renumbered(prior: GUM, order: np.ndarray) -> GUM:
+    """Class k is the old class ``order[k]``. All components must have one covariance."""
+    to_logits = basis(prior.n_classes)
+    return replace(prior, mean=(to_logits @ prior.mean)[order] @ to_logits)

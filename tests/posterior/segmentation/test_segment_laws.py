@@ -12,7 +12,7 @@ import pytest
 from scipy import special
 
 import gumfield as gf
-from gumfield.posterior.segmentation.layout import Packing
+from gumfield.posterior.segmentation.gum_kernels import Packing
 from helpers import agreement, assert_mean
 from potts_reference import neighbor_pairs
 
@@ -185,5 +185,5 @@ def test_a_real_planes_noise_is_that_of_a_white_real_field(torus):
     fields = np.fft.irfftn(spectra, torus, range(1, len(torus) + 1)).reshape(2 * size, -1)
     cells = np.prod(torus)
     assert fields.T @ fields * cells / 2 == pytest.approx(np.eye(cells), abs=1e-6)
-    power = (packing.counts * abs(np.asarray(spectra)) ** 2).reshape(2 * size, -1).sum(axis=1)
-    assert power / cells == pytest.approx((fields**2).sum(axis=1), abs=1e-6)
+    power = (packing.multiplicities * abs(np.asarray(spectra)) ** 2).reshape(2 * size, -1)
+    assert power.sum(axis=1) / cells == pytest.approx((fields**2).sum(axis=1), abs=1e-6)

@@ -9,12 +9,11 @@ from scipy import ndimage
 from skimage import data
 
 import gumfield as gf
-from gumfield import gum
-from gumfield.posterior.segmentation import classes, family, start
-from gumfield.posterior.segmentation.layout import Packing
+from gumfield.posterior.segmentation import class_model, gum_learning, gum_sampler
+from gumfield.posterior.segmentation.gum_kernels import Packing
 
 SHAPE = (64, 64)
-spectrum = jax.jit(family.spectrum, static_argnums=0)
+spectrum = jax.jit(gum_learning.matern_spectrum, static_argnums=0)
 LEVELS = np.arange(3)[:, None, None]
 pytestmark = pytest.mark.filterwarnings("error::gumfield.CalibrationWarning")
 
@@ -75,11 +74,12 @@ def test_a_learned_prior_can_be_given_back(truth, learned):
     ("rate", "nu", "stretch", "shear"), [(0.3, 0.5, 0, 0), (0.2, 4, 0, 0), (0.3, 1.5, 0.4, -0.8)]
 )
 def test_a_learned_prior_is_the_one_that_was_sampled(rate, nu, stretch, shear):
-    torus = family.torus(SHAPE)
+    torus = gum_sampler.choose_torus(None, SHAPE)
     logs = np.float32([*np.log([5, rate, nu]), stretch, -stretch, shear])
     whole, half = Packing(torus, 2), Packing(torus, 1)
     own, slopes = spectrum(whole, logs, False)[0], spectrum(half, logs, False)[1]
-    given = gum.logits(family.model(logs.astype(float), np.zeros(2)), SHAPE, torus).spectra[0]
+    model = gum_learning.as_model(logs.astype(float), np.zeros(2))
+    (given,), _, _ = gum_sampler.logit_law(model, SHAPE, torus)
     first, second = (np.fft.ifft2(each).real for each in (own, given))
     near = np.ix_(range(-3, 4), range(-3, 4))
     assert (first[0, 0] - first)[near] == pytest.approx((second[0, 0] - second)[near], rel=0.06)
@@ -202,22 +202,26 @@ def test_classes_that_differ_in_spread_alone_are_found_and_twins_are_warned_of(t
     assert any("look alike" in str(each.message) for each in caught)
 
 
+def first_means(rng, image, n_classes):
+    whitened = class_model.whiten(image.reshape(1, -1), np.ones(image.shape, bool))
+    classes = class_model.ImageClasses(rng, whitened, n_classes, np.full(image.shape, -1))
+    return np.sort(classes.in_bands()[0].ravel())
+
+
 def test_rare_classes_survive_the_start():
     """As in the Shepp–Logan phantom: a thin bright ring, and a faint spot in a common class."""
     radius = np.linalg.norm(np.indices((150, 150)) - 75.0, axis=0)
     clean = np.select([radius < 15, radius < 58, radius < 60], [0.3, 0.2, 1.0], 0.0)
     rng = np.random.default_rng(0)
-    values, bands = classes.whitened((clean + 0.1 * rng.normal(size=clean.shape)).reshape(1, -1))
-    found = start.classes_of(rng, values, np.ones(clean.shape, bool), 4, bands).in_bands(bands)
-    assert np.sort(found.means.ravel()) == pytest.approx([0, 0.2, 0.3, 1], abs=0.025)
+    means = first_means(rng, clean + 0.1 * rng.normal(size=clean.shape), 4)
+    assert means == pytest.approx([0, 0.2, 0.3, 1], abs=0.025)
 
 
 def test_all_six_classes_of_the_phantom_survive_the_start():
     """Two hold 0.1% of the pixels each. One of those lies between two greys, like their border."""
     clean, rng = data.shepp_logan_phantom(), np.random.default_rng(11)
-    values, bands = classes.whitened((clean + 0.035 * rng.normal(size=clean.shape)).reshape(1, -1))
-    found = start.classes_of(rng, values, np.ones(clean.shape, bool), 6, bands).in_bands(bands)
-    assert np.sort(found.means.ravel()) == pytest.approx(np.unique(clean), abs=0.012)
+    means = first_means(rng, clean + 0.035 * rng.normal(size=clean.shape), 6)
+    assert means == pytest.approx(np.unique(clean), abs=0.012)
 
 
 def spoiled(value, classes=0):

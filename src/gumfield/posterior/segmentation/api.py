@@ -1,35 +1,45 @@
-"""``segment``: from a log-likelihood per class and site to labels and their probabilities."""
+"""``segment`` and ``segment_image``: from noisy data to labels and their probabilities.
+
+Both check their arguments, say how one estimate is made, and leave the rest to ``_segmentation``.
+"""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gumfield import gum
+from gumfield._support import cf, checks, keys, pytrees
 from gumfield._support.keys import Key
 from gumfield.dgum import DGUM
-from gumfield.errors import CalibrationWarning, ConvergenceWarning
-from gumfield.posterior.segmentation import (
-    calibration,
-    choice,
-    diagnosis,
-    inputs,
-    under_gum,
-    under_potts,
-)
-from gumfield.posterior.segmentation.inputs import UNKNOWN
-from gumfield.posterior.segmentation.result import Diagnostics, Segmentation
-from gumfield.posterior.segmentation.runs import Refit, Run, Settings
+from gumfield.messages import keyword
+from gumfield.posterior.segmentation import class_model, potts_sampler, tuning
+from gumfield.posterior.segmentation.chains import UNKNOWN, ChainOutput, ChainSettings, Refit
+from gumfield.posterior.segmentation.gum_sampler import GumChains
+from gumfield.posterior.segmentation.result import PosteriorEstimate, Segmentation, summarise
 from gumfield.potts import Potts
+from gumfield.samplers import philox
 
-Prior = DGUM | Potts | Literal["potts"] | None
+SegmentationPrior = DGUM | Potts | Literal["potts"] | None
+
+# All chains of a run share what was learned, so only a second run shows its Monte Carlo error.
+# That of a learned prior falls with the size of the grid, while the cost of the run grows, so it is
+# made up to this many sites. docs/segmentation.md has the measurements.
+_MOST_SITES_RUN_TWICE = 128 * 128
+# More classes than this, and more than the last side has sites, suggest that the axes are mixed up.
+_PLAUSIBLE_CLASSES = 8
+# A multispectral image has up to about this many bands, so such an axis is not taken for depth.
+_PERHAPS_BANDS = 15
 
 
 def segment(
     key: Key,
     log_likelihood: ArrayLike,
-    prior: Prior = None,
+    prior: SegmentationPrior = None,
     *,
     missing: ArrayLike | None = None,
     known: ArrayLike | None = None,
@@ -57,121 +67,376 @@ def segment(
         fast: Run short chains.
         effort: A factor on the length of the chains.
         progress: Show progress on standard error.
+
+    Returns:
+        The labels, their probabilities and expected error, the prior, and diagnostics.
+
+    Raises:
+        TypeError: If an argument is of the wrong kind, or is traced by JAX.
+        ValueError: If the shapes do not match, a value is NaN or +∞, no class is possible at a
+            site, or the labels that are given are too few or contradict each other.
+        MemoryError: If the work cannot fit. Nothing large has been allocated for the chains then.
+        FloatingPointError: If the chains diverge.
+
+    Warns:
+        ConvergenceWarning: If the chains disagree or still drift, or a second run disagrees.
+        CalibrationWarning: If the probabilities and the expected error are not to be trusted.
     """
-    rng = inputs.generator(key)
-    settings = inputs.settings(n_samples, exact, fast, effort, progress)
-    logs, absent = inputs.log_likelihood(log_likelihood, missing, prior)
-    inputs.prior(prior, len(logs), absent.shape)
-    certain, truth = given_labels(known, true_labels, len(logs), absent.shape)
-    if truth is not None:
-        return calibrated(rng, logs, absent, certain, truth, prior, settings)
-    run = sample(rng, inputs.likelihood(logs, certain), prior, settings)
-    return summary(run, logs, absent, certain, settings)
+    rng, settings = _generator(key), _settings(n_samples, exact, fast, effort, progress)
+    log_likelihood, missing = _checked_log_likelihood(log_likelihood, missing, prior)
+    problem = _checked_problem(len(log_likelihood), prior, missing, known, true_labels, settings)
+    learns = problem.true_labels is not None or not isinstance(prior, DGUM | Potts)
+    return _segmentation(partial(_estimate, rng, log_likelihood, problem), problem, learns)
 
 
-def given_labels(
-    known: Any, true_labels: Any, n_classes: int, grid: tuple[int, ...]
-) -> tuple[np.ndarray, np.ndarray | None]:
-    certain = inputs.labels("known", known, n_classes, grid)
-    if true_labels is None:
-        return certain, None
-    truth = inputs.labels("true_labels", true_labels, n_classes, grid)
-    if (count := np.sum(truth != UNKNOWN)) < choice.FEWEST_LABELS:
-        raise ValueError(
-            f"true_labels has {count} labelled sites, and choosing a prior takes at least "
-            f"{choice.FEWEST_LABELS}; pass so few as known (--known)"
+def segment_image(
+    key: Key,
+    image: ArrayLike,
+    n_classes: int,
+    prior: SegmentationPrior = None,
+    *,
+    band_axis: int | Literal["auto"] | None = "auto",
+    missing: ArrayLike | None = None,
+    known: ArrayLike | None = None,
+    true_labels: ArrayLike | None = None,
+    n_samples: int | None = None,
+    exact: bool = False,
+    fast: bool = False,
+    effort: float = 1.0,
+    progress: bool = False,
+) -> Segmentation:
+    """Segment an image whose classes are Gaussian, with means and covariances to be learned.
+
+    The classes are numbered by their mean in the first band, unless labels are given. The other
+    arguments, and the warnings, are those of ``segment``.
+
+    Args:
+        image: A 2D or 3D image, grey or with bands. NaN and masked pixels are missing.
+        n_classes: The number of classes to find.
+        band_axis: The axis of the bands, or ``None`` if there is none. By default it is a last or
+            first axis of at most 4 entries.
+
+    Returns:
+        What ``segment`` returns, with the classes' ``means``, ``covariances`` and ``spreads``.
+
+    Raises:
+        ValueError: If the image is infinite somewhere, has one value or too few pixels, or leaves
+            its axis of bands in doubt. The errors of ``segment`` can arise too.
+    """
+    rng, n_classes = _generator(key), checks.n_classes(n_classes)
+    settings = _settings(n_samples, exact, fast, effort, progress)
+    pixels, valid = _checked_image(image, band_axis, missing, n_classes)
+    problem = _checked_problem(n_classes, prior, ~valid, known, true_labels, settings)
+    whitened = class_model.whiten(pixels, valid)
+    return _segmentation(partial(_estimate_image, rng, whitened, problem), problem, learns=True)
+
+
+class _SegmentationProblem(NamedTuple):
+    """The checked arguments, but for the data. Labels are ``UNKNOWN`` where they are not given."""
+
+    n_classes: int
+    prior: SegmentationPrior
+    missing: np.ndarray
+    known: np.ndarray
+    true_labels: np.ndarray | None
+    settings: ChainSettings
+
+
+def _segmentation(
+    make_estimate: Callable[[], PosteriorEstimate], problem: _SegmentationProblem, learns: bool
+) -> Segmentation:
+    """Each call of ``make_estimate`` has new random numbers. The result is that of the first."""
+    runs = [make_estimate()]
+    if not np.isfinite(runs[0].output.sums).all():
+        raise FloatingPointError(
+            f"the chains diverged; use {keyword('exact', True)}, or a softer prior"
         )
-    if (clash := (certain != UNKNOWN) & (truth != UNKNOWN) & (certain != truth)).any():
-        raise ValueError(f"known and true_labels differ at {inputs.first_site(clash)}")
-    return certain, truth
+    if learns and problem.missing.size <= _MOST_SITES_RUN_TWICE:
+        runs.append(make_estimate())
+    result, faults = summarise(runs, problem.missing, problem.settings.n_samples)
+    for fault in faults:
+        warnings.warn(str(fault), type(fault), stacklevel=3)
+    return result
 
 
-def sample(
+def _estimate(
+    rng: np.random.Generator, log_likelihood: np.ndarray, problem: _SegmentationProblem
+) -> PosteriorEstimate:
+    """Sample the posterior, after tuning it if there are true labels."""
+    _, prior, _, known, true_labels, settings = problem
+    if true_labels is None:
+        output = _run_chains(rng, _likelihood(log_likelihood, known), prior, settings)
+        return PosteriorEstimate(output, log_likelihood)
+
+    def run_chains(
+        rng: np.random.Generator, known: np.ndarray, trial: tuning.Trial, settings: ChainSettings
+    ) -> ChainOutput:
+        likelihood = _likelihood(log_likelihood, known, trial.weight)
+        return _run_chains(rng, likelihood, trial.prior, settings)
+
+    tuned = tuning.tune(rng, run_chains, log_likelihood, known, true_labels, prior, settings)
+    doubts = _denied_labels(log_likelihood, true_labels) + tuned.doubts()
+    output = run_chains(rng, known, tuned.best, settings)
+    return PosteriorEstimate(output, log_likelihood, doubts, tuned)
+
+
+def _estimate_image(
+    rng: np.random.Generator, image: class_model.WhitenedImage, problem: _SegmentationProblem
+) -> PosteriorEstimate:
+    """Start the classes from the image alone, and refit them while the chains warm up."""
+    n_classes, prior, _, labels, true_labels, settings = problem
+    if true_labels is not None:
+        # These chains only teach the classes, which every label can help.
+        labels = np.maximum(labels, true_labels)
+        settings = settings._replace(n_samples=0, exact=False)
+    classes = class_model.ImageClasses(rng, image, n_classes, labels)
+
+    def refit(probabilities: np.ndarray) -> np.ndarray:
+        classes.refit(probabilities)
+        return _likelihood(classes.log_likelihood(), labels)
+
+    output = _run_chains(rng, _likelihood(classes.log_likelihood(), labels), prior, settings, refit)
+    if true_labels is not None:
+        estimate = _estimate(rng, classes.log_likelihood(), problem)
+    else:
+        # Two classes may have passed each other. Labels and a given DGUM tell them apart.
+        if (labels == UNKNOWN).all() and not isinstance(prior, DGUM):
+            output = _renumbered(output, classes.sort())
+        estimate = PosteriorEstimate(output, classes.log_likelihood(), classes.doubts())
+    means, covariances = classes.in_bands()
+    return estimate._replace(means=means, covariances=covariances)
+
+
+def _run_chains(
     rng: np.random.Generator,
     likelihood: np.ndarray,
-    prior: choice.Candidate,
-    settings: Settings,
+    prior: tuning.TrialPrior,
+    settings: ChainSettings,
     refit: Refit | None = None,
-) -> Run:
+) -> ChainOutput:
     if isinstance(prior, Potts | str):
-        given = prior if isinstance(prior, Potts) else None
-        return under_potts.run(rng, likelihood, given, settings, refit)
-    return under_gum.run(rng, likelihood, prior, settings, refit)
+        potts = prior if isinstance(prior, Potts) else None
+        return potts_sampler.run(rng, likelihood, potts, settings, refit)
+    return GumChains(rng, likelihood, prior, settings).run(refit)
 
 
-def calibrated(
-    rng: np.random.Generator,
-    logs: np.ndarray,
-    absent: np.ndarray,
-    known: np.ndarray,
-    truth: np.ndarray,
-    prior: Prior,
-    settings: Settings,
-) -> Segmentation:
-    chosen = choice.choose(rng, sample, logs, known, truth, prior, settings)
-    run = sample(rng, inputs.likelihood(logs, known, chosen.weight), chosen.prior, settings)
-    own = np.take_along_axis(logs, np.maximum(truth, 0)[None], axis=0)[0]
-    doubts = []
-    if (denied := (truth != UNKNOWN) & (own == -np.inf)).any():
-        doubts.append(
-            f"The data rule out the true class at {inputs.first_site(denied)}, and no prior can "
-            "undo that. If these are a classifier's zeros, add 0.01 to its probabilities."
+def _likelihood(log_likelihood: np.ndarray, known: np.ndarray, weight: float = 1.0) -> np.ndarray:
+    """What the chains take. A known label overrules the data at its site."""
+    likelihood = np.exp(np.float32(weight) * log_likelihood)
+    is_known = known != UNKNOWN
+    likelihood[:, is_known] = np.arange(len(likelihood))[:, None] == known[is_known]
+    return likelihood
+
+
+def _renumbered(output: ChainOutput, order: np.ndarray) -> ChainOutput:
+    prior = output.prior
+    return output._replace(
+        sums=output.sums[:, :, order],
+        samples=np.argsort(order).astype(np.uint8)[output.samples],
+        prior=gum.renumbered(prior, order) if isinstance(prior, gum.GUM) else prior,
+    )
+
+
+def _denied_labels(log_likelihood: np.ndarray, true_labels: np.ndarray) -> tuple[str, ...]:
+    of_truth = np.take_along_axis(log_likelihood, np.maximum(true_labels, 0)[None], axis=0)[0]
+    if not (denied := (true_labels != UNKNOWN) & (of_truth == -np.inf)).any():
+        return ()
+    return (
+        f"The data rule out the true class at {_first_site(denied)}, and no prior can undo that. "
+        "If these are a classifier's zeros, add 0.01 to its probabilities.",
+    )
+
+
+# Checks of the arguments. Each error names the cause, and the remedy.
+
+
+def _generator(key: Key) -> np.random.Generator:
+    pytrees.require_numbers(key, "segment")
+    return np.random.default_rng(np.asarray(philox.compiled_round_keys(keys.as_array(key)))[0])
+
+
+def _settings(
+    n_samples: int | None, exact: bool, fast: bool, effort: float, progress: bool
+) -> ChainSettings:
+    return ChainSettings(
+        checks.n_samples(n_samples) or 0,
+        checks.flag("exact", exact),
+        checks.flag("fast", fast),
+        checks.positive("effort", effort),
+        checks.flag("progress", progress),
+    )
+
+
+def _checked_log_likelihood(
+    log_likelihood: ArrayLike, missing: ArrayLike | None, prior: SegmentationPrior
+) -> tuple[np.ndarray, np.ndarray]:
+    """In float32, with each site's largest at 0 and all 0 at missing sites; and those sites."""
+    array, masked = _real_array("log_likelihood", log_likelihood)
+    _check_class_axis(array.shape, getattr(prior, "n_classes", None))
+    absent = _checked_missing(missing, array.shape[1:]) | masked.any(axis=0)
+    # Differences are taken in the input's own precision, which may hold a large common term.
+    array = np.where(absent, 0, array.astype(np.promote_types(array.dtype, np.float32), copy=False))
+    top = array.max(axis=0)
+    if (wrong := np.isnan(top)).any():
+        raise ValueError(
+            f"log_likelihood is NaN at {_first_site(wrong)}; if there are no data, mark them with "
+            f"{keyword('missing')} or a mask"
         )
-    return summary(run, logs, absent, known, settings, chosen, doubts)
+    if (wrong := top == np.inf).any():
+        raise ValueError(
+            f"log_likelihood is +inf at {_first_site(wrong)}; if the class is certain there, give "
+            f"it in {keyword('known')}"
+        )
+    if (wrong := top == -np.inf).any():
+        raise ValueError(
+            f"log_likelihood is -inf for every class at {_first_site(wrong)}, so no class is "
+            "possible there"
+        )
+    if not absent.all() and array.min() >= 0 and (abs(array.sum(axis=0) - 1) < 0.01)[~absent].all():
+        raise ValueError(
+            "log_likelihood is positive and sums to 1 at every site, so it holds probabilities; "
+            "pass their logarithm"
+        )
+    with np.errstate(over="ignore"):
+        return (array - top).astype(np.float32, copy=False), absent
 
 
-def summary(
-    run: Run,
-    logs: np.ndarray,
-    absent: np.ndarray,
-    known: np.ndarray,
-    settings: Settings,
-    chosen: choice.Choice | None = None,
-    doubts_so_far: Sequence[str] = (),
-) -> Segmentation:
-    """The result, with a warning for each reason to distrust it."""
-    probabilities = run.probabilities
-    if not np.isfinite(probabilities).all():
-        raise FloatingPointError("the chains diverged; use exact=True (--exact), or a softer prior")
-    counted = absent if absent.all() else ~absent
-    noise, unsettled = diagnosis.convergence(run, counted)
-    correlation, dependent = diagnosis.residual_correlation(logs, run.samples[-1], ~absent)
-    doubts = list(doubts_so_far)
-    if chosen:
-        fitted = chosen.calibration(probabilities, calibration.local_evidence(logs))
-        probabilities = np.where(known == UNKNOWN, fitted, probabilities)
-        if chosen.n_labels < choice.ENOUGH_LABELS:
-            doubts.append(
-                f"The prior and the expected error rest on only {chosen.n_labels} true "
-                f"labels, so both are rough. Give {choice.ENOUGH_LABELS} or more."
+def _check_class_axis(shape: tuple[int, ...], n_classes: int | None) -> None:
+    wanted = "log_likelihood must have the shape (K, *grid), with the classes first"
+    if len(shape) not in (3, 4) or 0 in shape:
+        raise ValueError(f"{wanted} and a 2D or 3D grid, not {shape}")
+    move = "np.moveaxis(log_likelihood, -1, 0)"
+    if n_classes is not None and shape[0] != n_classes:
+        remedy = f"; use {move}" if shape[-1] == n_classes else ""
+        raise ValueError(f"{wanted}. The prior has {n_classes}, but the shape is {shape}{remedy}")
+    if n_classes is None and shape[0] > max(_PLAUSIBLE_CLASSES, shape[-1]) and shape[-1] > 1:
+        raise ValueError(
+            f"{wanted}, but {shape} seems to have them last; use {move}. If there really are "
+            f"{shape[0]} classes, put a longer side of the grid last, or give a prior"
+        )
+    if not 2 <= shape[0] <= checks.MAX_CLASSES:
+        raise ValueError(f"{wanted} and K from 2 to {checks.MAX_CLASSES}, not {shape}")
+
+
+def _checked_image(
+    image: ArrayLike, band_axis: int | str | None, missing: ArrayLike | None, n_classes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (bands, N) values at the sites with data, and those sites."""
+    array, masked = _real_array("image", image)
+    axis = _checked_band_axis(band_axis, array.shape)
+    array, masked = (a[None] if axis is None else np.moveaxis(a, axis, 0) for a in (array, masked))
+    if array.ndim not in (3, 4) or not array.size:
+        raise ValueError(
+            f"image must be a 2D or 3D grid, with or without an axis of bands, but its shape is "
+            f"{np.shape(image)} with band_axis={axis}"
+        )
+    valid = ~(_checked_missing(missing, array.shape[1:]) | (masked | np.isnan(array)).any(axis=0))
+    if (infinite := valid & np.isinf(array).any(axis=0)).any():
+        raise ValueError(
+            f"image is infinite at {_first_site(infinite)}; if there are no data, mark them with "
+            "NaN or a mask"
+        )
+    if valid.sum() < 2 * n_classes:
+        raise ValueError(
+            f"image has {valid.sum()} pixels with data: too few for {n_classes} classes"
+        )
+    return array[:, valid].astype(np.float64), valid
+
+
+def _checked_band_axis(band_axis: int | str | None, shape: tuple[int, ...]) -> int | None:
+    if band_axis is None:
+        return None
+    if not (isinstance(band_axis, str) and band_axis == "auto"):
+        return checks.whole_number("band_axis", band_axis, -len(shape), len(shape) - 1)
+    if len(shape) not in (3, 4):
+        return None
+    for axis in (-1, 0):
+        if shape[axis] <= cf.SURELY_BANDS:
+            return axis
+    if len(shape) == 4 or min(shape[0], shape[-1]) <= _PERHAPS_BANDS < max(shape):
+        raise ValueError(
+            f"an image of shape {shape} may have its bands on any axis, or be a volume; pass "
+            "band_axis=0, band_axis=-1 or band_axis=None"
+        )
+    return None
+
+
+def _checked_problem(
+    n_classes: int,
+    prior: SegmentationPrior,
+    missing: np.ndarray,
+    known: ArrayLike | None,
+    true_labels: ArrayLike | None,
+    settings: ChainSettings,
+) -> _SegmentationProblem:
+    grid = missing.shape
+    _check_prior(prior, n_classes, grid)
+    known = _checked_labels("known", known, n_classes, grid)
+    if true_labels is not None:
+        true_labels = _checked_labels("true_labels", true_labels, n_classes, grid)
+        is_true = true_labels != UNKNOWN
+        if is_true.sum() < tuning.FEWEST_LABELS:
+            raise ValueError(
+                f"{keyword('true_labels')} has {is_true.sum()} labelled sites, and choosing a "
+                f"prior takes at least {tuning.FEWEST_LABELS}; pass so few as {keyword('known')}"
             )
-    elif dependent:
-        doubts.append(
-            f"The errors of neighbouring sites are correlated ({correlation:.2f}), and the model "
-            "takes them to be independent. The true error may be many times the expected one, and "
-            "a learned prior smooths too little. Give some true labels as true_labels "
-            "(--true-labels), to choose and calibrate the prior on them."
-        )
-    for messages, category in [(unsettled, ConvergenceWarning), (doubts, CalibrationWarning)]:
-        for message in messages:
-            warnings.warn(message, category, stacklevel=4 if chosen else 3)
+        if (clash := is_true & (known != UNKNOWN) & (known != true_labels)).any():
+            raise ValueError(
+                f"{keyword('known')} and {keyword('true_labels')} differ at {_first_site(clash)}"
+            )
+    return _SegmentationProblem(n_classes, prior, missing, known, true_labels, settings)
 
-    errors = 1 - probabilities.max(axis=0)
-    diagnostics = Diagnostics(
-        (*unsettled, *doubts),
-        noise,
-        correlation,
-        chosen.held_out_error if chosen else None,
-        run.acceptance,
-        run.n_steps + (chosen.n_steps if chosen else 0),
-        run.torus,
-    )
-    return Segmentation(
-        probabilities.argmax(axis=0).astype(np.uint8),
-        probabilities,
-        float(np.mean(errors[counted], dtype=np.float64)),
-        run.prior,
-        chosen.weight if chosen else 1.0,
-        diagnostics,
-        run.samples[-settings.n_samples :] if settings.n_samples else None,
-    )
+
+def _check_prior(prior: object, n_classes: int, grid: tuple[int, ...]) -> None:
+    if isinstance(prior, DGUM | Potts):
+        pytrees.require_numbers(prior, "segment")
+        if prior.n_classes != n_classes:
+            raise ValueError(f"the prior has {prior.n_classes} classes, not {n_classes}")
+    elif not (prior is None or (isinstance(prior, str) and prior == "potts")):
+        raise TypeError(f'prior must be None, "potts", a DGUM or a Potts, not {prior!r}')
+    if isinstance(prior, Potts | str) and len(grid) != 2:
+        raise ValueError(f"a Potts prior needs a 2D grid, not {grid}; a GUM takes 3D too")
+
+
+def _checked_missing(missing: ArrayLike | None, grid: tuple[int, ...]) -> np.ndarray:
+    mask = np.zeros(grid, bool) if missing is None else np.asarray(missing)
+    if mask.dtype != bool or mask.shape != grid:
+        raise ValueError(
+            f"missing must be a boolean array of the grid's shape {grid}, not {mask.dtype} of "
+            f"shape {mask.shape}"
+        )
+    return mask
+
+
+def _checked_labels(
+    name: str, labels: ArrayLike | None, n_classes: int, grid: tuple[int, ...]
+) -> np.ndarray:
+    """The classes as int16, with ``UNKNOWN`` for what is negative, NaN or masked."""
+    if labels is None:
+        return np.full(grid, UNKNOWN, np.int16)
+    array, masked = _real_array(name, getattr(labels, "codes", labels))
+    if array.shape != grid:
+        raise ValueError(f"{name} must have the grid's shape {grid}, not {array.shape}")
+    is_given = ~masked & (array >= 0)
+    if (wrong := is_given & ~np.isin(array, np.arange(n_classes))).any():
+        raise ValueError(
+            f"{name} must hold classes 0 to {n_classes - 1}, but has {array[wrong][0]} at "
+            f"{_first_site(wrong)}; mark unknown sites with -1, NaN or a mask"
+        )
+    return np.where(is_given, np.where(is_given, array, 0).astype(np.int16), np.int16(UNKNOWN))
+
+
+def _real_array(name: str, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """The array, and its mask."""
+    pytrees.require_numbers(values, "segment")
+    array = np.asarray(np.ma.getdata(values))
+    if array.dtype.kind not in "biuf":
+        if not jnp.issubdtype(array.dtype, np.floating):
+            raise TypeError(f"{name} must be an array of real numbers, not of {array.dtype}")
+        array = array.astype(np.float32)
+    return array, np.broadcast_to(np.ma.getmask(values), array.shape)
+
+
+def _first_site(where: np.ndarray) -> str:
+    count, first = int(where.sum()), tuple(map(int, np.unravel_index(where.argmax(), where.shape)))
+    return f"site {first}" + (f" and {count - 1:,} more" if count > 1 else "")

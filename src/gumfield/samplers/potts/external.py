@@ -4,21 +4,21 @@ The sweep also sums the conditional probabilities that it draws from, which esti
 with much less noise than counts of labels do.
 """
 
-from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jax import Array, lax
 
-from gumfield.samplers import philox, threads
+from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
 from gumfield.samplers.potts import conditional
 from gumfield.samplers.potts.conditional import Table
 from gumfield.samplers.potts.sublattices import Colour, Lattice
 
 
-class Sums(NamedTuple):
+class SweepSums(NamedTuple):
     """Over sweeps, in the layout of ``by_colour``."""
 
     probabilities: Array
@@ -42,20 +42,20 @@ def by_site(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return split.reshape(*leading, 2 * height, 2 * width)[..., : shape[0], : shape[1]]
 
 
-@cache
-def compiled(one_core: bool) -> Callable[..., tuple[Array, Sums]]:
-    return threads.jit(sweeps, one_core, static_argnums=0, donate_argnums=(1, 2))
+def zero_sums(likelihood: Array) -> SweepSums:
+    shapes = likelihood.shape, (2, 2, 1, *likelihood.shape[3:])
+    return SweepSums(*(jax.device_put(np.zeros(shape, np.float32)) for shape in shapes))
 
 
 def sweeps(
     lattice: Lattice,
     planes: Array,
-    sums: Sums,
+    sums: SweepSums,
     likelihood: Array,
     table: Table,
     stream: philox.Stream,
     n_sweeps: int,
-) -> tuple[Array, Sums]:
+) -> tuple[Array, SweepSums]:
     """Sweeps of a lattice with free borders, numbered from the stream's step on.
 
     ``likelihood`` comes from ``by_colour``, and is at most 1.
@@ -63,8 +63,8 @@ def sweeps(
     n_classes = likelihood.shape[2]
 
     def update(
-        shape: tuple[int, ...], step: Array, state: tuple[Array, Sums], colour: Colour
-    ) -> tuple[tuple[Array, Sums], None]:
+        shape: tuple[int, ...], step: Array, state: tuple[Array, SweepSums], colour: Colour
+    ) -> tuple[tuple[Array, SweepSums], None]:
         planes, sums = state
         corner = (colour.start[0] - 1, colour.start[1] - 1, *[np.int32(0)] * 3)
 
@@ -79,8 +79,9 @@ def sweeps(
 
         def prior(planes: Array, colour: Colour, table: Table) -> Array:
             classes = lax.broadcasted_iota(np.uint8, (1, 1, n_classes, *shape), 2)
-            around = lattice.neighbor_labels(planes, colour, shape)
-            counts = reduce(lax.add, [(each[None] == classes).astype(np.uint8) for each in around])
+            neighbors = lattice.neighbor_labels(planes, colour, shape)
+            matches = [(labels[None] == classes).astype(np.uint8) for labels in neighbors]
+            counts = reduce(lax.add, matches)
             return conditional.weight_of(counts, conditional.levels(table, counts.shape))
 
         weights = isolated(prior, planes, colour, table)
@@ -89,10 +90,10 @@ def sweeps(
         labels = conditional.choose(list(joint[0, 0]), philox.uniform(words)).astype(np.uint8)
         scale = (1 / reduce(lax.add, list(joint[0, 0])))[None, None, None]
         surprise = scale * reduce(lax.add, list(weights[0, 0]))[None, None, None]
-        sums = Sums(added(sums.probabilities, joint * scale), added(sums.surprise, surprise))
+        sums = SweepSums(added(sums.probabilities, joint * scale), added(sums.surprise, surprise))
         return (lattice.write(planes, colour, labels), sums), None
 
-    def sweep(index: Array, state: tuple[Array, Sums]) -> tuple[Array, Sums]:
+    def sweep(index: Array, state: tuple[Array, SweepSums]) -> tuple[Array, SweepSums]:
         for shape, colours in lattice.colour_groups():
             state, _ = lax.scan(partial(update, shape, index + stream.step), state, colours)
         return state

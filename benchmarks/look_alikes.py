@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import gumfield as gf
-from gumfield.tasks.likeness import Texture, texture_of
+from gumfield.tasks.describe import Texture, texture_of
 
 #: The name of each file, and the window to read.
 MAPS = {
@@ -43,7 +43,7 @@ def look_alikes(found: Any, fit: Any, exact: bool, seed: int, count: int) -> np.
 def errors(own: Texture, found: Any, maps: np.ndarray) -> tuple[float, float]:
     """In log run length and in contacts, of the pooled maps."""
     other = texture_of(maps, found.classes.tolist(), len(found.grid_shape))
-    return math.log(own.run_error(other)), own.contact_error(other)
+    return math.log(own.run_length_error(other)), own.contact_error(other)
 
 
 def with_spread(values: np.ndarray) -> str:
@@ -52,10 +52,12 @@ def with_spread(values: np.ndarray) -> str:
 
 def draw(path: Path, found: Any, maps: dict[str, np.ndarray]) -> None:
     from gumfield.io.class_map import spec_like
-    from gumfield.plots.maps import Classes, draw_panels
+    from gumfield.plots.maps import ClassPanel, draw_panels
 
     layout = spec_like(found, found.classes.tolist(), found.grid_shape, found.place)
-    draw_panels(path, layout, [Classes(*each) for each in {"the map": found.codes, **maps}.items()])
+    draw_panels(
+        path, layout, [ClassPanel(*each) for each in {"the map": found.codes, **maps}.items()]
+    )
 
 
 def main() -> None:

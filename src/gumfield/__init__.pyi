@@ -20,6 +20,8 @@ from .fitting import fit_points as fit_points
 from .gaussian import GaussianField as GaussianField
 from .gum import GUM as GUM
 from .io.class_map import ClassMap as ClassMap
+from .io.model_file import SavedModel as SavedModel
+from .io.point_table import PointTable as PointTable
 from .io.read import read_map as read_map
 from .io.write import write_map as write_map
 from .plurigaussian import Plurigaussian as Plurigaussian
@@ -31,5 +33,12 @@ from .posterior.segmentation import segment_image as segment_image
 from .potts import Potts as Potts
 from .potts import PottsRun as PottsRun
 from .realization import Realization as Realization
+from .tasks.reports import Filled as Filled
+from .tasks.reports import FitSummary as FitSummary
+from .tasks.reports import MapSummary as MapSummary
+from .tasks.reports import Scores as Scores
+from .tasks.reports import Segmented as Segmented
+from .tasks.reports import Validation as Validation
+from .tasks.reports import Written as Written
 
 __version__: str

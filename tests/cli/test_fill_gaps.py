@@ -8,7 +8,7 @@ import rasterio
 from affine import Affine
 
 import gumfield as gf
-from gumfield.fitting import Fit
+from helpers import seeded
 from map_files import COLOURS, MAP, NAMES, UTM, YEARS, raster
 
 CLOUD = np.zeros(MAP.shape, bool)
@@ -33,7 +33,9 @@ def test_the_map_keeps_its_place_and_legend(gumfield):
     gf.write_map(
         "in.tif", hidden, like=raster("a.tif", MAP.data, **UTM), names=NAMES, colours=COLOURS
     )
-    gumfield("fill in.tif -o out.nc --n-samples 3 --seed 0 --probabilities p.tif --plot a.png")
+    gumfield(
+        f"fill in.tif -o out.nc --n-samples 3 --seed {seeded(0)} --probabilities p.tif --plot a.png"
+    )
     found = gf.read_map("out.nc")
     assert_filled(found.codes, False)
     assert (found.names, found.colours, found.transform) == (NAMES, COLOURS, UTM["transform"])
@@ -58,7 +60,8 @@ def test_clouds_are_filled_and_the_sea_is_not(gumfield, cloud, sea, nodata, opti
     south_up = Affine(30, 0, 500000, 0, 30, 5200000 - 30 * 24)
     raster("land.tif", np.where(SEA, np.nan, 0.5)[::-1], transform=south_up)
     told = gumfield(
-        f"fill in.tif {options} --kappa 0.3 --seed 0 -o out.tif --entropy h.npy --n-draws 8"
+        f"fill in.tif {options} --kappa 0.3 --seed {seeded(0)} -o out.tif "
+        "--entropy h.npy --n-draws 8"
     )
     assert f"35 to fill, and {SEA.sum()} that stay" in told
     assert_filled(gf.read_map("out.tif").codes, SEA)
@@ -67,7 +70,7 @@ def test_clouds_are_filled_and_the_sea_is_not(gumfield, cloud, sea, nodata, opti
 
 def test_by_default_all_no_data_is_filled_with_a_doubt_about_the_sea(gumfield):
     coast(255, 255, 255)
-    gumfield("fill in.tif --kappa 0.3 --seed 0 -o out.tif")
+    gumfield(f"fill in.tif --kappa 0.3 --seed {seeded(0)} -o out.tif")
     assert "12% of the map is one gap that reaches its border" in gumfield.stderr
     assert_filled(gf.read_map("out.tif").codes, False)
 
@@ -76,7 +79,7 @@ def test_by_default_all_no_data_is_filled_with_a_doubt_about_the_sea(gumfield):
 def test_a_nugget_is_added_only_if_none_was_given(gumfield):
     noise = np.random.default_rng(0).integers(1, 4, MAP.shape)
     np.save("in.npy", np.where(CLOUD, np.nan, noise))
-    line = "fill in.npy --kappa 0.3 --nu 10 --seed 0 -o out.npy"
+    line = f"fill in.npy --kappa 0.3 --nu 10 --seed {seeded(0)} -o out.npy"
     assert "nugget" in gumfield(f"{line} --nugget 0", fails=True)
     assert json.loads(gumfield(f"{line} --json"))["nugget"] == 1e-3
     assert "--nugget 0.001 is used" in gumfield.stderr
@@ -86,7 +89,7 @@ def test_a_nugget_is_added_only_if_none_was_given(gumfield):
 def test_one_map_of_a_stack_is_filled(gumfield):
     years = np.ma.masked_array([YEARS.data[1], MAP.data], [SEA, CLOUD])
     gf.write_map("in.nc", years, ndim=2)
-    line = "fill in.nc --kappa 0.3 --seed 0 -o out.nc"
+    line = f"fill in.nc --kappa 0.3 --seed {seeded(0)} -o out.nc"
     assert "holds 2 maps" in gumfield(line, fails=True)
     gumfield(f"{line} --window 1:2,:,:")
     assert_filled(gf.read_map("out.nc").codes, False)
@@ -109,10 +112,9 @@ def test_bad_requests_get_a_message(gumfield, options, message):
     assert message in gumfield(f"fill in.tif {options}", fails=True)
 
 
-def test_another_smoothness_keeps_the_size_of_the_patches(gumfield, monkeypatch):
+def test_another_smoothness_keeps_the_size_of_the_patches(gumfield):
     source = np.ma.masked_array(MAP.data, CLOUD)
-    fit = Fit(gf.DGUM(3, gf.Matern(0.2, 0.5)), np.array([1, 2, 3]), 0, [], [])
-    monkeypatch.setattr(gf, "fit_dgum", lambda *_, **__: fit)
-    model = gf.maps.fill(source, "out.npy", covariance={"nu": 1.5}, seed=0).model
-    assert model.covariance.nu == 1.5
-    assert model.covariance(np.log(2) / 0.2) == pytest.approx(0.5)
+    fitted = gf.fit_dgum(source).model.covariance
+    rough = gf.maps.fill(source, "out.npy", nu=0.5, seed=seeded(0)).model.covariance
+    # With ν = 1/2 the correlation is exp(−κ d), which halves at log(2) / κ.
+    assert rough.nu == 0.5 and fitted(np.log(2) / rough.kappa) == pytest.approx(0.5)

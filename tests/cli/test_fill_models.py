@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import gumfield as gf
-from gumfield.tasks.fill.models import Choice, with_nugget
+from gumfield.tasks.fill.model import ModelChoice
+from helpers import seeded
 from map_files import UTM, raster
 from released_cases import stored
 
@@ -21,12 +22,12 @@ GAP = np.hypot(*(np.indices(SHAPE) - 30)) < 9
 @pytest.fixture
 def codes(gumfield):
     gf.maps.write_model("model.toml", SAVED)
-    return np.array(list(NAMES), "u1")[np.asarray(TRUTH.sample(0, SHAPE))]
+    return np.array(list(NAMES), "u1")[np.asarray(TRUTH.sample(seeded(0), SHAPE))]
 
 
 def survey(codes, names):
     rows, columns = np.unravel_index(np.random.default_rng(0).permutation(codes.size)[:400], SHAPE)
-    x, y = UTM["transform"] * (columns + 0.5, rows + 0.5)
+    x, y = UTM["transform"] @ (columns + 0.5, rows + 0.5)
     soil = [names[code] for code in codes[rows, columns]]
     pd.DataFrame({"x": x, "y": y, "soil": soil}).to_csv("t.csv", index=False)
     raster("grid.tif", np.ones(SHAPE, "u1"), **UTM)
@@ -37,7 +38,7 @@ def survey(codes, names):
 @pytest.mark.slow
 def test_a_gap_is_filled_without_a_forbidden_contact(gumfield, codes, option):
     raster("cloudy.tif", np.where(GAP, 0, codes), nodata=0, **UTM)
-    assert "rule   (4, 5, 7)" in gumfield(f"fill cloudy.tif {option} --seed 0 -o a.tif")
+    assert "rule   (4, 5, 7)" in gumfield(f"fill cloudy.tif {option} --seed {seeded(0)} -o a.tif")
     filled = gf.read_map("a.tif").codes
     np.testing.assert_array_equal(filled[~GAP], codes[~GAP])
     assert gf.stats.contacts(np.ma.masked_array(filled, ~GAP), list(NAMES))[0, 2] < 0.03
@@ -47,7 +48,8 @@ def test_a_gap_is_filled_without_a_forbidden_contact(gumfield, codes, option):
 def test_points_take_a_rule_of_names_or_find_it(gumfield, codes):
     sites = survey(codes, NAMES)
     for rule in ("", "--rule sand,clay,silt"):
-        told = gumfield(f"fill t.csv --grid grid.tif --model plurigaussian {rule} -o a.tif --force")
+        options = f"--model plurigaussian {rule} --seed {seeded(0)}"
+        told = gumfield(f"fill t.csv --grid grid.tif {options} -o a.tif --force")
         assert "rule   (1, 0, 2)" in told
         filled = gf.read_map("a.tif")
         assert [filled.names[c] for c in filled.codes[sites]] == [NAMES[c] for c in codes[sites]]
@@ -72,7 +74,7 @@ def test_what_does_not_go_together(gumfield, codes):
     for line, message in {
         "t.csv --grid grid.tif --model-file model.toml": "no class with the name peat",
         "cloudy.tif --model-file model.toml": "no class with the code 6",
-        "cloudy.tif --model-file model.toml --nu 1": "--nu cannot go with --model-file",
+        "cloudy.tif --model-file model.toml --nu 1": "--nu cannot go with a saved model",
         "cloudy.tif --rule 5,6,8": "needs --model plurigaussian",
         "cloudy.tif --model plurigaussian --rule 5,6": "lacks [8]",
         "cloudy.tif --model plurigaussian --kappa 1": "needs a --rule",
@@ -84,13 +86,13 @@ def test_what_does_not_go_together(gumfield, codes):
 
 @pytest.mark.parametrize(
     ("model", "remedy"),
-    [("dgum", "a lower --nu"), ("plurigaussian", "a --rule of pairs"), (SAVED, "the model file")],
+    [("dgum", "a lower nu="), ("plurigaussian", "a rule= of pairs"), (SAVED, "the model file")],
 )
 def test_rough_data_get_a_remedy_that_the_model_takes(model, remedy):
     def work(nugget):
         if not nugget:
             raise gf.RoughDataError
 
-    with pytest.warns(UserWarning, match=remedy) as caught:
-        with_nugget(work, None, Choice.of(model))
-    assert ("--nu " in str(caught[0].message)) == (model == "dgum")
+    with pytest.warns(gf.FitWarning, match=remedy) as caught:
+        ModelChoice.of(model, None, {}, None, None).with_nugget(work, None)
+    assert ("nu=" in str(caught[0].message)) == (model == "dgum")

@@ -14,6 +14,8 @@ from affine import Affine
 from scipy import stats
 
 import gumfield as gf
+from gumfield.tasks.fill.model import ModelChoice
+from helpers import seeded
 from map_files import COLOURS, HOLES, MAP, UTM, patches, raster
 
 NAMES = np.array(["$x$", "007", "=1+1"])
@@ -21,7 +23,7 @@ ROWS, COLUMNS = np.unravel_index(np.random.default_rng(0).permutation(MAP.size)[
 CODES = MAP.data[ROWS, COLUMNS]
 X, Y = UTM["transform"] @ (COLUMNS + 0.3, ROWS + 0.6)
 BOUNDS = "--cell-size 30 --bounds 500000,5199280,500900,5200000"
-MODEL = "--kappa 0.01 --seed 1"
+MODEL = f"--kappa 0.01 --seed {seeded(1)}"
 
 
 def table(**columns):
@@ -36,7 +38,9 @@ def sampled(path, x=X, y=Y):
 def test_a_survey_with_names_becomes_every_output(gumfield):
     table(Easting=X, Northing=Y, soil=NAMES[CODES - 1])
     files = "-o a.tif --probabilities p.nc --most-likely m.tif --entropy h.tif --plot f.svg"
-    told = gumfield(f"fill t.csv {BOUNDS} --crs EPSG:32632 --n-samples 3 --seed 1 {files}")
+    told = gumfield(
+        f"fill t.csv {BOUNDS} --crs EPSG:32632 --n-samples 3 --seed {seeded(1)} {files}"
+    )
     assert "soil at 60 points" in told and "fitted" in told and all(n in told for n in NAMES)
     assert "on 24 x 30 cells of 30 x 30 (y, x)" in told
     for name in ("a.tif", "p.nc", "m.tif", "h.tif"):
@@ -56,14 +60,16 @@ def test_a_survey_with_names_becomes_every_output(gumfield):
 
 def test_the_command_draws_what_the_library_does(gumfield):
     table(x=X, y=Y, code=10 * CODES)
-    gumfield(f"fill t.csv {BOUNDS} --kappa 0.02,0.01 --proportions 1:2:1 --seed 1 -o a.nc")
+    gumfield(
+        f"fill t.csv {BOUNDS} --kappa 0.02,0.01 --proportions 1:2:1 --seed {seeded(1)} -o a.nc"
+    )
     model = gf.DGUM(3, gf.Matern((0.02, 0.01)), proportions=[0.25, 0.5, 0.25])
     points = 30 * np.column_stack([ROWS + 0.1, COLUMNS - 0.2])
     given = model.condition(points=points, labels=CODES - 1, shape=MAP.shape, spacing=30)
-    assert np.mean(gf.read_map("a.nc").codes != 10 + 10 * given.sample(1)) < 0.01
+    assert np.mean(gf.read_map("a.nc").codes != 10 + 10 * given.sample(seeded(1))) < 0.01
     source = gf.maps.read_points("t.csv")
     grid = raster("g.tif", MAP.data, **UTM)
-    filled = gf.maps.fill(source, "b.nc", grid=grid, model=model, seed=1)
+    filled = gf.maps.fill(source, "b.nc", grid=grid, model=model, seed=seeded(1))
     assert (filled.files, filled.classes, filled.fitted) == ([Path("b.nc")], [10, 20, 30], False)
     np.testing.assert_array_equal(gf.read_map("b.nc").codes, gf.read_map("a.nc").codes)
 
@@ -71,7 +77,7 @@ def test_the_command_draws_what_the_library_does(gumfield):
 def test_no_point_lies_on_an_edge_of_its_own_grid(gumfield):
     x, y = np.round(0.6 + 0.1 * COLUMNS, 1), np.round(2.1 - 0.1 * ROWS, 1)
     table(x=x, y=y, code=CODES)
-    gumfield("fill t.csv --cell-size 0.1 --kappa 3 --seed 1 -o a.tif")
+    gumfield(f"fill t.csv --cell-size 0.1 --kappa 3 --seed {seeded(1)} -o a.tif")
     assert (sampled("a.tif", x, y) == CODES).all()
     assert gf.read_map("a.tif").transform.almost_equals(Affine(0.1, 0, 0.55, 0, -0.1, 2.15))
 
@@ -103,12 +109,15 @@ def test_degrees_are_measured_on_the_ground_also_across_the_date_line(gumfield):
     # At 60° north, these cells are squares of 0.001° of latitude: 111.2 m.
     lon, lat = 179.97 + 0.002 * (COLUMNS + 0.5), 60.012 - 0.001 * (ROWS + 0.5)
     table(lon=(lon + 180) % 360 - 180, lat=lat, code=CODES)
-    gumfield(f"fill t.csv --cell-size 0.002,0.001 --kappa {0.3 / 111.195} --seed 1 -o a.tif")
-    found = gf.read_map("a.tif")
-    assert pyproj.CRS(found.crs).to_epsg() == 4326 and (sampled("a.tif", lon, lat) == CODES).all()
+    rest = f"--seed {seeded(1)} -o a.tif --probabilities p.npy --force"
+    gumfield(f"fill t.csv --cell-size 0.002,0.001 --kappa {0.3 / 111.195} {rest}")
+    assert pyproj.CRS(gf.read_map("a.tif").crs).to_epsg() == 4326
+    assert (sampled("a.tif", lon, lat) == CODES).all()
+    in_degrees = np.load("p.npy")
     table(x=COLUMNS, y=-ROWS, code=CODES)
-    gumfield("fill t.csv --cell-size 1 --kappa 0.3 --seed 1 -o b.tif")
-    assert np.mean(found.codes != gf.read_map("b.tif").codes) < 0.01
+    gumfield(f"fill t.csv --cell-size 1 --kappa 0.3 {rest}")
+    # Rounding may make the two runs independent, and each has a standard error of at most 0.02.
+    assert np.sqrt(np.mean((in_degrees - np.load("p.npy")) ** 2)) < 0.02 * np.sqrt(2)
 
 
 @pytest.mark.parametrize(("heading", "sign"), [("depth", 1), ("elevation", -1)])
@@ -118,7 +127,7 @@ def test_wells_keep_their_vertical(gumfield, heading, sign):
     row, column = well, np.array([0, 7, 3, 5, 1, 6])[well]
     at = {"x": 50.0 * column, "y": -50.0 * row, heading: sign * (level + 1.0)}
     table(**at, facies=truth[level, row, column])
-    told = gumfield("fill t.csv --cell-size 50,1 --seed 1 -o a.nc --json")
+    told = gumfield(f"fill t.csv --cell-size 50,1 --seed {seeded(1)} -o a.nc --json")
     assert json.loads(told)["axes"] == ["z", "y", "x"]
     assert len(json.loads(told)["model"]["kappa"]) == 3
     labels = xr.load_dataset("a.nc").labels
@@ -134,7 +143,9 @@ def test_a_map_lends_its_legend_and_its_area_to_layers_under_it(gumfield):
     inside = np.flatnonzero(~HOLES[ROWS, COLUMNS])[:8].repeat(2)
     depth, codes = np.tile([0.5, 1.5], 8), np.tile([3, 1], 8)
     table(x=X[inside], y=Y[inside], depth=depth, soil=[names[code] for code in codes])
-    gumfield("fill t.csv --grid g.tif --cell-size 1 --kappa 1,0.01,0.01 --seed 1 -o a.nc")
+    gumfield(
+        f"fill t.csv --grid g.tif --cell-size 1 --kappa 1,0.01,0.01 --seed {seeded(1)} -o a.nc"
+    )
     found = gf.read_map("a.nc")
     assert (found.names, found.colours[3]) == ({1: "sand", 3: "clay"}, COLOURS[3])
     assert found.transform == UTM["transform"] and (found.codes.mask == HOLES).all()
@@ -145,9 +156,11 @@ def test_gslib_points_fill_a_gslib_grid_and_an_edge_goes_to_the_later_cell(gumfi
     np.savetxt("g.txt", MAP.data.ravel(), "%d", header="30 24 1\n1\nrock", comments="")
     points = np.column_stack([COLUMNS, ROWS, 0 * ROWS, CODES])
     np.savetxt("t.txt", points, header="Survey of 30 x 24 m\n4\nX\nY\nZ\nrock", comments="")
-    gumfield("fill t.txt --grid g.txt --kappa 0.3 --seed 1 -o a.gslib")
+    gumfield(f"fill t.txt --grid g.txt --kappa 0.3 --seed {seeded(1)} -o a.gslib")
     assert (gf.read_map("a.gslib").codes[ROWS, COLUMNS] == CODES).all()
-    assert "A map of 24 x 30" in gumfield("fill g.txt --gap 3 --kappa 1 --seed 1 -o b.nc")
+    assert "A map of 24 x 30" in gumfield(
+        f"fill g.txt --gap 3 --kappa 1 --seed {seeded(1)} -o b.nc"
+    )
 
 
 @pytest.mark.parametrize(
@@ -174,11 +187,18 @@ def test_gslib_points_fill_a_gslib_grid_and_an_edge_goes_to_the_later_cell(gumfi
             "--cell-size 30 --kappa 1,2,3 -o a.tif",
             "--kappa needs one value, or one for each of y, x",
         ),
+        (
+            "--cell-size 30 --kappa x=1,z=2 -o a.tif",
+            "names x, z, but needs a value for each of x, y",
+        ),
+        ("--cell-size 30 --kappa x=1,x=2 -o a.tif", "names an axis twice"),
+        ("--cell-size x=30,20 -o a.tif", "--cell-size needs an axis for each number"),
+        ("--cell-size 30 --kappa 1 --isotropic -o a.tif", "--isotropic guides a fit"),
         ("--cell-size 30 --nodata 1 --nodata 2 -o a.tif", "only one class, 3"),
     ],
 )
 def test_bad_requests_fail_before_the_work(gumfield, monkeypatch, options, message):
-    monkeypatch.setattr(gf, "fit_points", None)
+    monkeypatch.setattr(ModelChoice, "model_for", None)
     table(x=X, y=Y, code=CODES)
     raster("g.tif", MAP.data, **UTM)
     np.save("g.npy", MAP.data)

@@ -9,8 +9,8 @@ from affine import Affine
 
 import gumfield as gf
 from gumfield.cli import parsing
-from gumfield.plots import fit_plot
-from gumfield.tasks import sample
+from gumfield.tasks import describe, sample
+from helpers import seeded
 from map_files import COLOURS, NAMES, UTM, raster
 from released_cases import stored
 
@@ -21,18 +21,18 @@ HOLES = np.hypot(*np.indices(SHAPE)) < 40
 
 @pytest.fixture
 def beds(gumfield):
-    codes = np.ma.masked_array(1 + np.asarray(BEDS.sample(0, SHAPE)), HOLES)
+    codes = np.ma.masked_array(1 + np.asarray(BEDS.sample(seeded(0), SHAPE)), HOLES)
     placed = gf.read_map(raster("bare.tif", codes.filled(9), nodata=9, **UTM))
     gf.write_map("beds.tif", gf.ClassMap(codes, NAMES, COLOURS, place=placed.place))
     return gf.read_map("beds.tif")
 
 
 def test_the_plain_fit_says_what_it_misses(gumfield, beds):
-    for line in ("fit beds.tif", "sample --like beds.tif --seed 0 -o plain.tif"):
+    for line in ("fit beds.tif", f"sample --like beds.tif --seed {seeded(0)} -o plain.tif"):
         gumfield(line)
         for words in ("as long in one direction", "never touch", "Try --model plurigaussian"):
             assert words in gumfield.stderr
-    expected = gf.fit_dgum(beds).model.sample(0, SHAPE) + 1
+    expected = gf.fit_dgum(beds).model.sample(seeded(0), SHAPE) + 1
     np.testing.assert_array_equal(gf.read_map("plain.tif").codes[~HOLES], expected[~HOLES])
     np.save("two.npy", beds.codes.data[40:] == 3)
     gumfield("fit two.npy")
@@ -43,14 +43,17 @@ def test_the_plain_fit_says_what_it_misses(gumfield, beds):
 
 @pytest.mark.slow
 def test_a_map_that_is_a_dgum_gets_no_notice(gumfield):
-    for x in gf.DGUM(3, gf.Matern(0.15), proportions=[0.7, 0.2, 0.1]).sample(0, SHAPE, n_samples=6):
+    for x in gf.DGUM(3, gf.Matern(0.15), proportions=[0.7, 0.2, 0.1]).sample(
+        seeded(0), SHAPE, n_samples=6
+    ):
         np.save("map.npy", x)
         gumfield("fit map.npy")
         assert not gumfield.stderr
 
 
 def test_a_look_alike_has_the_maps_runs_contacts_and_shares(gumfield, beds):
-    gumfield("sample --like beds.tif --model plurigaussian --exact-proportions --seed 1 -o new.nc")
+    options = f"--model plurigaussian --exact-proportions --seed {seeded(1)}"
+    gumfield(f"sample --like beds.tif {options} -o new.nc")
     assert "warning" not in gumfield.stderr
     own, new = (json.loads(gumfield(f"stats {name} --json")) for name in ("beds.tif", "new.nc"))
     np.testing.assert_allclose(new["proportions"], own["proportions"], atol=1e-3)
@@ -63,13 +66,11 @@ def test_a_look_alike_has_the_maps_runs_contacts_and_shares(gumfield, beds):
 
 
 def test_shares_that_drift_are_told(gumfield, beds):
-    gumfield("sample --like beds.tif --kappa 0.03 --nu 3 --seed 0 -o drift.tif")
+    # A map this smooth has a few patches, so it is seldom within a tenth of all three shares.
+    gumfield(
+        f"sample --like beds.tif --kappa 0.03 --nu 3 --n-samples 8 --seed {seeded(0)} -o drift.tif"
+    )
     assert "--exact-proportions" in gumfield.stderr
-
-
-def test_the_picture_tells_of_shares_that_drift(beds):
-    with pytest.warns(UserWarning, match="--exact-proportions"):
-        fit_plot.side_by_side(beds, gf.DGUM(3, gf.Matern(0.03, 3)), 0, False)
 
 
 def test_a_saved_model_draws_what_the_fit_draws(gumfield, beds):
@@ -77,9 +78,9 @@ def test_a_saved_model_draws_what_the_fit_draws(gumfield, beds):
     assert report["rule"] == [1, 2, 3]
     assert report["run_length_error"] < 1.15
     assert report["contact_error"] < 0.1
-    gumfield("sample --like beds.tif --model plurigaussian --seed 1 -o fitted.tif")
-    gumfield("sample --like beds.tif --model-file beds.toml --seed 1 -o saved.tif")
-    gumfield("sample --model-file beds.toml --shape 120x160 --seed 1 -o alone.tif")
+    gumfield(f"sample --like beds.tif --model plurigaussian --seed {seeded(1)} -o fitted.tif")
+    gumfield(f"sample --like beds.tif --model-file beds.toml --seed {seeded(1)} -o saved.tif")
+    gumfield(f"sample --model-file beds.toml --shape 120x160 --seed {seeded(1)} -o alone.tif")
     fitted, saved, alone = (gf.read_map(f"{name}.tif") for name in ("fitted", "saved", "alone"))
     for each in (saved, alone):
         assert np.mean(each.codes != fitted.codes) < 1e-3
@@ -88,7 +89,7 @@ def test_a_saved_model_draws_what_the_fit_draws(gumfield, beds):
 
     # Cells of half the size, with south in row 0.
     raster("fine.tif", beds.codes.data, crs=UTM["crs"], transform=Affine(15, 0, 0, 0, 15, 0))
-    gumfield("sample --like fine.tif --model-file beds.toml --seed 1 -o fine.nc")
+    gumfield(f"sample --like fine.tif --model-file beds.toml --seed {seeded(1)} -o fine.nc")
     assert "cells of 15 x 15" in gumfield.stderr
     old, new = report["covariances"][0][0], json.loads(stored("fine.nc")[1]["covariance"])[0]
     assert new["length"] == pytest.approx(2 * np.array(old["length"]), rel=1e-5)
@@ -109,7 +110,7 @@ def test_a_rule_on_the_command_line(gumfield, beds, monkeypatch):
 
 @pytest.mark.slow
 def test_the_picture_shows_a_window_of_a_large_map(gumfield, beds, monkeypatch):
-    monkeypatch.setattr(fit_plot, "_MOST_SITES", 5000)
+    monkeypatch.setattr(describe, "MOST_PICTURED_SITES", 5000)
     gumfield("fit beds.tif --model plurigaussian --exact-proportions --seed 3 --plot fit.svg")
     picture = Path("fit.svg").read_text(encoding="utf-8")
     for words in ("a part of the map", "a look-alike, seed 3", "run length", "borders", "$co$"):
@@ -119,7 +120,7 @@ def test_the_picture_shows_a_window_of_a_large_map(gumfield, beds, monkeypatch):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("fit beds.tif --rule 1,2,3", "needs the plurigaussian model"),
+        ("fit beds.tif --rule 1,2,3", "--rule needs --model plurigaussian"),
         ("fit beds.tif --model plurigaussian --rule (1,2", "classes in brackets"),
         ("fit beds.tif --model plurigaussian --rule 1,2,sand", "no class has that name"),
         ("fit beds.tif -o model.json", "must end in .toml"),
@@ -128,7 +129,7 @@ def test_the_picture_shows_a_window_of_a_large_map(gumfield, beds, monkeypatch):
         ("sample --like beds.tif --model plurigaussian --nu 2 -o a.png", "edit the file"),
         ("sample --model-file m.toml --kappa 2 -o a.png", "--kappa cannot go with --model-file"),
         ("sample --model-file beds.tif -o a.png", "model file"),
-        ("sample --model potts --exact-proportions -o a.png", "does not apply to --model potts"),
+        ("sample --model potts --exact-proportions -o a.png", "does not apply to a Potts model"),
         ("sample --stretched -o a.png", "--stretched needs --like"),
     ],
 )

@@ -154,9 +154,10 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, mon
         ("--window 0:5,0:5 -o f.png", "--window needs --like"),
         ("--like a.tif --window 0,0,5,5 -o f.png", "START:STOP"),
         ("--beta 1 -o f.png", "--beta does not apply to --model dgum"),
-        ("--tileable --model potts -o f.png", "--tileable does not apply to --model potts"),
+        ("--n-sweeps 5 -o f.png", "--n-sweeps applies only to a Potts model"),
+        ("--tileable --model potts -o f.png", "--tileable does not apply to a Potts model"),
         ("--tileable --periodic -o f.png", "--tileable cannot go with --periodic"),
-        ("--tileable --method Spectral --like a.tif -o f.png", "--tileable needs Fourier"),
+        ("--tileable --method Spectral -o f.png", "--tileable needs Fourier"),
         ("--method fft -o f.png", "'fourier' or 'spectral'"),
         ("--shape 1000000x1000000 -o f.npy", "GB"),
     ],
@@ -175,6 +176,15 @@ def test_help_and_version_start_without_jax():
     ]:
         command = [sys.executable, "-m", "gumfield", option]
         assert expected in subprocess.check_output(command, text=True)
+
+
+def test_reading_and_describing_a_map_load_neither_jax_nor_matplotlib(gumfield):
+    np.save("a.npy", np.eye(9))
+    code = (
+        "import sys, gumfield as gf; str(gf.maps.describe('a.npy'));"
+        "assert not {'jax', 'matplotlib', 'pyproj'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_a_memory_error_without_a_message_still_names_its_cause(gumfield, monkeypatch):

@@ -12,16 +12,18 @@ from PIL import Image
 from scipy import special
 
 import gumfield as gf
+from gumfield.tasks import segment
+from helpers import seeded
 from map_files import COLOURS, HOLES, MAP, NAMES, UTM, assert_same, patches, raster
 
 pytestmark = pytest.mark.filterwarnings(
     "default::gumfield.ConvergenceWarning", "ignore::rasterio.errors.NotGeoreferencedWarning"
 )
-IMAGE = (MAP + np.random.default_rng(0).normal(0, 0.45, MAP.shape)).astype("f4")
+IMAGE = (MAP + np.random.default_rng(seeded(0)).normal(0, 0.45, MAP.shape)).astype("f4")
 LOGS = -((IMAGE.data - np.arange(1, 4)[:, None, None]) ** 2) / (2 * 0.45**2)
 SHARES = np.where(HOLES, np.nan, special.softmax(LOGS, axis=0)).astype("f4")
 UNAIDED = np.mean(LOGS.argmax(0) + 1 != MAP)
-SURVEYED = np.random.default_rng(1).random(MAP.shape) < 0.3
+SURVEYED = np.random.default_rng(seeded(1)).random(MAP.shape) < 0.3
 
 
 @pytest.fixture(autouse=True)
@@ -33,7 +35,9 @@ def files(gumfield):
 
 def test_the_labels_lie_on_the_image_and_beat_a_threshold(gumfield):
     outputs = "-o a.tif --probabilities p.tif --entropy e.nc --plot a.png"
-    told = json.loads(gumfield(f"segment image.tif --classes 3 --seed 4 --json {outputs}"))
+    told = json.loads(
+        gumfield(f"segment image.tif --classes 3 --seed {seeded(4)} --json {outputs}")
+    )
     with rasterio.open("a.tif") as file, rasterio.open("p.tif") as shares:
         for each in (file, shares):
             assert (each.crs, each.transform) == (UTM["crs"], UTM["transform"])
@@ -45,15 +49,15 @@ def test_the_labels_lie_on_the_image_and_beat_a_threshold(gumfield):
     assert told["expected_error"] == pytest.approx(1 - probabilities.max(0).mean(), abs=1e-5)
     assert np.asarray(Image.open("a.png").convert("L")).std() > 20
 
-    assert_same(found, np.ma.masked_array(gf.segment_image(4, IMAGE, 3).labels, HOLES))
-    done = gf.maps.segment_to_file("b.nc", "image.tif", 3, seed=4)
+    assert_same(found, np.ma.masked_array(gf.segment_image(seeded(4), IMAGE, 3).labels, HOLES))
+    done = gf.maps.segment_to_file("b.nc", "image.tif", 3, seed=seeded(4))
     assert done.as_dict() == {**told, "files": ["b.nc"]}
 
 
 def test_a_colour_image_is_drawn_in_colour(gumfield):
-    noise = np.random.default_rng(0).integers(0, 20, (*MAP.shape, 3))
+    noise = np.random.default_rng(seeded(0)).integers(0, 20, (*MAP.shape, 3))
     Image.fromarray((235 * np.eye(3)[MAP.data - 1] + noise).astype("u1")).save("rgb.png")
-    gumfield("segment rgb.png --classes 3 --fast --seed 0 -o a.npy --plot a.png")
+    gumfield(f"segment rgb.png --classes 3 --fast --seed {seeded(0)} -o a.npy --plot a.png")
     assert len(np.unique(3 * np.load("a.npy") + MAP.data)) == 3
     red, green, blue = np.asarray(Image.open("a.png").convert("RGB")).T
     assert np.mean((green > 200) & (red < 30) & (blue < 30)) > 0.01
@@ -63,7 +67,9 @@ def test_known_labels_are_kept_and_give_their_legend(gumfield):
     # The brightest class has the lowest code, so the order by mean would be wrong.
     codes = np.ma.masked_array(4 - MAP.data, ~SURVEYED)
     gf.write_map("known.nc", codes, gf.read_map("survey.tif"), names=NAMES, colours=COLOURS)
-    table = gumfield("segment image.tif --classes 3 --known known.nc --fast --seed 0 -o a.tif")
+    table = gumfield(
+        f"segment image.tif --classes 3 --known known.nc --fast --seed {seeded(0)} -o a.tif"
+    )
     found = gf.read_map("a.tif")
     assert (found.names, NAMES[1] in table) == (NAMES, True)
     assert COLOURS.items() <= found.colours.items()
@@ -71,7 +77,7 @@ def test_known_labels_are_kept_and_give_their_legend(gumfield):
 
 
 def test_a_stack_alone_gives_no_confident_figure(gumfield):
-    table = gumfield("segment stack.tif --prior potts --classes 3 --beta 0.6 --seed 0 -o a.tif")
+    table = gumfield(f"segment stack.tif --prior potts --beta 0.6 --seed {seeded(0)} -o a.tif")
     assert "Potts, beta 0.6, neighbors 8" in table and "unchecked" in table
     assert np.mean(gf.read_map("a.tif").codes + 1 != MAP) < 0.6 * UNAIDED
 
@@ -82,21 +88,25 @@ def test_bands_keep_their_classes_in_any_order(gumfield):
 
     raster("mixed.tif", SHARES[[2, 0, 1]], edit=name, **UTM)
     labelled = "--true-labels survey.tif --unlabelled 0"
-    table = gumfield(f"segment mixed.tif {labelled} --fast --seed 0 -o a.nc --probabilities p.nc")
+    table = gumfield(
+        f"segment mixed.tif {labelled} --fast --seed {seeded(0)} -o a.nc --probabilities p.nc"
+    )
     found, shares = gf.read_map("a.nc").codes, xr.load_dataset("p.nc")["probability"]
     assert "on the true labels" in table and np.mean(found != 10 * MAP) < 0.7 * UNAIDED
     assert_same(found, np.ma.masked_invalid(shares.idxmax("class")))
     # What the command wrote, it reads with the same codes.
-    again = json.loads(gumfield("segment p.nc --fast --json -o b.nc"))
+    again = json.loads(gumfield(f"segment p.nc --fast --seed {seeded(0)} --json -o b.nc"))
     assert (again["kind"], again["classes"]) == ("probabilities", [10, 20, 30])
 
 
 @pytest.mark.slow
 def test_a_volume_with_bands(gumfield):
     truth, affine = patches((12, 14, 10), n_classes=2), np.diag([-1, 1, 2.5, 1])
-    image = truth[..., None] + np.random.default_rng(0).normal(0, 0.7, (*truth.shape, 2))
+    image = truth[..., None] + np.random.default_rng(seeded(0)).normal(0, 0.7, (*truth.shape, 2))
     nibabel.save(nibabel.Nifti1Image(image, affine), "a.nii")
-    assert "2 bands" in gumfield("segment a.nii --classes 2 --seed 0 -o b.nii.gz --plot b.png")
+    assert "2 bands" in gumfield(
+        f"segment a.nii --classes 2 --seed {seeded(0)} -o b.nii.gz --plot b.png"
+    )
     found = nibabel.load("b.nii.gz")
     np.testing.assert_allclose(found.affine, affine)
     assert np.mean(found.get_fdata() + 1 != truth) < 0.6 * np.mean(
@@ -117,9 +127,9 @@ def test_a_volume_with_bands(gumfield):
         ("stack.tif --known survey.tif --unlabelled 0 --unlabelled 30", "which of the 3 bands"),
         ("image.tif --classes 4 --known survey.tif", "labels every site"),
         ("stack.tif --unlabelled 0", "--unlabelled needs"),
-        ("stack.tif --beta 1", "--beta does not apply to --prior gum"),
+        ("stack.tif --beta 1", "--beta needs --prior potts"),
         ("stack.tif --nu 2", "--nu needs --kappa"),
-        ("stack.tif --prior potts --beta 1", "--beta needs --classes"),
+        ("stack.tif --prior potts --kappa 1", "--kappa does not apply to --prior potts"),
         ("stack.tif --probabilities p.png", "it holds fractions"),
         ("stack.tif --probabilities a.tif", "two outputs"),
         ("stack.tif --entropy survey.tif", "exists"),
@@ -130,6 +140,6 @@ def test_a_volume_with_bands(gumfield):
 )
 def test_a_mistake_is_named_before_any_work(gumfield, monkeypatch, arguments, message):
     for name in ("segment", "segment_image"):
-        monkeypatch.setattr(gf, name, None)
+        monkeypatch.setattr(segment, name, None)
     assert message in gumfield(f"segment {arguments} -o a.tif", fails=True)
     assert not Path("a.tif").exists()

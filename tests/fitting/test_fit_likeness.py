@@ -10,7 +10,7 @@ import gumfield as gf
 from gumfield.fitting import two_point
 from gumfield.fitting.anisotropy import AnisotropicCorrelation
 from gumfield.fitting.pair_counts import PairCounts
-from gumfield.tasks.likeness import Comparison
+from gumfield.tasks.describe import Comparison
 
 
 def grains(*kinds, side=200):

@@ -1,6 +1,5 @@
 """Images and stacks of probabilities, as people save them."""
 
-from functools import partial
 from pathlib import Path
 
 import nibabel
@@ -151,19 +150,18 @@ STACKS = {
 @pytest.mark.parametrize("name", STACKS)
 def test_probabilities_are_recognised(name):
     save, expected = STACKS[name]
-    image, is_stack = segment.read(partial(read, save(), (), ()), None, None, None)
-    stack = segment.as_stack(image)
-    assert is_stack and np.isfinite(segment.logarithm(stack)).all()
+    stack, kind, _ = segment.read_input(Path(save()))
+    assert kind == "probabilities" and np.isfinite(segment.log_probabilities(stack)).all()
     np.testing.assert_array_equal(stack.holes, np.ma.getmaskarray(expected)[0])
     assert abs(stack.values - expected).max() < 0.015
 
 
 def test_an_image_is_no_stack_and_one_band_is_two_classes():
-    assert not segment.read(partial(read, picture("a.png", RGB), (), ()), None, None, 3)[1]
-    stack = segment.as_stack(read(npy(SHARES[0]))).values
+    assert segment.read_input(Path(picture("a.png", RGB)), 3)[1] == "image"
+    stack = segment.read_input(Path(npy(SHARES[0])), kind="probabilities")[0].values
     np.testing.assert_allclose(stack, [1 - SHARES[0], SHARES[0]], atol=1e-6)
     with pytest.raises(MapError, match="no probability"):
-        segment.as_stack(read(npy(BANDS[:3])))
+        segment.read_input(Path(npy(BANDS[:3])), kind="probabilities")
 
 
 @pytest.mark.parametrize("suffix", ["tif", "nc", "gslib", "nii", "npy"])
@@ -172,7 +170,7 @@ def test_labels_are_laid_on_the_image_however_their_format_turns_them(suffix):
     like = gf.read_map(raster("like.tif", MAP.filled(0), nodata=0, **UTM))
     with pytest.warns() if suffix in ("gslib", "nii", "npy") else np.errstate():
         (path,) = gf.write_map(f"labels.{suffix}", like)
-    assert_same(segment.read_segment_labels(path, image, (), None).codes, MAP)
+    assert_same(segment.read_labels(path, image, (), None).codes, MAP)
 
 
 @pytest.mark.parametrize(
@@ -189,7 +187,7 @@ def test_labels_are_laid_on_the_image_however_their_format_turns_them(suffix):
 )
 def test_labels_from_elsewhere_are_refused(codes, place, message):
     with pytest.raises(MapError, match=message):
-        segment.read_segment_labels(
+        segment.read_labels(
             Path(raster("b.tif", codes.data, **place)),
             read(raster("a.tif", BANDS, **UTM)),
             (),
@@ -201,7 +199,7 @@ def test_a_bare_picture_is_not_laid_on_a_grid_that_runs_north():
     Image.fromarray(MAP.data).save("painted.png")
     rows, columns = map(np.arange, MAP.shape)
     image = read(netcdf(("lat", "lon"), BANDS[0], lat=-rows, lon=columns))
-    assert_same(segment.read_segment_labels(Path("painted.png"), image, (), None).codes, MAP.data)
+    assert_same(segment.read_labels(Path("painted.png"), image, (), None).codes, MAP.data)
     image = read(netcdf(("lat", "lon"), BANDS[0], lat=rows, lon=columns))
     with pytest.raises(MapError, match="which way up"):
-        segment.read_segment_labels(Path("painted.png"), image, (), None)
+        segment.read_labels(Path("painted.png"), image, (), None)

@@ -1,15 +1,21 @@
-"""The ``gumfield`` command. JAX loads only once a command needs it, so that help is quick."""
+"""The ``gumfield`` command: it samples, describes and fits class maps, fills them, and segments.
+
+Each subcommand turns its options into one call of ``gumfield.maps``, and prints what that returns.
+The library loads only then, so that help is quick.
+"""
 
 import io
 import sys
 import warnings
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 import typer
 
 import gumfield
 from gumfield import messages
-from gumfield.cli import analyse, fill, sample, segment
+from gumfield.cli import describe, fill, sample, segment
+from gumfield.cli.flags import as_flag, flags_of
 
 app = typer.Typer(
     add_completion=False,
@@ -18,8 +24,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.command()(sample.sample)
-app.command()(analyse.stats)
-app.command()(analyse.fit)
+app.command()(describe.stats)
+app.command()(describe.fit)
 app.command()(fill.fill)
 app.command()(segment.segment)
 
@@ -31,7 +37,8 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback()
-def options(
+def start(
+    context: typer.Context,
     version: Annotated[
         bool,
         typer.Option(
@@ -39,7 +46,7 @@ def options(
         ),
     ] = False,
 ) -> None:
-    """Sample, describe and fit spatially correlated class maps.
+    """Sample, describe, fit and fill spatially correlated class maps, and segment images.
 
     \b
     Examples:
@@ -50,23 +57,19 @@ def options(
       gumfield fill survey.csv --cell-size 25 -o soil.tif
       gumfield segment noisy.tif --classes 3 -o labels.tif
     """
+    flags = flags_of(app, str(context.invoked_subcommand))
+    context.with_resource(messages.spelled_as(partial(as_flag, flags)))
 
 
-def _as_flag(name: str, value: object) -> str:
-    flag = f"--{name.replace('_', '-')}"
-    return flag if value is None or value is True else f"{flag} {value}"
-
-
-def _show_warning(message: Warning | str, *where: Any) -> None:
+def _show_warning(message: Warning | str, *origin: object) -> None:
     print(f"gumfield: warning: {message}", file=sys.stderr)
 
 
 def main() -> None:
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # A name may have letters that a pipe's code lacks.
+    # A class's name may have letters that the encoding of a pipe lacks.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(), messages.spelled_as(_as_flag):
+    with warnings.catch_warnings():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
             app(prog_name="gumfield")

@@ -1,16 +1,15 @@
 """``gumfield fill``."""
 
-import json
-import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
+from typer.models import OptionInfo
 
-import gumfield as gf
-from gumfield.cli import common, parsing
-from gumfield.cli.common import given
+from gumfield import maps
+from gumfield.cli import options, parsing
+from gumfield.tasks.arguments import refuse, stated
 
 
 class Vertical(StrEnum):
@@ -23,7 +22,7 @@ class Decimal(StrEnum):
     comma = "comma"
 
 
-def _text(metavar: str, help: str) -> Any:
+def _text(metavar: str, help: str) -> OptionInfo:
     return Option(metavar=metavar, help=help)
 
 
@@ -31,16 +30,13 @@ def fill(
     source: Annotated[
         Path, Argument(metavar="INPUT", help="A map with gaps, or a table of points.")
     ],
-    output: Annotated[
-        Path | None,
-        Option("--output", "-o", help="A .nc, .tif, .png, .asc, .gslib, .nii(.gz) or .npy file."),
-    ] = None,
-    n_samples: Annotated[int | None, Option(min=1, help="Draw this many maps.")] = None,
-    seed: common.Seed = None,
-    probabilities: common.ProbabilitiesPath = None,
+    output: Annotated[Path | None, options.OUTPUT] = None,
+    n_samples: options.NSamples = None,
+    seed: options.Seed = None,
+    probabilities: options.Probabilities = None,
     most_likely: Annotated[Path | None, Option(help="Also write the most likely class.")] = None,
-    entropy: common.EntropyPath = None,
-    plot: common.Plot = None,
+    entropy: options.Entropy = None,
+    plot: options.Plot = None,
     n_draws: Annotated[
         int | None, Option(min=1, help="Draws behind the probabilities.  [default: 256]")
     ] = None,
@@ -52,7 +48,7 @@ def fill(
         Path | None, _text("MAP", "Fill this raster's cells, but not its no-data.")
     ] = None,
     cell_size: Annotated[
-        str | None, _text("SIZE", "Points: in their units. Also X,Y,Z or HORIZONTAL,VERTICAL.")
+        str | None, _text("SIZE", "Points: in their units. Also x=50,y=50,z=1 or 50,1.")
     ] = None,
     bounds: Annotated[
         str | None, _text("LIMITS", "Points: XMIN,YMIN,XMAX,YMAX; in 3D with ZMIN and ZMAX.")
@@ -76,13 +72,13 @@ def fill(
         bool, Option("--enclosed", help="Map: leave no-data that reaches the border.")
     ] = False,
     model: Annotated[
-        common.FittedModel | None, Option(case_sensitive=False, help="[default: dgum]")
+        options.FittedModel | None, Option(case_sensitive=False, help="[default: dgum]")
     ] = None,
-    rule: common.RuleText = None,
-    model_file: common.ModelFile = None,
+    rule: options.RuleText = None,
+    model_file: options.ModelFile = None,
     kappa: Annotated[
         str | None,
-        Option(help="Inverse correlation length, or one per axis as z,y,x.  [default: fitted]"),
+        Option(help="Inverse correlation length, or x=0.01,y=0.01,z=0.2.  [default: fitted]"),
     ] = None,
     nu: Annotated[float | None, Option(help="Smoothness.  [default: 1; fitted to a map]")] = None,
     angle: Annotated[
@@ -104,11 +100,11 @@ def fill(
     nodata: Annotated[
         list[str] | None, _text("CODE", "A code or name that means no data. May be repeated.")
     ] = None,
-    variable: common.VariableName = None,
-    window: common.Window = None,
-    layers: common.Layers = None,
-    as_json: common.AsJson = False,
-    force: common.Force = False,
+    variable: options.VariableName = None,
+    window: options.WindowText = None,
+    layers: options.Layers = None,
+    as_json: options.AsJson = False,
+    force: options.Force = False,
 ) -> None:
     """Draw maps that agree with every datum: fill a map's gaps, or a grid round labelled points.
 
@@ -122,20 +118,27 @@ def fill(
       gumfield fill survey.csv --grid heights.tif --probabilities p.tif --most-likely best.tif
       gumfield fill wells.csv --class-column facies --cell-size 10,1 -o facies.nc --cross-validate
     """
-    common.refuse(
-        {"exact_proportions": exact_proportions or None},
+    refuse(
         "does not apply to fill: it moves the borders between the classes, and those must stay "
         "where the data put them. --proportions sets the shares to expect far from the data",
+        exact_proportions=exact_proportions or None,
     )
+    # A program may pass these unused, but typing them is a mistake.
     if not cross_validate:
-        common.refuse({"folds": folds}, "needs --cross-validate")
+        refuse("needs --cross-validate", folds=folds)
     if output is None:
-        common.refuse({"n_samples": n_samples}, "needs --output")
+        refuse("needs --output", n_samples=n_samples)
     if model_file is not None:
-        parts = given(model=model, rule=rule, kappa=kappa, nu=nu, angle=angle)
-        parts |= given(proportions=proportions, stretched=stretched)
-        common.refuse(parts, "cannot go with --model-file")
-    reading = given(
+        refuse("cannot go with --model-file", model=model)
+    filled = maps.fill(
+        source,
+        output,
+        cell_size=parsing.per_axis("--cell-size", cell_size),
+        bounds=parsing.numbers("--bounds", bounds),
+        crs=crs,
+        grid=grid,
+        gap=gap or None,
+        enclosed=enclosed,
         coordinates=parsing.columns(coordinates),
         class_column=class_column,
         well_column=well_column,
@@ -144,21 +147,12 @@ def fill(
         nodata=nodata or None,
         variable=variable,
         window=parsing.window(window),
-        layers=layers and layers.value,
-    )
-    filled = gf.maps.fill(
-        source,
-        output,
-        reading=reading,
-        cell_size=parsing.numbers("--cell-size", cell_size),
-        bounds=parsing.numbers("--bounds", bounds),
-        crs=crs,
-        grid=grid,
-        gap=gap or None,
-        enclosed=enclosed,
-        model=gf.maps.read_model(model_file) if model_file else model and model.value,
+        layers=options.layers_of(layers),
+        model=maps.read_model(model_file) if model_file else model and model.value,
         rule=parsing.rule(rule),
-        covariance=given(kappa=parsing.kappa(kappa), nu=nu, angle=parsing.angle(angle)),
+        kappa=parsing.per_axis("--kappa", kappa),
+        nu=nu,
+        angle=parsing.angle(angle),
         proportions=parsing.proportions(proportions),
         stretched=stretched,
         nugget=nugget,
@@ -170,10 +164,8 @@ def fill(
         plot=plot,
         cross_validate=cross_validate,
         overwrite=force,
-        show_progress=True,
-        **given(folds=folds, n_draws=n_draws),
+        progress=True,
+        **stated(folds=folds, n_draws=n_draws),
     )
-    print(json.dumps(filled.as_dict()) if as_json else filled)
-    names = [str(file) for file in filled.files]
-    shown = ", ".join(names if len(names) < 8 else [names[0], "...", *names[-5:]])
-    print(f"Wrote {shown or 'no file'} (seed {filled.seed}).", file=sys.stderr)
+    options.print_report(filled, as_json)
+    options.print_files(filled.files, f"seed {filled.seed}")

@@ -6,6 +6,9 @@ import re
 import warnings
 from typing import Any
 
+from gumfield.errors import DataWarning
+from gumfield.tasks.arguments import PerAxis, RuleOfClasses
+
 
 def numbers(option: str, text: str | None) -> list[float] | None:
     if text is None:
@@ -19,9 +22,21 @@ def numbers(option: str, text: str | None) -> list[float] | None:
     return values
 
 
-def kappa(text: str | None) -> float | list[float] | None:
-    values = numbers("--kappa", text)
-    return values[0] if values and len(values) == 1 else values
+def per_axis(option: str, text: str | None) -> PerAxis | None:
+    """One number, one for each axis in order, or one for each by name, as ``x=0.01,y=0.2``."""
+    if text is None or "=" not in text:
+        values = numbers(option, text)
+        return values[0] if values and len(values) == 1 else values
+    try:
+        pairs = [part.split("=") for part in text.lower().split(",")]
+        by_axis = {axis.strip(): float(value) for axis, value in pairs}
+    except ValueError:
+        raise ValueError(
+            f"{option} needs an axis for each number, as in x=0.01,y=0.2, not {text!r}"
+        ) from None
+    if len(by_axis) < len(pairs):
+        raise ValueError(f"{option} {text} names an axis twice")
+    return by_axis
 
 
 def columns(text: str | None) -> list[str] | None:
@@ -56,13 +71,14 @@ def angle(text: str | None) -> float | None:
         value = float(number)
     except ValueError:
         raise ValueError(f"--angle needs radians, or degrees as in 45deg, not {text!r}") from None
+    # More than a full turn, or a whole number over a half turn, was hardly meant as radians.
     if not in_degrees and (abs(value) > 2 * math.pi or abs(value) in (4, 5, 6)):
         hint = f"--angle {text} is taken as radians; for degrees write --angle {text}deg"
-        warnings.warn(hint, stacklevel=2)
+        warnings.warn(hint, DataWarning, stacklevel=2)
     return math.radians(value) if in_degrees else value
 
 
-def rule(text: str | None) -> Any:
+def rule(text: str | None) -> RuleOfClasses | None:
     """Nested brackets of codes or names, as ``((1,2),3)``. A name may go in quotes."""
     if text is None:
         return None
@@ -86,7 +102,7 @@ def rule(text: str | None) -> Any:
     return top[0] if len(top) == 1 and isinstance(top[0], tuple) else top
 
 
-def sides(text: str | None) -> tuple[int, ...] | None:
+def shape(text: str | None) -> tuple[int, ...] | None:
     if text is None:
         return None
     if not re.fullmatch(r"\d+(\s*[x×,]\s*\d+){0,2}", text.strip().lower()):
@@ -104,4 +120,4 @@ def window(text: str | None) -> list[slice] | None:
         raise ValueError(
             f"--window needs START:STOP for rows and columns, such as 0:500,200:900, not {text!r}"
         )
-    return [slice(*(end and int(end) for end in found.groups())) for found in ranges if found]
+    return [slice(*(end and int(end) for end in match.groups())) for match in ranges if match]

@@ -1,46 +1,35 @@
 """``gumfield sample``."""
 
-import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-import gumfield as gf
-from gumfield.cli import common, parsing
-from gumfield.cli.common import (
-    Force,
-    Layers,
-    NoData,
-    Seed,
-    VariableName,
-    Window,
-    given,
-    read_map,
-    refuse,
-)
+from gumfield import maps
+from gumfield.cli import options, parsing
+from gumfield.tasks.arguments import RuleOfClasses, in_axis_order, refuse, stated
+
+if TYPE_CHECKING:
+    from gumfield import DGUM, Plurigaussian, Potts
 
 
-class Model(StrEnum):
+class ModelKind(StrEnum):
     dgum = "dgum"
     plurigaussian = "plurigaussian"
     potts = "potts"
 
 
 def sample(
-    output: Annotated[
-        Path,
-        Option("--output", "-o", help="A .nc, .tif, .png, .asc, .gslib, .nii(.gz) or .npy file."),
-    ],
-    model: Annotated[Model | None, Option(case_sensitive=False, help="[default: dgum]")] = None,
-    model_file: common.ModelFile = None,
+    output: Annotated[Path, options.OUTPUT],
+    model: Annotated[ModelKind | None, Option(case_sensitive=False, help="[default: dgum]")] = None,
+    model_file: options.ModelFile = None,
     classes: Annotated[int | None, Option(help="K, from 2 to 255.  [default: 2]")] = None,
     shape: Annotated[
         str | None, Option(help="Rows x columns, or 1 or 3 sides.  [default: 512x512]")
     ] = None,
-    seed: Seed = None,
-    n_samples: Annotated[int | None, Option(min=1, help="Draw this many maps.")] = None,
+    seed: options.Seed = None,
+    n_samples: options.NSamples = None,
     periodic: Annotated[bool, Option("--periodic", help="Join opposite borders.")] = False,
     tileable: Annotated[
         bool, Option("--tileable", help="DGUM: a seamless tile, as smooth as its covariance.")
@@ -50,7 +39,7 @@ def sample(
     ] = None,
     kappa: Annotated[
         str | None,
-        Option(help="DGUM: inverse correlation length, or one per axis.  [default: 0.1]"),
+        Option(help="DGUM: inverse correlation length, or x=0.2,y=0.02.  [default: 0.1]"),
     ] = None,
     nu: Annotated[float | None, Option(help="DGUM: smoothness.  [default: 1]")] = None,
     sigma: Annotated[float | None, Option(help="DGUM: latent deviation.  [default: 1]")] = None,
@@ -70,14 +59,15 @@ def sample(
     like: Annotated[
         Path | None, Option(metavar="MAP", help="Fit this map; draw look-alikes.")
     ] = None,
-    rule: common.RuleText = None,
-    stretched: common.Stretched = False,
-    exact_proportions: common.ExactProportions = False,
-    nodata: NoData = None,
-    variable: VariableName = None,
-    window: Window = None,
-    layers: Layers = None,
-    force: Force = False,
+    rule: options.RuleText = None,
+    stretched: options.Stretched = False,
+    exact_proportions: options.ExactProportions = False,
+    nodata: options.NoData = None,
+    variable: options.VariableName = None,
+    window: options.WindowText = None,
+    layers: options.Layers = None,
+    as_json: options.AsJson = False,
+    force: options.Force = False,
 ) -> None:
     """Draw class maps and write them to a file.
 
@@ -87,7 +77,7 @@ def sample(
     \b
     Examples:
       gumfield sample --classes 4 --shape 512x512 --kappa 0.1 --seed 0 -o field.png
-      gumfield sample --proportions 0.6,0.3,0.1 --kappa 0.2,0.02 --angle 0.3 -o beds.tif
+      gumfield sample --proportions 0.6,0.3,0.1 --kappa x=0.02,y=0.2 --angle 0.3 -o beds.tif
       gumfield sample --classes 3 --shape 64x64x64 --n-samples 10 -o volumes.nc
       gumfield sample --classes 3 --shape 256x256 --tileable -o texture.png
       gumfield sample --model potts --classes 3 --beta 1 -o potts.png
@@ -95,76 +85,90 @@ def sample(
       gumfield sample --like layers.tif --model plurigaussian --exact-proportions -o new.tif
       gumfield sample --model-file layers.toml --shape 200x800 -o wide.png
     """
-    matern = {
-        "kappa": parsing.kappa(kappa),
-        "nu": nu,
-        "sigma": sigma,
-        "angle": parsing.angle(angle),
-    }
-    shares, means = parsing.proportions(proportions), parsing.numbers("--mean", mean)
-    method, tile = method and method.lower(), {"tileable": tileable or None}
-    nested, kind = parsing.rule(rule), model or Model.dgum
-    exact, fitting = exact_proportions or None, {"stretched": stretched or None}
-    parts = {**matern, "classes": classes, "proportions": shares, "mean": means, "rule": nested}
-    gaussian = {**parts, **tile, **fitting, "classes": None, "n_bands": n_bands, "like": like}
-    potts = {"beta": beta, "neighbors": neighbors, "n_sweeps": n_sweeps, "max_sweeps": max_sweeps}
-    foreign = {
-        Model.dgum: {**potts, "rule": nested},
-        Model.plurigaussian: {**potts, "mean": means, "sigma": sigma},
-        Model.potts: {**gaussian, "exact_proportions": exact},
-    }
+    kind, sides, nested = model or ModelKind.dgum, parsing.shape(shape), parsing.rule(rule)
+    matern = stated(
+        kappa=parsing.per_axis("--kappa", kappa), nu=nu, sigma=sigma, angle=parsing.angle(angle)
+    )
+    shares = stated(
+        proportions=parsing.proportions(proportions), mean=parsing.numbers("--mean", mean)
+    )
+    potts, fitting = stated(beta=beta, neighbors=neighbors), stated(stretched=stretched or None)
+
+    # The library takes a model whole, so it is here that its parts must go together.
     if model_file is not None:
-        refuse({"model": model, **parts, **fitting, **potts}, "cannot go with --model-file")
-    refuse(foreign[kind], f"does not apply to --model {kind}")
-    if periodic:
-        refuse(tile, "cannot go with --periodic; both join opposite borders, so choose one")
-    if method == "spectral" or n_bands is not None:
-        refuse(tile, "needs Fourier sampling, so it cannot go with --method spectral or --n-bands")
+        parts = {**matern, **shares, **potts, **fitting}
+        refuse("cannot go with --model-file", model=model, classes=classes, rule=rule, **parts)
+    foreign: dict[ModelKind, dict[str, Any]] = {
+        ModelKind.dgum: {**potts, "rule": rule},
+        ModelKind.plurigaussian: {**potts, "mean": mean, "sigma": sigma},
+        ModelKind.potts: {**matern, **shares, **fitting, "rule": rule, "like": like},
+    }
+    refuse(f"does not apply to --model {kind}", **foreign[kind])
     if like is None:
-        reading = {"nodata": nodata or None, "variable": variable, "window": window}
-        refuse({**reading, "layers": layers, **fitting}, "needs --like")
+        reading = stated(nodata=nodata or None, variable=variable, window=window, layers=layers)
+        refuse("needs --like", **reading, **fitting)
     else:
-        fitted = {"classes": classes, "proportions": proportions, "mean": mean}
-        refuse(fitted, "cannot go with --like, which takes the classes from the map")
-    sides = parsing.sides(shape)
-    options = given(
+        refuse("cannot go with --like, whose map gives the classes", classes=classes, **shares)
+
+    sampling = stated(
         seed=seed,
         n_samples=n_samples,
-        method=method,
+        method=method and method.lower(),
         periodic=periodic,
         padding=0 if tileable else None,
         n_bands=n_bands,
         n_sweeps=n_sweeps,
         max_sweeps=max_sweeps,
-        exact_proportions=exact,
+        exact_proportions=exact_proportions,
         overwrite=force,
-        show_progress=True,
+        progress=True,
     )
-    chosen: Any = model_file and gf.maps.read_model(model_file)
-    if like is not None:
-        source = read_map(like, nodata, variable, window, layers)
-        fit = {"model": chosen or kind.value, "rule": nested, "stretched": stretched}
-        options |= {"covariance": given(**matern), **fit}
-        written = gf.maps.sample_like(output, source, sides, **options)
+    saved = None if model_file is None else maps.read_model(model_file)
+    if like is None:
+        sides = sides or (512, 512)
+        whole = saved or _model(kind, len(sides), classes, nested, matern, shares, potts)
+        written = maps.sample_to_file(output, whole, sides, **sampling)
     else:
-        implied = len(shares) if shares else len(means or [0]) + 1
-        n_classes = implied if classes is None else classes
-        if kind == Model.potts:
-            chosen = gf.Potts(n_classes, **given(beta=beta, neighbors=neighbors))
-        elif kind == Model.plurigaussian:
-            chosen = _plurigaussian(nested, classes, gf.Matern(**given(**matern)), shares)
-        elif chosen is None:
-            chosen = gf.DGUM(n_classes, gf.Matern(**given(**matern)), means, proportions=shares)
-        written = gf.maps.sample_to_file(output, chosen, sides or (512, 512), **options)
-    first, last = written.files[0], written.files[-1]
-    names = first if first == last else f"{first} to {last}"
-    print(f"Wrote {names} ({written.method}, seed {written.seed}).", file=sys.stderr)
+        written = maps.sample_like(
+            output,
+            options.read_map(like, nodata, variable, window, layers),
+            sides,
+            model=saved or kind.value,
+            rule=nested,
+            stretched=stretched,
+            covariance=matern,
+            **sampling,
+        )
+    if as_json:
+        options.print_report(written, as_json)
+    options.print_files(written.files, f"{written.method}, seed {written.seed}")
 
 
-def _plurigaussian(rule: Any, classes: int | None, matern: Any, shares: Any) -> Any:
-    if rule is None:
-        raise ValueError('--model plurigaussian needs --like MAP, or a --rule such as "((0,1),2)"')
-    model = gf.Plurigaussian(rule, matern, shares)
-    if classes not in (None, model.n_classes):
-        raise ValueError(f"--classes is {classes}, but the rule has {model.n_classes}")
-    return model
+def _model(
+    kind: ModelKind,
+    ndim: int,
+    n_classes: int | None,
+    rule: RuleOfClasses | None,
+    matern: dict[str, Any],
+    shares: dict[str, Any],
+    potts: dict[str, Any],
+) -> "DGUM | Plurigaussian | Potts":
+    """The model that the options spell out. ``shares`` holds its proportions or its mean."""
+    from gumfield import DGUM, Matern, Plurigaussian, Potts
+
+    if "kappa" in matern:
+        matern = matern | {"kappa": in_axis_order("kappa", matern["kappa"], "zyx"[-ndim:])}
+    if kind == ModelKind.plurigaussian:
+        if rule is None:
+            raise ValueError(
+                '--model plurigaussian needs --like MAP, or a --rule such as "((0,1),2)"'
+            )
+        model = Plurigaussian(rule, Matern(**matern), **shares)
+        if n_classes not in (None, model.n_classes):
+            raise ValueError(f"--classes is {n_classes}, but the rule has {model.n_classes}")
+        return model
+    if n_classes is None:
+        n_classes = len(shares.get("proportions", ())) or len(shares.get("mean", [0])) + 1
+    if kind == ModelKind.potts:
+        return Potts(n_classes, **potts)
+    return DGUM(n_classes, Matern(**matern), **shares)

@@ -1,43 +1,23 @@
 """``gumfield segment``."""
 
-import json
-import sys
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-import gumfield as gf
-from gumfield.cli import parsing
-from gumfield.cli.common import (
-    AsJson,
-    EntropyPath,
-    Force,
-    Plot,
-    ProbabilitiesPath,
-    Seed,
-    Window,
-    given,
-    refuse,
-)
+from gumfield import maps
+from gumfield.cli import options, parsing
 
 
-class Kind(StrEnum):
+class InputKind(StrEnum):
     image = "image"
     probabilities = "probabilities"
 
 
-class Prior(StrEnum):
+class PriorKind(StrEnum):
     gum = "gum"
     potts = "potts"
-
-
-class LayerKind(StrEnum):
-    bands = "bands"
-    maps = "maps"
-    volume = "volume"
-    colours = "colours"
 
 
 def segment(
@@ -49,13 +29,10 @@ def segment(
             "ESRI ASCII, GSLIB, geone, NIfTI or .npy.",
         ),
     ],
-    output: Annotated[
-        Path,
-        Option("--output", "-o", help="A .nc, .tif, .png, .asc, .gslib, .nii(.gz) or .npy file."),
-    ],
+    output: Annotated[Path, options.OUTPUT],
     classes: Annotated[int | None, Option(help="K, from 2 to 255. An image needs it.")] = None,
     kind: Annotated[
-        Kind | None,
+        InputKind | None,
         Option(case_sensitive=False, help="[default: probabilities if the bands add up to 1]"),
     ] = None,
     true_labels: Annotated[
@@ -69,23 +46,24 @@ def segment(
         list[float] | None,
         Option(metavar="CODE", help="The code of sites without a label in those maps."),
     ] = None,
-    prior: Annotated[Prior, Option(case_sensitive=False)] = Prior.gum,
+    prior: Annotated[PriorKind, Option(case_sensitive=False)] = PriorKind.gum,
     kappa: Annotated[
-        str | None, Option(help="GUM: use a DGUM of this kappa, or one per axis.  [default: learn]")
+        str | None, Option(help="GUM: use a DGUM of this kappa, or x=0.1,y=0.2.  [default: learn]")
     ] = None,
     nu: Annotated[float | None, Option(help="GUM: that DGUM's smoothness.  [default: 1]")] = None,
     beta: Annotated[float | None, Option(help="Potts: coupling.  [default: learn]")] = None,
     neighbors: Annotated[int | None, Option(help="Potts: 4 or 8 for that.  [default: 8]")] = None,
     fast: Annotated[bool, Option("--fast", help="Run short chains.")] = False,
-    exact: Annotated[
-        bool, Option("--exact", help="GUM: remove a small bias with Metropolis tests.")
+    metropolis: Annotated[
+        bool,
+        Option("--metropolis", "--exact", help="GUM: remove a small bias with Metropolis tests."),
     ] = False,
     effort: Annotated[float, Option(help="A factor on the length of the chains.")] = 1.0,
-    seed: Seed = None,
-    probabilities: ProbabilitiesPath = None,
-    entropy: EntropyPath = None,
-    plot: Plot = None,
-    as_json: AsJson = False,
+    seed: options.Seed = None,
+    probabilities: options.Probabilities = None,
+    entropy: options.Entropy = None,
+    plot: options.Plot = None,
+    as_json: options.AsJson = False,
     nodata: Annotated[
         list[float] | None,
         Option(metavar="VALUE", help="A value that means no data, beside what the image marks."),
@@ -94,12 +72,9 @@ def segment(
         list[str] | None,
         Option(help="The NetCDF, GSLIB or geone variable. Repeat it for several bands."),
     ] = None,
-    window: Window = None,
-    layers: Annotated[
-        LayerKind | None,
-        Option(case_sensitive=False, help="What a stack's layers are. maps is the same as bands."),
-    ] = None,
-    force: Force = False,
+    window: options.WindowText = None,
+    layers: options.Layers = None,
+    force: options.Force = False,
 ) -> None:
     """Label each site of a noisy image, or clean up a classifier's probabilities.
 
@@ -113,11 +88,15 @@ def segment(
       gumfield segment head.nii.gz --classes 3 --nodata 0 --fast -o tissue.nii.gz
       gumfield segment scan.png --classes 3 --prior potts -o potts.png
     """
-    done = gf.maps.segment_to_file(
+    segmented = maps.segment_to_file(
         output,
         source,
         classes,
-        _prior(prior, classes, {"kappa": kappa, "nu": nu}, {"beta": beta, "neighbors": neighbors}),
+        "potts" if prior == PriorKind.potts else None,
+        kappa=parsing.per_axis("--kappa", kappa),
+        nu=nu,
+        beta=beta,
+        neighbors=neighbors,
         kind=kind and kind.value,
         known=known,
         true_labels=true_labels,
@@ -126,29 +105,15 @@ def segment(
         entropy=entropy,
         plot=plot,
         seed=seed,
-        exact=exact,
+        exact=metropolis,
         fast=fast,
         effort=effort,
         nodata=nodata,
         variable=variable,
         window=parsing.window(window),
-        layers=layers and layers.value,
+        layers=options.layers_of(layers),
         overwrite=force,
-        show_progress=True,
+        progress=True,
     )
-    print(json.dumps(done.as_dict()) if as_json else done)
-    print(f"Wrote {', '.join(map(str, done.files))} (seed {done.seed}).", file=sys.stderr)
-
-
-def _prior(family: Prior, classes: int | None, gum: dict[str, Any], potts: dict[str, Any]) -> Any:
-    own, other = (gum, potts) if family == Prior.gum else (potts, gum)
-    refuse(other, f"does not apply to --prior {family}")
-    leading = next(iter(own))
-    if own[leading] is None:
-        refuse(own, f"needs --{leading}")
-        return None if family == Prior.gum else "potts"
-    if classes is None:
-        raise ValueError(f"--{leading} needs --classes")
-    if family == Prior.potts:
-        return gf.Potts(classes, **given(**potts))
-    return gf.DGUM(classes, gf.Matern(**given(kappa=parsing.kappa(gum["kappa"]), nu=gum["nu"])))
+    options.print_report(segmented, as_json)
+    options.print_files(segmented.files, f"seed {segmented.seed}")

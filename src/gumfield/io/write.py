@@ -217,19 +217,3 @@ def _numbered(path: Path, suffix: str, numbers: Sequence[int]) -> list[Path]:
     stem, ending = path.name[: -len(suffix)], path.name[-len(suffix) :]
     digits = len(str(numbers[-1]))
     return [path.with_name(f"{stem}_{number:0{digits}}{ending}") for number in numbers]
-
-
-def check_picture_name(path: Path) -> None:
-    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"plot {path}: the name must end in .png, .pdf or .svg")
-
-
-def check_distinct(outputs: Iterable[Path], inputs: Iterable[Path | None]) -> None:
-    """No output may take the place of another, or of an input."""
-    sources, seen = {path.resolve() for path in inputs if path}, set()
-    for path in outputs:
-        if path.resolve() in sources:
-            raise ValueError(f"{path} is an input, and would be overwritten; choose another name")
-        if path.resolve() in seen:
-            raise ValueError(f"{path} is named for two outputs; give each a name of its own")
-        seen.add(path.resolve())

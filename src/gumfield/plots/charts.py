@@ -1,128 +1,164 @@
-"""Charts of a map's shares, run lengths, contacts and similarity, alone or beside a model's."""
+"""Charts of a map's proportions, run lengths, contacts and similarity, alone or beside a fit."""
 
-import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import LogLocator
 
-from gumfield._support.atomic import atomic_path
-from gumfield.io import legend
+from gumfield.io.raster import MapSpec
 from gumfield.messages import excerpt
+from gumfield.plots.maps import ClassPanel, draw_panel, save_figure, views_of
 
-if TYPE_CHECKING:
-    from gumfield.tasks.likeness import Texture
-    from gumfield.tasks.reports import Summary
-
-_MOST_NAMES = 24
+# Sizes are in inches. They and the limits below were set by eye, so that labels stay legible.
+_WIDTH = 10
+_MOST_LABELS = 24
 _MOST_CONTACTS = 12
+#: Labels with more letters than this between them are turned upright.
+_LETTERS_ACROSS = 64
+#: From the colour-blind-safe palette of Okabe and Ito.
 _AXIS_COLOURS = ("#0072B2", "#D55E00", "#009E73")
-_OTHER: dict[str, Any] = {"marker": "x", "color": "k", "linestyle": "", "markersize": 5}
+_CROSSES: dict[str, Any] = {"marker": "x", "color": "k", "linestyle": "", "markersize": 5}
 
 
-def draw_stats(path: Path, summary: "Summary", own: "Texture") -> None:
-    figure = Figure(figsize=(10, charts_height(summary)), layout="constrained")
-    draw_charts(figure, summary, own)
-    save(figure, path)
+class Bars(NamedTuple):
+    """The statistics of a map that are drawn by class, of shapes (K,), (K, ndim) and (K, K)."""
+
+    proportions: np.ndarray
+    run_lengths: np.ndarray
+    contacts: np.ndarray
 
 
-def charts_height(summary: "Summary") -> float:
-    return 5.6 + 0.06 * max(map(len, _labels(summary)))
+class Curves(NamedTuple):
+    """The similarity by distance."""
+
+    distances: Sequence[float]
+    observed: Sequence[float | None]
+    #: The similarity of independent sites.
+    chance: float
+    fitted: Sequence[float] | None
+    #: The array axis along which each distance lies, if they lie along axes.
+    axes: Sequence[int] | None
 
 
-def draw_charts(
-    figure: Any, summary: "Summary", own: "Texture", other: "Texture | None" = None
+def draw_statistics(path: Path, spec: MapSpec, bars: Bars, curves: Curves) -> None:
+    figure = Figure(figsize=(_WIDTH, _charts_height(spec)), layout="constrained")
+    _draw_charts(figure, spec, curves, bars)
+    save_figure(figure, path)
+
+
+def draw_fit(
+    path: Path, spec: MapSpec, panels: Sequence[ClassPanel], bars: Sequence[Bars], curves: Curves
 ) -> None:
-    """Bars show the map, and crosses the ``other``, which is a look-alike."""
-    (shares, runs), (contacts, curves) = figure.subplots(2, 2)
-    palette = legend.palette(summary.classes, {})
-    colours = [own or palette[c] for c, own in zip(summary.classes, summary.colours, strict=True)]
-    places, ndim = np.arange(len(colours)), own.run_lengths.shape[1]
-    shares.bar(places, own.shares, color=colours, edgecolor="0.3", linewidth=0.4)
-    shares.set(ylabel="share of the sites")
-    for axis, lengths in enumerate(own.run_lengths.T):
-        shifted = places + 0.8 * ((axis + 0.5) / ndim - 0.5)
-        runs.bar(
-            shifted, lengths, 0.8 / ndim, color=_AXIS_COLOURS[axis], label=f"along axis {axis}"
-        )
-        if other:
-            runs.plot(shifted, other.run_lengths[:, axis], **_OTHER)
-    runs.set(ylabel="mean run length (sites)", yscale="log")
-    runs.set_ylim(bottom=0.9)
-    runs.yaxis.set_major_formatter("{x:g}")
-    runs.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    runs.yaxis.set_minor_formatter("")
-    runs.legend(frameon=False, fontsize=8, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
-    if other:
-        shares.plot(places, other.shares, label="look-alike (bars: the map)", **_OTHER)
-        shares.legend(frameon=False, fontsize=8, loc="lower left", bbox_to_anchor=(0, 1))
-    for axes in (shares, runs):
-        _name_bars(axes, _labels(summary))
-    _draw_contacts(contacts, summary, own, other)
-    _draw_similarity(curves, summary)
+    """A map beside a look-alike, above their statistics. ``panels`` and ``bars`` hold both."""
+    views, heights = views_of(spec), []
+    for view in views:
+        ratio = view.up.size / view.across.size * (view.aspect or 1) if view.up else 0.1
+        heights.append(0.7 + 0.45 * _WIDTH * min(max(ratio, 0.15), 1))
+    parts = [sum(heights), _charts_height(spec)]
+    figure = Figure(figsize=(_WIDTH, sum(parts)), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=parts).flat
+    grid = top.subplots(len(views), 2, squeeze=False, height_ratios=heights)
+    for row, view in zip(grid, views, strict=True):
+        for column, (axes, panel) in enumerate(zip(row, panels, strict=True)):
+            draw_panel(axes, view, spec, panel, is_leftmost=column == 0)
+    _draw_charts(bottom, spec, curves, *bars)
+    save_figure(figure, path)
 
 
-def _draw_contacts(axes: Axes, summary: "Summary", own: "Texture", other: "Texture | None") -> None:
-    first, second = np.triu_indices(len(own.shares), 1)
-    observed, drawn = (np.nan_to_num(each.contacts[first, second]) for each in (own, other or own))
-    shown = np.argsort(-np.maximum(observed, drawn), kind="stable")[:_MOST_CONTACTS]
-    axes.bar(range(len(shown)), observed[shown], color="0.7")
-    if other:
-        axes.plot(drawn[shown], clip_on=False, **_OTHER)
-    codes = [
-        _label(code, None, c) for code, c in zip(summary.classes, summary.colours, strict=True)
-    ]
-    _name_bars(axes, [f"{codes[first[pair]]} | {codes[second[pair]]}" for pair in shown])
+def _charts_height(spec: MapSpec) -> float:
+    return 5.6 + 0.06 * max(map(len, _class_labels(spec)))
+
+
+def _draw_charts(
+    figure: Figure | SubFigure,
+    spec: MapSpec,
+    curves: Curves,
+    observed: Bars,
+    look_alike: Bars | None = None,
+) -> None:
+    """Bars show the map, and crosses the look-alike."""
+    (proportions, runs), (contacts, similarity) = figure.subplots(2, 2)
+    _draw_proportions(proportions, spec, observed, look_alike)
+    _draw_run_lengths(runs, spec, observed, look_alike)
+    _draw_contacts(contacts, spec, observed, look_alike)
+    _draw_similarity(similarity, curves)
+
+
+def _draw_proportions(axes: Axes, spec: MapSpec, observed: Bars, look_alike: Bars | None) -> None:
+    colours = [*map(spec.palette().get, spec.classes)]
+    axes.bar(range(len(colours)), observed.proportions, color=colours, edgecolor="0.3", lw=0.4)
+    if look_alike:
+        axes.plot(look_alike.proportions, label="look-alike (bars: the map)", **_CROSSES)
+        axes.legend(frameon=False, fontsize=8, loc="lower left", bbox_to_anchor=(0, 1))
+    axes.set(ylabel="share of the sites")
+    _label_bars(axes, _class_labels(spec))
+
+
+def _draw_run_lengths(axes: Axes, spec: MapSpec, observed: Bars, look_alike: Bars | None) -> None:
+    n_classes, ndim = observed.run_lengths.shape
+    for axis, lengths in enumerate(observed.run_lengths.T):
+        positions = np.arange(n_classes) + 0.8 * ((axis + 0.5) / ndim - 0.5)
+        label = f"along axis {axis}"
+        axes.bar(positions, lengths, 0.8 / ndim, color=_AXIS_COLOURS[axis], label=label)
+        if look_alike:
+            axes.plot(positions, look_alike.run_lengths[:, axis], **_CROSSES)
+    axes.set(ylabel="mean run length (sites)", yscale="log")
+    axes.set_ylim(bottom=0.9)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_minor_formatter("")
+    axes.legend(frameon=False, fontsize=8, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    _label_bars(axes, _class_labels(spec))
+
+
+def _draw_contacts(axes: Axes, spec: MapSpec, observed: Bars, look_alike: Bars | None) -> None:
+    first, second = np.triu_indices(len(spec.classes), 1)
+    in_map = np.nan_to_num(observed.contacts[first, second])
+    in_look_alike = np.nan_to_num(look_alike.contacts[first, second]) if look_alike else in_map
+    shown = np.argsort(-np.maximum(in_map, in_look_alike), kind="stable")[:_MOST_CONTACTS]
+    axes.bar(range(len(shown)), in_map[shown], color="0.7")
+    if look_alike:
+        axes.plot(in_look_alike[shown], clip_on=False, **_CROSSES)
+    codes = [_code_label(spec, code) for code in spec.classes]
+    _label_bars(axes, [f"{codes[first[pair]]} | {codes[second[pair]]}" for pair in shown])
     axes.set(xlabel="the commonest contacts", ylabel="share of the borders")
 
 
-def _draw_similarity(axes: Axes, summary: "Summary") -> None:
-    distances, observed = np.array(summary.distances), np.array(summary.similarity, float)
-    along = np.array(getattr(summary, "distance_axes", None) or [-1] * len(distances))
-    for axis in np.unique(along):
-        own, colour = along == axis, _AXIS_COLOURS[max(axis, 0)]
-        label = "map" if axis < 0 else f"map, along axis {axis}"
-        axes.plot(distances[own], observed[own], "o", color=colour, markersize=3.5, label=label)
-        if fitted := getattr(summary, "fitted_similarity", None):
-            label = "model" if axis == along[-1] else ""
-            axes.plot(distances[own], np.array(fitted)[own], color=colour, label=label)
-    independent = np.sum(np.square(summary.proportions))
-    axes.axhline(independent, color="0.4", linestyle=":", label="independent sites")
+def _draw_similarity(axes: Axes, curves: Curves) -> None:
+    distances, observed = np.array(curves.distances), np.array(curves.observed, float)
+    axis_of_distance = np.array(curves.axes or [0] * len(distances))
+    for axis in np.unique(axis_of_distance):
+        along, colour = axis_of_distance == axis, _AXIS_COLOURS[axis]
+        label = f"map, along axis {axis}" if curves.axes else "map"
+        axes.plot(distances[along], observed[along], "o", color=colour, markersize=3.5, label=label)
+        if curves.fitted:
+            label = "model" if axis == axis_of_distance[-1] else ""
+            axes.plot(distances[along], np.array(curves.fitted)[along], color=colour, label=label)
+    axes.axhline(curves.chance, color="0.4", linestyle=":", label="independent sites")
     axes.set(xlabel="distance (sites)", ylabel="P(same class)", ylim=(0, 1.02))
     axes.legend(frameon=False, fontsize=8)
 
 
-def _name_bars(axes: Axes, labels: list[str]) -> None:
-    step = -(-len(labels) // _MOST_NAMES)
-    crowded = len(labels[::step]) * (max(map(len, labels)) + 1) > 64
+def _label_bars(axes: Axes, labels: list[str]) -> None:
+    step = -(-len(labels) // _MOST_LABELS)
+    is_crowded = len(labels[::step]) * (max(map(len, labels)) + 1) > _LETTERS_ACROSS
     # A name with two dollar signs is no formula.
     ticks = range(0, len(labels), step)
-    axes.set_xticks(ticks, labels[::step], rotation=90 * crowded, fontsize=8, parse_math=False)
+    axes.set_xticks(ticks, labels[::step], rotation=90 * is_crowded, fontsize=8, parse_math=False)
 
 
-def _labels(summary: "Summary") -> list[str]:
-    """With their codes, by which the contacts go."""
-    legends = zip(summary.classes, summary.names, summary.colours, strict=True)
-    return [_label(*each) for each in legends]
+def _class_labels(spec: MapSpec) -> list[str]:
+    """A name comes with its code, by which the contacts go."""
+    return [
+        f"{code} {excerpt(name)}" if (name := spec.names.get(code)) else _code_label(spec, code)
+        for code in spec.classes
+    ]
 
 
-def save(figure: Figure, path: Path) -> None:
-    with atomic_path(path) as partial, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        with matplotlib.rc_context({"svg.fonttype": "none"}):
-            figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
-    # Matplotlib warns of each missing letter, each time that it lays out the text.
-    lacking = f"{path}: the font lacks letters of the class names; a .svg file keeps them as text"
-    for message in {lacking if "Glyph" in str(w.message) else str(w.message) for w in caught}:
-        if message != lacking or path.suffix.lower() != ".svg":
-            warnings.warn(message, stacklevel=2)
-
-
-def _label(code: int, name: str | None, colour: str | None) -> str:
-    if name:
-        return f"{code} {excerpt(name)}"
-    return f"#{code:06x}" if code and colour == f"#{code:06x}" else str(code)
+def _code_label(spec: MapSpec, code: int) -> str:
+    is_colour = code and spec.colours.get(code) == f"#{code:06x}"
+    return f"#{code:06x}" if is_colour else str(code)

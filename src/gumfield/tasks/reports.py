@@ -1,19 +1,54 @@
-"""A map's statistics and its fit, as numbers and as tables."""
+"""What the tasks return. ``str`` gives a report as text, and ``as_dict`` as values for JSON.
+
+The models are imported late, so that describing a map does not load JAX.
+"""
 
 import itertools
-from dataclasses import asdict, dataclass
-from typing import Any
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from gumfield.messages import printable
 
-_CONTACTS_SHOWN = 10
+if TYPE_CHECKING:
+    from gumfield.dgum import DGUM
+    from gumfield.plurigaussian import Plurigaussian
+    from gumfield.posterior.segmentation import Segmentation
+    from gumfield.potts import Potts
+    from gumfield.rule import Nested
 
-Table = list[list[float | None]]
+#: Rows of numbers, with ``None`` where one is unknown.
+Matrix = list[list[float | None]]
+#: For each latent field, the terms of its covariance, as in a model file.
+FieldTerms = list[list[dict[str, Any]]]
+
+# More than these would not fit a terminal. The dictionaries have all.
+_MOST_CONTACTS_SHOWN = 10
+_MOST_BANDS_SHOWN = 4
+#: From fewer groups than this, a standard error is itself uncertain by about a quarter or more.
+_FEW_GROUPS = 10
+
+
+class Written(NamedTuple):
+    """The files that hold samples, and how to draw their maps again."""
+
+    files: list[Path]
+    seed: int
+    method: str
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        return {**self._asdict(), "files": list(map(str, self.files))}
 
 
 @dataclass(frozen=True)
 class Summary:
-    """Class shares, run lengths, contacts and a similarity curve. ``str`` gives them as tables."""
+    """What the summaries of a map and of a fit share: the map's legend and statistics."""
 
     classes: list[int]
     #: ``None`` where the map gives none.
@@ -26,130 +61,378 @@ class Summary:
     #: ``None`` where the map has no pair of sites.
     similarity: list[float | None]
     #: As ``stats.run_lengths`` and ``stats.contacts`` give them.
-    run_lengths: Table
-    contacts: Table
+    run_lengths: Matrix
+    contacts: Matrix
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain values, as ``--json`` prints them."""
+        """Plain values, for JSON."""
         return asdict(self)
 
-    def _shares(self) -> list[str]:
-        legend = {"colour": self.colours, "name": self.names}
-        shown = [[title, *column] for title, column in legend.items() if any(column)]
-        shares, lines = ["share", *(f"{share:.6f}" for share in self.proportions)], []
-        for code, share, *texts in zip(["class", *self.classes], shares, *shown, strict=True):
-            described = "".join(f"  {printable(text or ''):7}" for text in texts)
-            lines.append(f"{code:>8}  {share:>10}{described}".rstrip())
-        return lines
+    def _classes(self) -> list[str]:
+        return _class_table(self.classes, self.proportions, colour=self.colours, name=self.names)
 
-    def _runs(self, fitted: Table | None = None) -> list[str]:
-        columns: dict[str, list[Any]] = {}
+    def _runs(self, fitted: Matrix | None = None) -> list[str]:
+        columns = {}
         for axis in range(len(self.run_lengths[0])):
             columns[f"axis {axis}"] = [row[axis] for row in self.run_lengths]
             if fitted:
                 columns[f"fitted {axis}"] = [row[axis] for row in fitted]
-        return ["mean run length, in sites", *_columns("class", self.classes, columns, ".2f")]
+        return ["mean run length, in sites", *_table("class", self.classes, columns, ".2f")]
 
-    def _contacts(self, fitted: Table | None = None) -> list[str]:
-        tables = {"map": self.contacts, **({"fitted": fitted} if fitted else {})}
+    def _contacts(self, fitted: Matrix | None = None) -> list[str]:
+        matrices = {"map": self.contacts, **({"fitted": fitted} if fitted else {})}
         pairs = list(itertools.combinations(range(len(self.classes)), 2))
-        never = sum(self.contacts[j][k] == 0 for j, k in pairs)
-        heading = f"share of the borders; {never} of {len(pairs)} pairs of classes never touch"
-        pairs.sort(key=lambda p: -max(table[p[0]][p[1]] or 0 for table in tables.values()))
-        shown = pairs[:_CONTACTS_SHOWN]
-        columns = {title: [table[j][k] for j, k in shown] for title, table in tables.items()}
-        titles = [f"{self.classes[j]} | {self.classes[k]}" for j, k in shown]
-        rest = [f"and {len(pairs) - len(shown)} rarer pairs; --json has all"] * (pairs != shown)
-        return [heading, *_columns("between", titles, columns), *rest]
+        pairs.sort(key=lambda pair: -max(m[pair[0]][pair[1]] or 0 for m in matrices.values()))
+        shown = pairs[:_MOST_CONTACTS_SHOWN]
+        n_apart = sum(self.contacts[j][k] == 0 for j, k in pairs)
+        lines = [f"share of the borders; {n_apart} of {len(pairs)} pairs of classes never touch"]
+        lines += _table(
+            "between",
+            [f"{self.classes[j]} | {self.classes[k]}" for j, k in shown],
+            {title: [matrix[j][k] for j, k in shown] for title, matrix in matrices.items()},
+        )
+        if shown != pairs:
+            lines.append(f"and {len(pairs) - len(shown)} rarer pairs; the JSON has all")
+        return lines
 
-    def _curves(self, **curves: list[Any]) -> list[str]:
-        return _columns("distance", [f"{each:.4g}" for each in self.distances], curves)
+    def _curves(self, **columns: Sequence[float | str | None]) -> list[str]:
+        return _table("distance", [f"{distance:.4g}" for distance in self.distances], columns)
 
 
 @dataclass(frozen=True)
 class MapSummary(Summary):
+    """A map's class proportions, run lengths, contacts and similarity by distance."""
+
     shape: tuple[int, ...]
     nodata_sites: int
 
     def __str__(self) -> str:
         pooled = self.n_maps > 1
         sides = f"{self.n_maps} maps of " * pooled + " x ".join(map(str, self.shape[pooled:]))
-        heading = [f"{sides} sites, {self.nodata_sites} without data"]
-        curves = self._curves(similarity=self.similarity)
-        return _joined(heading, self._shares(), self._runs(), self._contacts(), curves)
+        return _paragraphs(
+            [f"{sides} sites, {self.nodata_sites} without data"],
+            self._classes(),
+            self._runs(),
+            self._contacts(),
+            self._curves(similarity=self.similarity),
+        )
 
 
 @dataclass(frozen=True)
 class FitSummary(Summary):
+    """The model that was fitted to a map, and its statistics beside the map's."""
+
     #: Of a DGUM. A stretched one has a κ per axis.
     kappa: float | list[float] | None
     nu: float | None
+    #: The root mean square of the gap between ``similarity`` and ``fitted_similarity``.
     error: float
     fitted_similarity: list[float]
+    #: ``"dgum"`` or ``"plurigaussian"``.
     model: str
     #: In the map's codes.
-    rule: Any
-    #: For each field its terms, as in a model file.
-    covariances: list[list[dict[str, Any]]]
+    rule: "Nested | None"
+    covariances: FieldTerms
     #: For a stretched model, the array axis along which each distance lies.
     distance_axes: list[int] | None
     #: The model's, on average, within the map's mask.
-    fitted_run_lengths: Table
-    fitted_contacts: Table
+    fitted_run_lengths: Matrix
+    fitted_contacts: Matrix
     run_length_error: float | None
     contact_error: float | None
 
     def __str__(self) -> str:
-        pooled = f", fitted to {self.n_maps} maps" * (self.n_maps > 1)
         kind = "Plurigaussian model" if self.rule else "DGUM"
-        heading = [f"{kind} with {len(self.classes)} classes{pooled}", *self._parameters()]
-        heading.append(f"error  {self.error:.4f} (root mean square, in similarity)")
+        pooled = f", fitted to {self.n_maps} maps" * (self.n_maps > 1)
+        heading = [
+            f"{kind} with {len(self.classes)} classes{pooled}",
+            *_model_lines(self.rule, self.covariances),
+            f"error  {self.error:.4f} (root mean square, in similarity)",
+        ]
         if self.run_length_error is not None and self.contact_error is not None:
             heading.append(
                 f"Run lengths are off by a factor of {self.run_length_error:.2f}, and "
                 f"{self.contact_error:.0%} of the borders lie between the wrong classes."
             )
-        along = {"axis": list(map(str, self.distance_axes))} if self.distance_axes else {}
-        curves = self._curves(**along, similarity=self.similarity, fitted=self.fitted_similarity)
-        runs, contacts = self._runs(self.fitted_run_lengths), self._contacts(self.fitted_contacts)
-        return _joined(heading, self._shares(), runs, contacts, curves)
-
-    def _parameters(self) -> list[str]:
-        if not self.rule:
-            angle = [f"angle  {_numbers(self.covariances[0][0]['angle'])}"]
-            turned = isinstance(self.kappa, list) and len(self.kappa) > 1
-            return [f"kappa  {_numbers(self.kappa)}", f"nu     {self.nu:.4g}", *angle * turned]
-        return [f"rule   {self.rule}", *field_lines(self.covariances)]
+        axes = {"axis": list(map(str, self.distance_axes))} if self.distance_axes else {}
+        return _paragraphs(
+            heading,
+            self._classes(),
+            self._runs(self.fitted_run_lengths),
+            self._contacts(self.fitted_contacts),
+            self._curves(**axes, similarity=self.similarity, fitted=self.fitted_similarity),
+        )
 
 
-def field_lines(covariances: list[list[dict[str, Any]]]) -> list[str]:
-    """A line for each term of each field."""
-    lines = []
-    for number, terms in enumerate(covariances, 1):
+@dataclass(frozen=True)
+class Scores:
+    """How well held-out data were predicted: means over them, each with its standard error."""
+
+    accuracy: float
+    accuracy_se: float
+    #: The sum over the classes of (probability − outcome)²: from 0, the best, to 2.
+    brier: float
+    brier_se: float
+
+
+@dataclass(frozen=True)
+class Validation:
+    """The cross-validated scores of a fill's model, and of two simple rivals."""
+
+    #: What a fold is made of, in words.
+    held_out: str
+    n_folds: int
+    n_data: int
+    #: The points, wells or patches that the standard errors take as independent.
+    n_groups: int
+    model: Scores
+    nearest_neighbour: Scores
+    #: The class shares of the training data, the same everywhere.
+    class_shares: Scores
+    model_minus_nearest: Scores
+
+    def __str__(self) -> str:
+        def row(title: str, scores: Scores, sign: str = "") -> str:
+            return (
+                f"{title:24}{scores.accuracy:{sign}7.3f} +- {scores.accuracy_se:.3f}"
+                f"{scores.brier:{sign}9.3f} +- {scores.brier_se:.3f}"
+            )
+
+        rough = ", so it is rough" * (self.n_groups < _FEW_GROUPS)
+        lines = [
+            f"Cross-validation: {self.n_data:,} data in {self.n_folds} folds of {self.held_out}",
+            f"{'':24}{'accuracy':>16}{'Brier score':>18}",
+            row("model", self.model),
+            row("nearest neighbour", self.nearest_neighbour),
+            row("class shares", self.class_shares),
+            row("model minus nearest", self.model_minus_nearest, "+"),
+            f"+- is a standard error, from {self.n_groups:,} independent parts{rough}.",
+        ]
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True)
+class Filled:
+    """The files that a fill wrote, and the model that it used."""
+
+    files: list[Path]
+    seed: int
+    #: What was read, in a line.
+    data: str
+    model: "DGUM | Plurigaussian"
+    fitted: bool
+    nugget: float
+    #: The model's axes, in order, and what its lengths are measured in.
+    axes: tuple[str, ...]
+    unit: str
+    #: The code and the name of each of the model's labels. ``None`` where there is no name.
+    classes: list[int]
+    names: list[str | None]
+    validation: Validation | None
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        proportions = np.asarray(self.model.proportions).tolist()
+        return {
+            **vars(self),
+            "files": list(map(str, self.files)),
+            "model": model_parameters(self.model) | {"proportions": proportions},
+            "validation": self.validation and asdict(self.validation),
+        }
+
+    def __str__(self) -> str:
+        from gumfield.io.model_file import SavedModel
+
+        origin = "fitted to the data" if self.fitted else "as given"
+        rule = SavedModel(self.model, self.classes).rule
+        heading = [
+            self.data,
+            f"{type(self.model).__name__} with {len(self.classes)} classes, {origin}",
+            *_model_lines(rule, field_terms(self.model), self.axes, self.unit),
+        ]
+        if self.nugget:
+            heading.append(f"nugget {self.nugget:g}")
+        return _paragraphs(
+            heading,
+            _class_table(self.classes, self.model.proportions, name=self.names),
+            [str(self.validation)] if self.validation else [],
+        )
+
+
+@dataclass(frozen=True)
+class Segmented:
+    """The files that a segmentation wrote, and what is in them."""
+
+    files: list[Path]
+    seed: int
+    #: What the input was read as: ``"image"`` or ``"probabilities"``.
+    kind: str
+    #: The code in the files of each of the result's classes.
+    classes: list[int]
+    names: list[str | None]
+    #: Among the sites with data.
+    proportions: list[float]
+    result: "Segmentation" = field(repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        result = self.result
+        return {
+            **{name: value for name, value in vars(self).items() if name != "result"},
+            "files": list(map(str, self.files)),
+            "means": None if result.means is None else result.means.tolist(),
+            "spreads": None if result.spreads is None else result.spreads.tolist(),
+            **segmentation_parameters(result),
+            "held_out_error": result.diagnostics.held_out_error,
+            "warnings": list(result.diagnostics.warnings),
+        }
+
+    def __str__(self) -> str:
+        result = self.result
+        n_bands = 0 if result.means is None else result.means.shape[1]
+        source = {0: "class probabilities", 1: "a grey image"}.get(n_bands, f"{n_bands} bands")
+        heading = [
+            f"{' x '.join(map(str, result.labels.shape))} sites, from {source}",
+            f"prior           {self._prior()}",
+            f"expected error  {result.expected_error:.1%} ({self._caveat()})",
+        ]
+        columns = {"mean (spread)": self._gaussians(), "name": self.names}
+        return _paragraphs(heading, _class_table(self.classes, self.proportions, ".1%", **columns))
+
+    def _prior(self) -> str:
+        parameters = segmentation_parameters(self.result)
+        parts = [parameters["prior"]]
+        for name in ("kappa", "nu", "angle", "c", "beta", "neighbors"):
+            if np.any(parameters.get(name, 0)):
+                parts.append(f"{name} {_numbers(parameters[name], 3)}")
+        if parameters.get("specks", 0) >= 0.001:
+            parts.append(f"specks {parameters['specks']:.1%}")
+        weight = self.result.weight
+        return ", ".join(parts) + f"; data weighted by {weight:.3g}" * (weight != 1)
+
+    def _caveat(self) -> str:
+        diagnostics = self.result.diagnostics
+        if diagnostics.held_out_error is not None:
+            caveat = f"{diagnostics.held_out_error:.1%} on the true labels"
+        elif self.kind == "probabilities":
+            caveat = "unchecked: without true labels it is often far too low"
+        else:
+            caveat = "if each class has independent Gaussian noise"
+        return caveat if diagnostics.trusted else f"{caveat}; not to be trusted, see the warning"
+
+    def _gaussians(self) -> list[str | None]:
+        """Each class's mean and spread in the first few bands."""
+        if self.result.means is None or self.result.spreads is None:
+            return []
+        texts: list[str | None] = []
+        for means, spreads in zip(self.result.means, self.result.spreads, strict=True):
+            bands = [f"{mean:.4g} ({sd:.3g})" for mean, sd in zip(means, spreads, strict=True)]
+            more = ["…"] if len(bands) > _MOST_BANDS_SHOWN else []
+            texts.append("  ".join(bands[:_MOST_BANDS_SHOWN] + more))
+        return texts
+
+
+def model_parameters(model: "DGUM | Plurigaussian | Potts") -> dict[str, Any]:
+    """A model as flat values, which serve as the attributes of a file and in JSON."""
+    from gumfield.covariance import Matern
+    from gumfield.plurigaussian import Plurigaussian
+    from gumfield.potts import Potts
+
+    parameters = {"model": type(model).__name__.lower(), "n_classes": model.n_classes}
+    parameters |= asdict(model)
+    if isinstance(model, Potts):
+        return parameters
+    del parameters["covariance"]
+    if isinstance(model.covariance, Matern):
+        parameters |= asdict(model.covariance)
+    else:  # What is nested goes in as text.
+        fields = [terms if len(terms) > 1 else terms[0] for terms in field_terms(model)]
+        parameters["covariance"] = json.dumps(fields)
+    if isinstance(model, Plurigaussian):
+        parameters["rule"] = json.dumps(model.rule)
+    if isinstance(model, Plurigaussian) or any(model.mean):
+        parameters["proportions"] = np.round(model.proportions, 10).tolist()
+    return parameters
+
+
+def segmentation_parameters(result: "Segmentation") -> dict[str, Any]:
+    """The prior that was used, and how far the result can be trusted, as flat values."""
+    prior = model_parameters(result.prior)
+    covariance = getattr(result.prior, "covariance", None)
+    if (angle := getattr(covariance, "angle", None)) is not None:  # Also of one that is no Matérn.
+        prior["angle"] = angle
+    shown = ("kappa", "nu", "angle", "c", "specks", "beta", "neighbors")
+    return {
+        "prior": type(result.prior).__name__,
+        **{name: np.asarray(prior[name]).tolist() for name in shown if name in prior},
+        "weight": float(result.weight),
+        "expected_error": result.expected_error,
+        "trusted": result.diagnostics.trusted,
+    }
+
+
+def field_terms(model: "DGUM | Plurigaussian") -> FieldTerms:
+    from gumfield.io.model_file import covariances_of, terms_of
+
+    return [terms_of(covariance) for covariance in covariances_of(model)]
+
+
+def _model_lines(
+    rule: "Nested | None", fields: FieldTerms, axes: Sequence[str] = (), unit: str = ""
+) -> list[str]:
+    """A model as text: the parameters of a plain DGUM, or else a line for each term."""
+    if not rule and len(fields) == len(fields[0]) == 1 and "kappa" in fields[0][0]:
+        kappa, nu, angle = (fields[0][0][name] for name in ("kappa", "nu", "angle"))
+        frame = f" per {unit}" + f", along {', '.join(axes)}" * (np.size(kappa) > 1) if unit else ""
+        lines = [f"kappa  {_numbers(kappa)}{frame}", f"nu     {_numbers(nu)}"]
+        return [*lines, f"angle  {_numbers(angle)}"] if np.any(angle) else lines
+    lines = [f"rule   {rule}"] if rule else []
+    for number, terms in enumerate(fields, 1):
         for index, term in enumerate(terms):
-            kind, *values = term.items()
-            described = "  ".join(f"{name} {_numbers(value, 3)}" for name, value in values)
-            lines.append(f"{'+' if index else f'field {number}':>8} {kind[1]}  {described}")
+            values = [f"{name} {_numbers(term[name], 3)}" for name in term if name != "kind"]
+            title = "+" if index else f"field {number}"
+            lines.append(f"{title:>8} {term['kind']}  {'  '.join(values)}")
+    if unit:
+        lines.append(f"axes   {', '.join(axes)}; the unit of length is one {unit}")
     return lines
 
 
-def _numbers(values: Any, digits: int = 4) -> str:
-    listed = values if isinstance(values, list | tuple) else [values]
-    return ",".join(f"{value:.{digits}g}" for value in listed)
-
-
-def _columns(
-    title: str, rows: list[Any], columns: dict[str, list[Any]], style: str = ".4f"
+def _class_table(
+    codes: Sequence[int],
+    proportions: Iterable[float],
+    style: str = ".6f",
+    /,
+    **texts: Sequence[str | None],
 ) -> list[str]:
-    def cell(value: Any) -> str:
-        return (
-            "no pairs" if value is None else value if isinstance(value, str) else f"{value:{style}}"
-        )
+    """Each class's code and proportion, and then those columns of text that have any."""
+    lines = _table("class", codes, {"share": list(proportions)}, style)
+    for title, column in texts.items():
+        if any(column):
+            cells = [title, *(printable(text or "") for text in column)]
+            width = max(map(len, cells))
+            lines = [f"{line}  {cell:{width}}" for line, cell in zip(lines, cells, strict=True)]
+    return [line.rstrip() for line in lines]
 
-    width = max(8, *(len(str(row)) for row in rows))
-    table = [(title, *columns), *zip(rows, *columns.values(), strict=True)]
-    return [f"{row:>{width}}" + "".join(f"{cell(v):>12}" for v in values) for row, *values in table]
+
+def _table(
+    title: str,
+    row_titles: Sequence[int | str],
+    columns: Mapping[str, Sequence[float | str | None]],
+    style: str = ".4f",
+) -> list[str]:
+    def cell(value: float | str | None) -> str:
+        if value is None:
+            return "no pairs"
+        return value if isinstance(value, str) else f"{value:{style}}"
+
+    width = max(8, *(len(str(row_title)) for row_title in row_titles))
+    rows = [(title, *columns), *zip(row_titles, *columns.values(), strict=True)]
+    return [f"{head:>{width}}" + "".join(f"{cell(v):>12}" for v in row) for head, *row in rows]
 
 
-def _joined(*blocks: list[str]) -> str:
-    return "\n\n".join("\n".join(block) for block in blocks)
+def _numbers(values: ArrayLike, digits: int = 4) -> str:
+    return ",".join(f"{value:.{digits}g}" for value in np.ravel(values))
+
+
+def _paragraphs(*blocks: list[str]) -> str:
+    return "\n\n".join("\n".join(lines) for lines in blocks if lines)

@@ -1,45 +1,205 @@
-"""Sampling a model into a file, tile by tile if the map is large."""
+"""Sampling into a file: from a model, or as look-alikes of a map. A large map goes tile by tile."""
 
 import itertools
-import json
 import math
-import secrets
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-import gumfield as gf
-from gumfield._support import checks, progress
-from gumfield.io import formats, model_file
+from gumfield._support import checks
+from gumfield._support.memory import TooLarge
+from gumfield._support.progress import counted, timed
+from gumfield.covariance import Matern
+from gumfield.dgum import DGUM
+from gumfield.errors import CovarianceWarning, DataWarning
+from gumfield.io import formats
+from gumfield.io.class_map import ClassMap, holes_of, spec_like
 from gumfield.io.georeference import Georeference
-from gumfield.io.model_file import SavedModel, is_rgb
+from gumfield.io.model_file import SavedModel, is_rgb, model_on, with_legend
 from gumfield.io.raster import MapSpec, Tile
-from gumfield.io.write import MapWriter, prepare
-from gumfield.tasks import likeness
+from gumfield.io.read import MapSource, as_class_map
+from gumfield.io.write import MapWriter
+from gumfield.messages import keyword
+from gumfield.plurigaussian import Plurigaussian
+from gumfield.potts import DEFAULT_MAX_SWEEPS, Potts
+from gumfield.samplers.gaussian.plans import DEFAULT_BANDS
+from gumfield.tasks.arguments import (
+    File,
+    PerAxis,
+    RuleOfClasses,
+    in_axis_order,
+    refuse,
+    stated,
+    with_released_keywords,
+)
+from gumfield.tasks.describe import (
+    Comparison,
+    fit_map,
+    two_or_more_classes,
+    warn_of_proportions,
+)
+from gumfield.tasks.outputs import Outputs, recorded_seed
+from gumfield.tasks.reports import Written, model_parameters
 
-if TYPE_CHECKING:
-    Model = gf.DGUM | gf.Plurigaussian | gf.Potts
-
-#: A Gaussian model of more sites streams to NetCDF, unless Fourier sampling is asked for.
-STREAMED_SITES = 2**26
+#: A Gaussian model of more sites streams to NetCDF, unless Fourier sampling is asked for. The
+#: method changes here, so another limit would change the fields of released seeds.
+STREAMED_SITES = 8192**2
+#: By the number of axes. A tile has one or two million sites, so it takes little memory.
 _TILE_SIDES = {1: 2**20, 2: 1024, 3: 128}
 
 
-class Written(NamedTuple):
-    """The files that were written, and how to draw their maps again."""
+@with_released_keywords
+def sample_to_file(
+    output: File,
+    model: DGUM | Plurigaussian | Potts | SavedModel,
+    shape: Sequence[int] | int,
+    *,
+    seed: int | None = None,
+    n_samples: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Written:
+    """Write ``model.sample(seed, shape, n_samples=n_samples, **options)`` with its parameters.
 
-    files: list[Path]
-    seed: int
-    method: str
+    A free-border Gaussian model of over 8192² sites streams to NetCDF with the spectral method, in
+    bounded memory, unless it has a ``padding`` or exact proportions.
+
+    Args:
+        output: The file, whose name tells the format.
+        model: A model, or what ``read_model`` returns, which keeps its codes and legend.
+        shape: The sides of one map.
+        seed: By default one is chosen. The file records it.
+        n_samples: How many maps to draw. By default there is one, without an axis of samples.
+        overwrite: Whether the file may be replaced.
+        progress: Whether to report on long work, on standard error.
+        options: The model's ``method``, ``periodic``, ``padding``, ``n_bands``,
+            ``exact_proportions``, ``n_sweeps`` or ``max_sweeps``.
+
+    Returns:
+        The files, the seed and the method.
+
+    Raises:
+        MapError: If the format cannot hold the maps.
+        ValueError: If the options do not go together, or do not suit the model.
+        FileExistsError: If a file exists and may not be replaced.
+        MemoryError: If the maps neither fit in memory nor can stream.
+    """
+    sampling, seed = SamplingOptions(**options), recorded_seed(seed)
+    sides, place = _plain_grid(checks.shape(shape), checks.n_samples(n_samples))
+    if isinstance(model, SavedModel):
+        spec = MapSpec(sides, place, model.classes, None, model.names, model.colours, is_rgb(model))
+        model, holes = model.model, np.broadcast_to(False, sides)
+    else:
+        spec, holes = MapSpec(sides, place, range(model.n_classes)), None
+    writer = Outputs(overwrite).map(output, spec)
+    sampling = sampling.with_defaults(writer, is_potts=isinstance(model, Potts))
+    return _write_samples(writer, model, seed, sampling, holes, progress)
+
+
+@with_released_keywords
+def sample_like(
+    output: File,
+    source: MapSource,
+    shape: Sequence[int] | int | None = None,
+    *,
+    model: str | SavedModel = "dgum",
+    rule: RuleOfClasses | None = None,
+    stretched: bool = False,
+    covariance: Mapping[str, PerAxis] | None = None,
+    seed: int | None = None,
+    n_samples: int | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    **options: Any,
+) -> Written:
+    """Fit a model to a map, and write look-alikes with that map's codes, holes, legend and place.
+
+    A ``FitWarning`` says what the fit misses by much.
+
+    Args:
+        output: The file, whose name tells the format.
+        source: A file, a ``ClassMap`` or an array.
+        shape: By default the map's. With another, the holes and the place are dropped.
+        model: ``"dgum"`` or ``"plurigaussian"`` to fit, or what ``read_model`` returns.
+        rule: For ``"plurigaussian"``, a rule of codes or names, in place of the one found.
+        stretched: Whether a DGUM gets a κ per axis, and the angle of those axes.
+        covariance: Keywords of ``Matern`` that override a fitted DGUM's, as in ``{"nu": 2}``.
+        seed: By default one is chosen. The file records it.
+        n_samples: By default, as many as the source has maps.
+        overwrite: Whether the file may be replaced.
+        progress: Whether to report on long work, on standard error.
+        options: As for ``sample_to_file``.
+
+    Returns:
+        The files, the seed and the method.
+
+    Raises:
+        MapError: If the map cannot be read or has only one class, or the format cannot hold it.
+        ValueError: If the arguments do not go together, or do not suit the map.
+        FileExistsError: If a file exists and may not be replaced.
+        MemoryError: If the maps neither fit in memory nor can stream.
+    """
+    sampling, seed = SamplingOptions(**options), recorded_seed(seed)
+    overrides: dict[str, Any] = dict(covariance or {})
+    if model != "dgum":
+        refuse("overrides only a fitted DGUM's; save the model, and edit the file", **overrides)
+    like = as_class_map(source)
+    if "kappa" in overrides:
+        overrides["kappa"] = in_axis_order("kappa", overrides["kappa"], like.place.space)
+    if isinstance(model, SavedModel):
+        refuse("cannot go with a saved model", rule=rule, stretched=stretched or None)
+        like, classes = with_legend(like, model), list(model.classes)
+    else:
+        classes = two_or_more_classes(like)
+    grid = like.grid_shape if shape is None else checks.shape(shape)
+    spec, holes = _look_alike_spec(like, classes, grid, checks.n_samples(n_samples))
+    writer = Outputs(overwrite).map(output, spec)
+    sampling = sampling.with_defaults(writer, is_potts=False)
+
+    if isinstance(model, SavedModel):
+        imitator = model_on(model, spec.place)
+    else:
+        imitator = fit_map(like, model, rule, stretched, progress).model
+        if overrides:
+            assert isinstance(imitator.covariance, Matern)
+            matern = replace(imitator.covariance, **overrides)
+            imitator = DGUM(len(classes), matern, proportions=imitator.proportions)
+        else:
+            Comparison(like, imitator).warn()
+    return _write_samples(writer, imitator, seed, sampling, holes, progress)
+
+
+def _plain_grid(
+    grid: tuple[int, ...], n_samples: int | None
+) -> tuple[tuple[int, ...], Georeference]:
+    """The shape and the georeference of maps that lie nowhere."""
+    batch = () if n_samples is None else (n_samples,)
+    return (*batch, *grid), Georeference.plain(len(grid), batch=bool(batch))
+
+
+def _look_alike_spec(
+    like: ClassMap, classes: list[int], grid: tuple[int, ...], n_samples: int | None
+) -> tuple[MapSpec, np.ndarray]:
+    """What the file holds, and where its holes are."""
+    spec = spec_like(like, classes, like.codes.shape, like.place)
+    if grid == like.grid_shape:
+        if n_samples is not None:
+            spec = replace(spec, shape=(n_samples, *grid), place=like.place.for_samples(True))
+        return spec, holes_of(like, spec.shape)
+    if np.ma.is_masked(like.codes) or spec.lost(coordinates=False, raster=True):
+        lost = "another shape has no place for the map's mask and georeference"
+        warnings.warn(lost, DataWarning, stacklevel=2)
+    sides, place = _plain_grid(grid, n_samples)
+    return replace(spec, shape=sides, place=place, nodata=None), np.broadcast_to(False, sides)
 
 
 @dataclass(frozen=True)
-class Options:
-    """The keywords of a model's ``sample``. ``None`` is the default."""
+class SamplingOptions:
+    """The keywords of a model's ``sample`` that a file can record. ``None`` is the default."""
 
     method: str | None = None
     periodic: bool = False
@@ -49,166 +209,111 @@ class Options:
     max_sweeps: int | None = None
     exact_proportions: bool | None = None
 
-    def spelled_out(self, model: "Model", may_stream: bool) -> "Options":
-        """With the defaults filled in, so that the file records them."""
-        from gumfield.potts import DEFAULT_MAX_SWEEPS
-        from gumfield.samplers.gaussian.plans import DEFAULT_BANDS
+    def __post_init__(self) -> None:
+        if self.periodic:
+            self._refuse_padding(f"cannot go with {keyword('periodic', True)}; choose one")
+        if self.method == "spectral" or self.n_bands is not None:
+            spectral = f"{keyword('method', 'spectral')} or {keyword('n_bands')}"
+            self._refuse_padding(f"needs Fourier sampling, so it cannot go with {spectral}")
 
-        if self.padding is not None and isinstance(model, gf.Potts):
-            raise ValueError("padding does not apply to a Potts model")
-        if self.exact_proportions and isinstance(model, gf.Potts):
-            raise ValueError("exact_proportions does not apply to a Potts model")
-        if self.padding is not None and (self.periodic or self.method == "spectral"):
-            raise ValueError("padding cannot go with periodic=True or the spectral method")
-        if isinstance(model, gf.Potts):
-            defaults = Options("chromatic", max_sweeps=DEFAULT_MAX_SWEEPS)
-        elif self.method == "spectral" or (may_stream and self.method is None):
-            defaults = Options("spectral", n_bands=DEFAULT_BANDS)
-        elif self.n_bands is not None:
-            raise ValueError("n_bands (--n-bands) needs the spectral method")
-        else:
-            defaults = Options("fourier")
-        return replace(defaults, **self.keywords())
+    def may_stream(self, writer: MapWriter) -> bool:
+        needs_whole_map = self.periodic or self.padding is not None or self.exact_proportions
+        is_large = math.prod(writer.spec.grid) > STREAMED_SITES
+        return is_large and writer.format == formats.NETCDF and not needs_whole_map
+
+    def with_defaults(self, writer: MapWriter, is_potts: bool) -> "SamplingOptions":
+        """With the model's defaults filled in, so that the file records them."""
+        if is_potts:
+            reason = "does not apply to a Potts model"
+            self._refuse_padding(reason)
+            refuse(reason, n_bands=self.n_bands, exact_proportions=self.exact_proportions or None)
+            defaults = SamplingOptions("chromatic", max_sweeps=DEFAULT_MAX_SWEEPS)
+            return replace(defaults, **self.keywords())
+        refuse("applies only to a Potts model", n_sweeps=self.n_sweeps, max_sweeps=self.max_sweeps)
+        if self.method == "spectral" or (self.method is None and self.may_stream(writer)):
+            return replace(SamplingOptions("spectral", n_bands=DEFAULT_BANDS), **self.keywords())
+        refuse(f"needs {keyword('method', 'spectral')}", n_bands=self.n_bands)
+        return replace(SamplingOptions("fourier"), **self.keywords())
 
     def keywords(self) -> dict[str, Any]:
-        """In Python's own types, which every format can record."""
-        given = asdict(replace(self, exact_proportions=self.exact_proportions or None)).items()
-        return {name: np.asarray(value).tolist() for name, value in given if value is not None}
+        """Those that are set, in Python's own types, which every format can record."""
+        options = stated(**asdict(self) | {"exact_proportions": self.exact_proportions or None})
+        return {name: np.asarray(value).tolist() for name, value in options.items()}
+
+    def _refuse_padding(self, reason: str) -> None:
+        if self.padding is not None:
+            raise ValueError(f"{keyword('padding', self.padding)} {reason}")
 
 
-def sample_to_file(
-    path: str | Path,
-    model: "Model | SavedModel",
-    shape: Sequence[int] | int,
-    *,
-    seed: int | None = None,
-    n_samples: int | None = None,
-    overwrite: bool = False,
-    show_progress: bool = False,
-    **options: Any,
+def _write_samples(
+    writer: MapWriter,
+    model: DGUM | Plurigaussian | Potts,
+    seed: int,
+    options: SamplingOptions,
+    holes: np.ndarray | None,
+    progress: bool,
 ) -> Written:
-    """Write ``model.sample(seed, shape, n_samples=n_samples, **options)`` with its parameters.
+    """Draw maps and write them.
 
-    The format follows from the name. Without a seed, one is chosen. A free-border Gaussian model
-    of over 8192² sites streams to NetCDF with the spectral method, in bounded memory, unless it has
-    a ``padding`` or exact proportions. What ``read_model`` returns keeps its codes and legend.
+    With ``holes``, they imitate a map and take the writer's codes. Without, they are bare labels.
     """
-    grid, count = checks.shape(shape), checks.n_samples(n_samples)
-    place = Georeference.plain(len(grid), batch=count is not None)
-    sides, how = grid if count is None else (count, *grid), Options(**options)
-    if not isinstance(model, SavedModel):
-        output = prepare(Path(path), MapSpec(sides, place, range(model.n_classes)), overwrite)
-        return write_sample(output, model, seed, how, show_progress)
-    layout = MapSpec(sides, place, model.classes, None, model.names, model.colours, is_rgb(model))
-    output, holes = prepare(Path(path), layout, overwrite), np.broadcast_to(False, sides)
-    return write_sample(output, model.model, seed, how, show_progress, holes)
+    spec, parameters = writer.spec, model_parameters(model)
+    if np.any(parameters.get("angle", 0)) and np.ptp(parameters["kappa"]) == 0:
+        warnings.warn(
+            "an angle turns nothing while kappa is the same along both axes; give one for each, "
+            f"such as {keyword('kappa', (0.2, 0.02))}",
+            CovarianceWarning,
+            stacklevel=2,
+        )
+    if holes is not None:
+        parameters["class_codes"] = list(spec.classes)
+    metadata = {"model": parameters["model"], "seed": seed, **parameters, **options.keywords()}
 
-
-def write_sample(
-    output: MapWriter,
-    model: "Model",
-    seed: int | None,
-    options: Options,
-    show_progress: bool,
-    holes: np.ndarray | None = None,
-) -> Written:
-    """Draw maps and write them. A look-alike has ``holes``, and the codes of the output."""
-    from gumfield._support.memory import TooLarge
-
-    seed, layout = checked_seed(seed), output.spec
-    large = math.prod(layout.grid) > STREAMED_SITES
-    whole = options.periodic or options.padding is not None or options.exact_proportions
-    may_stream = large and output.format == formats.NETCDF and not whole
-    options = options.spelled_out(model, may_stream)
-    about = _about(model, None if holes is None else layout.classes, seed, options)
-    if np.any(about.get("angle")) and np.ptp(about["kappa"]) == 0:
-        idle = "an angle turns nothing while kappa is the same along both axes"
-        warnings.warn(f"{idle}; give one for each, such as --kappa 0.2,0.02", stacklevel=3)
-
-    def coded(labels: np.ndarray, place: tuple[slice, ...] = ()) -> np.ndarray:
+    def coded(labels: np.ndarray, window: tuple[slice, ...] = ()) -> np.ndarray:
         if holes is None:
             return labels
-        codes = np.array(layout.classes, layout.dtype)[labels]
-        if layout.nodata is not None:
-            codes[holes[place]] = layout.nodata
+        codes = np.array(spec.classes, spec.dtype)[labels]
+        if spec.nodata is not None:
+            codes[holes[window]] = spec.nodata
         return codes
 
-    def draw() -> np.ndarray:
+    def draw_whole() -> np.ndarray:
         keywords = options.keywords()
         if options.exact_proportions and holes is not None and holes.any():
             keywords["within"] = ~holes
-        labels = model.sample(seed, layout.grid, n_samples=layout.n_samples, **keywords)
-        return coded(np.asarray(labels))
-
-    if may_stream and not isinstance(model, gf.Potts) and options.n_bands is not None:
-        tiles = _tiles(model, layout, seed, options.n_bands, show_progress)
-        output.write_tiles(((place, coded(labels, place)) for place, labels in tiles), about)
-    else:
         try:
-            codes = progress.timed("sampling", draw, show_progress)
+            labels = model.sample(seed, spec.grid, n_samples=spec.n_samples, **keywords)
         except TooLarge as error:
             remedy = "Only a free-border spectral map without exact proportions streams, to .nc."
             raise TooLarge(error.need, remedy) from error
-        output.write(codes, about)
-        if holes is not None and not isinstance(model, gf.Potts) and not options.exact_proportions:
-            maps, shares = codes.reshape(-1, *layout.grid), np.array(model.proportions)
-            if notice := likeness.share_notice(maps, layout.classes, shares, layout.nodata):
-                warnings.warn(notice, stacklevel=3)
-    return Written(output.files, seed, about["method"])
+        return coded(np.asarray(labels))
+
+    if options.may_stream(writer) and not isinstance(model, Potts) and options.n_bands is not None:
+        tiles = _draw_tiles(model, spec, seed, options.n_bands, progress)
+        writer.write_tiles(((window, coded(labels, window)) for window, labels in tiles), metadata)
+    else:
+        codes = timed("sampling", draw_whole, progress)
+        writer.write(codes, metadata)
+        if holes is not None and not isinstance(model, Potts) and not options.exact_proportions:
+            warn_of_proportions(codes.reshape(-1, *spec.grid), spec.classes, model, spec.nodata)
+    return Written(writer.files, seed, metadata["method"])
 
 
-def checked_seed(seed: int | None) -> int:
-    """A random one, if none is given."""
-    seed = secrets.randbelow(2**32) if seed is None else seed
-    return checks.whole_number("seed", seed, 0, 2**63 - 1)
-
-
-def parameters_of(model: "Model") -> dict[str, Any]:
-    """The model, as the attributes of a file."""
-    parameters = {"n_classes": model.n_classes, **asdict(model)}
-    if not isinstance(model, gf.Potts):
-        covariance = parameters.pop("covariance")
-        # Only one Matérn covariance fits the flat attributes of a file.
-        if isinstance(model.covariance, gf.Matern):
-            parameters |= covariance
-        else:
-            terms = map(model_file.terms_of, model_file.covariances_of(model))
-            parameters["covariance"] = json.dumps([t if len(t) > 1 else t[0] for t in terms])
-        if isinstance(model, gf.Plurigaussian):
-            parameters["rule"] = json.dumps(model.rule)
-        if isinstance(model, gf.Plurigaussian) or any(model.mean):
-            parameters["proportions"] = np.round(model.proportions, 10).tolist()
-    return {"model": type(model).__name__.lower(), **parameters}
-
-
-def _about(
-    model: "Model", codes: Sequence[int] | None, seed: int, options: Options
-) -> dict[str, Any]:
-    parameters = parameters_of(model)
-    if codes is not None:
-        parameters["class_codes"] = list(codes)
-    return {"model": parameters["model"], "seed": seed, **parameters, **options.keywords()}
-
-
-def _tiles(
-    model: "gf.DGUM | gf.Plurigaussian",
-    layout: MapSpec,
-    seed: int,
-    n_bands: int,
-    show_progress: bool,
+def _draw_tiles(
+    model: DGUM | Plurigaussian, spec: MapSpec, seed: int, n_bands: int, progress: bool
 ) -> Iterator[Tile]:
-    ndim, samples = len(layout.grid), range(layout.n_samples or 1)
+    ndim, samples = len(spec.grid), range(spec.n_samples or 1)
     # Every window has the same shape and is cut to fit, so that one compilation serves all.
-    tile = [min(side, _TILE_SIDES[ndim]) for side in layout.grid]
-    starts = [range(0, side, step) for side, step in zip(layout.grid, tile, strict=True)]
-    steps, total = itertools.product(samples, *starts), math.prod(map(len, [samples, *starts]))
-    for sample, *origin in progress.counted(steps, total, "tile", show_progress):
+    tile_shape = [min(side, _TILE_SIDES[ndim]) for side in spec.grid]
+    starts = [range(0, side, step) for side, step in zip(spec.grid, tile_shape, strict=True)]
+    n_tiles = len(samples) * math.prod(map(len, starts))
+    for sample, *origin in counted(itertools.product(samples, *starts), n_tiles, "tile", progress):
         if not any(origin):
-            field = model.realize(seed, ndim, n_bands, sample=sample)
-        ends = np.minimum(np.add(origin, tile), layout.grid)
-        labels = np.asarray(field.window(origin, tile))[tuple(map(slice, ends - origin))]
-        window = tuple(map(slice, origin, ends))
-        if layout.n_samples is None:
+            realization = model.realize(seed, ndim, n_bands, sample=sample)
+        ends = np.minimum(np.add(origin, tile_shape), spec.grid)
+        labels = np.asarray(realization.window(origin, tile_shape))
+        labels, window = labels[tuple(map(slice, ends - origin))], tuple(map(slice, origin, ends))
+        if spec.n_samples is None:
             yield window, labels
         else:
             yield (slice(sample, sample + 1), *window), labels[None]

@@ -1,123 +1,234 @@
-"""Cross-validation: how well held-out data are predicted, beside two simple rivals."""
+"""Cross-validation: how well held-out data are predicted, beside two simple rivals.
+
+A datum is easy to guess from one right beside it, far easier than the map between the data. So
+whole groups are held out: wells, clusters, or patches of the size of a map's gaps.
+"""
 
 import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import ndimage, sparse, spatial
 
-from gumfield._support import progress
-from gumfield.tasks.fill.models import Choice, with_nugget
-from gumfield.tasks.fill.observations import Fold
+from gumfield._support.progress import timed
+from gumfield._support.scores import brier
+from gumfield.errors import GumfieldWarning, MapError
+from gumfield.io.georeference import SPACE, Georeference
+from gumfield.tasks.fill.data import GappyMap, Observations, ScatteredPoints
+from gumfield.tasks.fill.model import ModelChoice
+from gumfield.tasks.reports import Scores, Validation
 
-_FEW_GROUPS = 10
+# These were set by judgement.
+
+#: A fold of a map is the best of so many random moves of its gaps: that which hides most data.
+_N_SHIFTS = 12
+#: Points are clustered if their median distance to a neighbour is under this part of that from a
+#: random place to the nearest point. For points at random the two are equal.
+_CLUSTERED_RATIO = 0.6
+#: So many random places give that median to about 1%.
+_N_PLACES = 4096
+#: Fewer points would seem clustered by chance, and fewer clusters would not fill the usual folds.
+_FEWEST_POINTS, _FEWEST_CLUSTERS = 30, 5
 
 
-@dataclass(frozen=True)
-class Scores:
-    """Means over the held-out data, each with its standard error."""
+class Fold(NamedTuple):
+    """Data that are held out, and the data that are left."""
 
-    accuracy: float
-    accuracy_se: float
-    #: The sum over the classes of (probability − outcome)²: from 0, the best, to 2.
-    brier: float
-    brier_se: float
+    training: Observations
+    #: Where the held-out points lie. ``None`` for a map, where they are the training's gaps.
+    points: np.ndarray | None
+    #: The code of each held-out datum, and that of its nearest neighbour in the training.
+    truth: np.ndarray
+    nearest: np.ndarray
+    #: A number for each datum. Those that share one are not independent.
+    groups: np.ndarray
 
 
-@dataclass(frozen=True)
-class Validation:
+class Split(NamedTuple):
+    #: What is held out, in words.
     held_out: str
     n_folds: int
-    n_data: int
-    #: The points, wells or patches that the standard errors take as independent.
-    n_groups: int
-    model: Scores
-    nearest_neighbour: Scores
-    #: The class shares of the training data, the same everywhere.
-    class_shares: Scores
-    model_minus_nearest: Scores
-
-    def __str__(self) -> str:
-        lines = [
-            f"Cross-validation: {self.n_data:,} data in {self.n_folds} folds of {self.held_out}",
-            f"{'':24}{'accuracy':>16}{'Brier score':>18}",
-        ]
-        for name in ("model", "nearest_neighbour", "class_shares", "model_minus_nearest"):
-            each, sign = getattr(self, name), "+" if "minus" in name else ""
-            lines.append(
-                f"{name.replace('_', ' '):24}{each.accuracy:{sign}7.3f} +- {each.accuracy_se:.3f}"
-                f"{each.brier:{sign}9.3f} +- {each.brier_se:.3f}"
-            )
-        rough = ", so it is rough" * (self.n_groups < _FEW_GROUPS)
-        lines.append(f"+- is a standard error, from {self.n_groups:,} independent parts{rough}.")
-        return "\n".join(lines)
-
-
-class Plan(NamedTuple):
-    held_out: str
+    #: Made one at a time, since each holds a copy of the data.
     folds: Iterable[Fold]
-    most_folds: int
+
+
+def split(data: Observations, n_folds: int, seed: int) -> Split:
+    """Divide the data into up to ``n_folds`` parts. Raises at once if they cannot be."""
+    random = np.random.default_rng(seed)
+    if isinstance(data, GappyMap):
+        return _split_map(data, n_folds, random)
+    return _split_points(data, n_folds, random)
 
 
 def validate(
-    plan: Plan,
-    choice: Choice,
+    data: Split,
+    choice: ModelChoice,
     classes: np.ndarray,
     nugget: float | None,
-    drawing: Mapping[str, Any],
-    shown: bool,
+    seed: int,
+    n_draws: int,
+    progress: bool,
 ) -> Validation:
-    """Whatever is fitted is fitted again in each fold, from its training data alone."""
+    """Score each fold. Whatever is fitted is fitted again, to the fold's training data alone."""
     scores, groups = [], []
-    for number, fold in enumerate(plan.folds, 1):
-        truth, nearest = (codes == classes[:, None] for codes in (fold.truth, fold.nearest))
-        shares = np.array([[np.mean(fold.training.codes == code)] for code in classes])
-        own = shares
-        if shares.max() < 1:  # Data of one class leave nothing to fit.
-            work = partial(_predicted, fold, choice, classes, nugget, drawing)
-            own = progress.timed(f"fold {number} of {plan.most_folds}", work, shown)
-        scores.append([_scored(each, truth) for each in (own, nearest, shares)])
+    for number, fold in enumerate(data.folds, 1):
+        proportions = np.array([[np.mean(fold.training.codes == code)] for code in classes])
+        if proportions.max() < 1:
+            predict = partial(_predict, fold, choice, classes, nugget, seed, n_draws)
+            predicted = timed(f"fold {number} of {data.n_folds}", predict, progress)
+        else:  # Data of one class leave nothing to fit.
+            predicted = proportions
+        predictions = predicted, fold.nearest == classes[:, None], proportions
+        truth = np.searchsorted(classes, fold.truth)
+        scores.append([_score(probabilities, truth) for probabilities in predictions])
         groups.append(fold.groups)
-    model, nearest, shares = np.concatenate(scores, axis=-1)
-    parts, group = np.unique(np.concatenate(groups), return_inverse=True)
-    means = [_mean(each, group) for each in (model, nearest, shares, model - nearest)]
-    return Validation(plan.held_out, len(scores), len(group), len(parts), *means)
+    model, nearest, constant = np.concatenate(scores, axis=-1)
+    distinct, group = np.unique(np.concatenate(groups), return_inverse=True)
+    means = [_mean_scores(part, group) for part in (model, nearest, constant, model - nearest)]
+    return Validation(data.held_out, data.n_folds, len(group), len(distinct), *means)
 
 
-def _predicted(
+def _predict(
     fold: Fold,
-    choice: Choice,
+    choice: ModelChoice,
     classes: np.ndarray,
     nugget: float | None,
-    drawing: Mapping[str, Any],
+    seed: int,
+    n_draws: int,
 ) -> np.ndarray:
-    # The fit to all the data has voiced its doubts, and these scores measure what they cost.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        model, own, _ = choice.model_for(fold.training, classes)
-    found, _ = with_nugget(
-        lambda value: fold.predict(fold.training.condition(model, own, value), **drawing),
-        nugget,
-        choice,
-    )
+    """The probability of each of the ``classes`` at each held-out datum."""
+    training = fold.training
+    # The fit to all the data has given its warnings, and these scores measure what they cost.
+    with warnings.catch_warnings(action="ignore", category=GumfieldWarning):
+        model, modelled = choice.model_for(training, classes)
+
+    def predict(nugget: float) -> np.ndarray:
+        given = training.condition(model, modelled, nugget)
+        values = np.asarray(given.probabilities(seed, fold.points, n_draws=n_draws))
+        return values[:, training.gaps] if isinstance(training, GappyMap) else values
+
     probabilities = np.zeros((len(classes), len(fold.truth)))
-    probabilities[np.searchsorted(classes, own)] = found
+    probabilities[np.searchsorted(classes, modelled)] = choice.with_nugget(predict, nugget)[0]
     return probabilities
 
 
-def _scored(probabilities: np.ndarray, truth: np.ndarray) -> np.ndarray:
+def _score(probabilities: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """For each datum, whether the most likely class is right, and the Brier score."""
-    stack = np.broadcast_to(probabilities, truth.shape).astype(np.float64)
-    right = stack.argmax(axis=0) == truth.argmax(axis=0)
-    return np.stack([right, np.square(stack - truth).sum(axis=0)])
+    is_right = probabilities.argmax(axis=0) == truth
+    return np.stack([is_right, brier(probabilities.astype(np.float64), truth)])
 
 
-def _mean(scores: np.ndarray, group: np.ndarray) -> Scores:
-    """Errors within a well or a patch go together, so each counts as one observation."""
-    found, n_groups = [], group.max() + 1
+def _mean_scores(scores: np.ndarray, group: np.ndarray) -> Scores:
+    """With cluster-robust standard errors, since errors within a well or a patch go together."""
+    n_groups, means_and_errors = group.max() + 1, []
     for values in scores:
-        totals = np.bincount(group, values - values.mean())
-        error = np.sqrt(n_groups / (n_groups - 1) * (totals @ totals)) / len(values)
-        found += [float(values.mean()), float(error)]
-    return Scores(*found)
+        residuals = np.bincount(group, values - values.mean())
+        error = np.sqrt(n_groups / (n_groups - 1) * (residuals @ residuals)) / len(values)
+        means_and_errors += [float(values.mean()), float(error)]
+    return Scores(*means_and_errors)
+
+
+def _split_map(data: GappyMap, n_folds: int, random: np.random.Generator) -> Split:
+    """Hide known sites under moved copies of the gaps: each once, and at most half at a time."""
+    unused, masks = ~np.ma.getmaskarray(data.known.codes), []
+    most_hidden, axes = np.count_nonzero(unused) / 2, tuple(range(unused.ndim))
+    for _ in range(n_folds):
+        shifts = random.integers(unused.shape, size=(_N_SHIFTS, unused.ndim))
+        copies = (np.roll(data.gaps, shift, axes) & unused for shift in shifts)
+        hidden = max(copies, key=np.count_nonzero)
+        if 0 < np.count_nonzero(hidden) <= most_hidden:
+            masks.append(hidden)
+            unused = unused & ~hidden
+    if len(masks) < 2:
+        raise MapError(
+            "cross-validation hides known sites under moved copies of the gaps, and this map has "
+            "no gaps or no room for that; give scattered sites as a table of points"
+        )
+    folds = (_map_fold(data, hidden, number) for number, hidden in enumerate(masks))
+    return Split("moved copies of the gaps", len(masks), folds)
+
+
+def _map_fold(data: GappyMap, hidden: np.ndarray, number: int) -> Fold:
+    codes = np.ma.masked_array(data.known.codes, hidden, copy=True)
+    nearest = ndimage.distance_transform_edt(
+        codes.mask, _cell_sides(data.known.place), return_distances=False, return_indices=True
+    )
+    patches = ndimage.label(hidden, np.ones((3,) * hidden.ndim))[0][hidden]
+    return Fold(
+        training=GappyMap(replace(data.known, codes=codes), hidden),
+        points=None,
+        truth=codes.data[hidden],
+        nearest=codes.data[tuple(index[hidden] for index in nearest)],
+        groups=patches.astype(np.int64) + number * hidden.size,
+    )
+
+
+def _cell_sides(place: Georeference) -> list[float]:
+    """On the ground, where the map tells them."""
+    if not all(map(place.is_regular, place.space)) or place.in_degrees:
+        return [1.0] * len(place.space)
+    steps = np.nan_to_num(place.affine[:, [*map(SPACE.index, place.space)]])
+    return np.linalg.norm(steps, axis=0).tolist()
+
+
+def _split_points(data: ScatteredPoints, n_folds: int, random: np.random.Generator) -> Split:
+    if data.wells is not None:
+        held_out, groups = "whole wells", data.wells
+    elif clusters := _clusters(data.points):
+        groups, reach = clusters
+        held_out = f"clusters (points within {reach:.3g} of each other)"
+    else:
+        held_out, groups = "points", np.arange(len(data.points))
+    distinct, groups = np.unique(groups, return_inverse=True)
+    if len(distinct) < 3:
+        raise MapError(f"cross-validation holds out {held_out}, and needs three or more")
+    n_folds = min(n_folds, len(distinct))
+    fold_of_point = (random.permutation(len(distinct)) % n_folds)[groups]
+    folds = (_point_fold(data, fold_of_point == number, groups) for number in range(n_folds))
+    return Split(held_out, n_folds, folds)
+
+
+def _point_fold(data: ScatteredPoints, hidden: np.ndarray, groups: np.ndarray) -> Fold:
+    points, codes, rows = data.points[~hidden], data.codes[~hidden], data.rows[~hidden]
+    return Fold(
+        training=replace(
+            data, points=points, codes=codes, rows=rows, wells=None, grid=None, spacing=None
+        ),
+        points=data.points[hidden],
+        truth=data.codes[hidden],
+        nearest=codes[spatial.KDTree(points).query(data.points[hidden])[1]],
+        groups=groups[hidden],
+    )
+
+
+def _clusters(points: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """A number for each point's cluster, and the distance that links them; or no clusters.
+
+    That distance is the median one from a place among the points to the nearest of them.
+    """
+    if len(points) < _FEWEST_POINTS or not len(places := _places_among(points)):
+        return None
+    tree = spatial.KDTree(points)
+    reach = float(np.median(tree.query(places)[0]))
+    if np.median(tree.query(points, [2])[0]) > _CLUSTERED_RATIO * reach:
+        return None
+    pairs = tree.query_pairs(reach, output_type="ndarray")
+    links = sparse.coo_array((np.ones(len(pairs), bool), pairs.T), shape=(len(points),) * 2)
+    n_clusters, cluster = sparse.csgraph.connected_components(links, directed=False)
+    return (cluster, reach) if n_clusters >= _FEWEST_CLUSTERS else None
+
+
+def _places_among(points: np.ndarray) -> np.ndarray:
+    """Random places in the convex hull. There are none if it has no inside."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    places = np.random.default_rng(0).uniform(low, high, (_N_PLACES, len(low)))
+    if len(low) == 1:
+        return places
+    try:
+        faces = spatial.ConvexHull(points - low).equations
+    except spatial.QhullError:
+        return places[:0]
+    return places[((places - low) @ faces[:, :-1].T + faces[:, -1] <= 0).all(axis=1)]

@@ -1,27 +1,14 @@
 """``gumfield stats`` and ``gumfield fit``."""
 
-import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
-import gumfield as gf
-from gumfield.cli import common, parsing
-from gumfield.cli.common import (
-    AsJson,
-    FittedModel,
-    Force,
-    Layers,
-    NoData,
-    Plot,
-    VariableName,
-    Window,
-    read_map,
-)
-
-if TYPE_CHECKING:
-    from gumfield.tasks.reports import Summary
+from gumfield import maps
+from gumfield.cli import options, parsing
+from gumfield.cli.options import FittedModel
+from gumfield.tasks.arguments import refuse
 
 MapPath = Annotated[
     Path,
@@ -32,17 +19,17 @@ MapPath = Annotated[
 
 
 def stats(
-    path: MapPath,
+    source: MapPath,
     max_distance: Annotated[
         int | None, Option(min=0, max=1000, help="[default: 49, or 10 in 3D]")
     ] = None,
-    as_json: AsJson = False,
-    plot: Plot = None,
-    nodata: NoData = None,
-    variable: VariableName = None,
-    window: Window = None,
-    layers: Layers = None,
-    force: Force = False,
+    as_json: options.AsJson = False,
+    plot: options.Plot = None,
+    nodata: options.NoData = None,
+    variable: options.VariableName = None,
+    window: options.WindowText = None,
+    layers: options.Layers = None,
+    force: options.Force = False,
 ) -> None:
     """Print a map's class shares, run lengths and contacts, and how often distant sites agree.
 
@@ -52,32 +39,32 @@ def stats(
       gumfield stats land-cover.tif --json --plot land-cover.pdf
       gumfield stats large-tile.tif --window 1000:3000,0:2000
     """
-    found = read_map(path, nodata, variable, window, layers)
-    summary = gf.maps.describe(found, max_distance, plot=plot, overwrite=force, show_progress=True)
-    _print(summary, as_json)
+    class_map = options.read_map(source, nodata, variable, window, layers)
+    summary = maps.describe(class_map, max_distance, plot=plot, overwrite=force, progress=True)
+    options.print_report(summary, as_json)
 
 
 def fit(
-    path: MapPath,
+    source: MapPath,
     model: Annotated[FittedModel, Option(case_sensitive=False)] = FittedModel.dgum,
-    rule: common.RuleText = None,
-    stretched: common.Stretched = False,
+    rule: options.RuleText = None,
+    stretched: options.Stretched = False,
     output: Annotated[
         Path | None, Option("--output", "-o", help="Save the model in this .toml file.")
     ] = None,
-    as_json: AsJson = False,
+    as_json: options.AsJson = False,
     plot: Annotated[
         Path | None, Option(help="Draw the map beside a look-alike, in a .png, .pdf or .svg file.")
     ] = None,
     seed: Annotated[
         int | None, Option(min=0, max=2**63 - 1, help="Of that look-alike.  [default: 0]")
     ] = None,
-    exact_proportions: common.ExactProportions = False,
-    nodata: NoData = None,
-    variable: VariableName = None,
-    window: Window = None,
-    layers: Layers = None,
-    force: Force = False,
+    exact_proportions: options.ExactProportions = False,
+    nodata: options.NoData = None,
+    variable: options.VariableName = None,
+    window: options.WindowText = None,
+    layers: options.Layers = None,
+    force: options.Force = False,
 ) -> None:
     """Fit a model to a map, and compare the two. Several maps in a file are pooled.
 
@@ -90,26 +77,18 @@ def fit(
       gumfield fit facies.npy --nodata -1 --json --plot fit.png
       gumfield fit layers.tif --model plurigaussian --plot fit.png -o layers.toml
     """
-    if plot is None:
-        common.refuse(
-            {"seed": seed, "exact_proportions": exact_proportions or None}, "needs --plot"
-        )
-    nested = parsing.rule(rule)
-    found = read_map(path, nodata, variable, window, layers)
-    summary = gf.maps.describe_fit(
-        found,
+    if plot is None:  # A program may pass these unused, but typing them is a mistake.
+        refuse("needs --plot", seed=seed, exact_proportions=exact_proportions or None)
+    summary = maps.describe_fit(
+        rule=parsing.rule(rule),
+        source=options.read_map(source, nodata, variable, window, layers),
         model=model.value,
-        rule=nested,
         stretched=stretched,
-        save=output,
+        output=output,
+        plot=plot,
         seed=seed or 0,
         exact_proportions=exact_proportions,
-        plot=plot,
         overwrite=force,
-        show_progress=True,
+        progress=True,
     )
-    _print(summary, as_json)
-
-
-def _print(summary: "Summary", as_json: bool) -> None:
-    print(json.dumps(summary.as_dict()) if as_json else summary)
+    options.print_report(summary, as_json)

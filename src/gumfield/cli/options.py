@@ -1,18 +1,24 @@
-"""Options that the commands share."""
+"""The options that the commands share, and how they print what they did."""
 
-from collections.abc import Mapping
+import json
+import sys
+from collections.abc import Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-import gumfield as gf
+from gumfield import maps
 from gumfield.cli import parsing
+
+if TYPE_CHECKING:
+    from gumfield.tasks.reports import Filled, Segmented, Summary, Written
 
 
 class LayerKind(StrEnum):
     maps = "maps"
+    bands = "bands"
     volume = "volume"
     colours = "colours"
 
@@ -22,16 +28,18 @@ class FittedModel(StrEnum):
     plurigaussian = "plurigaussian"
 
 
+OUTPUT = Option("--output", "-o", help="A .nc, .tif, .png, .asc, .gslib, .nii(.gz) or .npy file.")
 Force = Annotated[bool, Option("--force", help="Overwrite files that exist.")]
 Seed = Annotated[int | None, Option(min=0, max=2**63 - 1, help="[default: random]")]
-ProbabilitiesPath = Annotated[
+NSamples = Annotated[int | None, Option(min=1, help="Draw this many maps.")]
+Probabilities = Annotated[
     Path | None, Option(help="Also write each class's probability: .nc, .tif, .nii(.gz) or .npy.")
 ]
-EntropyPath = Annotated[
+Entropy = Annotated[
     Path | None, Option(help="Also write the entropy in bits: .nc, .tif, .nii(.gz) or .npy.")
 ]
 Plot = Annotated[Path | None, Option(help="Also draw the result in this .png, .pdf or .svg file.")]
-AsJson = Annotated[bool, Option("--json", help="Print JSON in place of a table.")]
+AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 RuleText = Annotated[
     str | None,
     Option(
@@ -58,14 +66,19 @@ NoData = Annotated[
 VariableName = Annotated[
     str | None, Option(help="The NetCDF, GSLIB or geone variable that holds the map.")
 ]
-Window = Annotated[
+WindowText = Annotated[
     str | None,
     Option(metavar="ROWS,COLUMNS", help="Read only this part, such as 1000:3000,0:2000."),
 ]
 Layers = Annotated[
     LayerKind | None,
-    Option(case_sensitive=False, help="What the layers of a stack are, if the file is unclear."),
+    Option(case_sensitive=False, help="What a stack's layers are. bands is the same as maps."),
 ]
+
+
+def layers_of(kind: LayerKind | None) -> str | None:
+    """As the library's ``layers``."""
+    return None if kind is None else "maps" if kind == LayerKind.bands else kind.value
 
 
 def read_map(
@@ -74,16 +87,17 @@ def read_map(
     variable: str | None,
     window: str | None,
     layers: LayerKind | None,
-) -> "gf.ClassMap":
-    kind = layers.value if layers else None
-    return gf.read_map(path, nodata, variable, parsing.window(window), layers=kind)
+) -> "maps.ClassMap":
+    return maps.read_map(path, nodata, variable, parsing.window(window), layers=layers_of(layers))
 
 
-def given(**options: Any) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
+def print_report(report: "Written | Summary | Filled | Segmented", as_json: bool) -> None:
+    print(json.dumps(report.as_dict()) if as_json else report)
 
 
-def refuse(options: Mapping[str, object], reason: str) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise ValueError(f"--{name.replace('_', '-')} {reason}")
+def print_files(files: Sequence[Path], remark: str) -> None:
+    """On standard error, so that the report can be piped."""
+    names = [str(file) for file in files]
+    # A long list starts with numbered samples, and ends with the few other outputs.
+    shown = ", ".join(names if len(names) < 8 else [names[0], "...", *names[-5:]])
+    print(f"Wrote {shown or 'no file'} ({remark}).", file=sys.stderr)

@@ -10,6 +10,8 @@ from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 from sklearn.neighbors import KNeighborsClassifier
 
 import gumfield as gf
+from gumfield.tasks.fill import model
+from helpers import seeded
 from map_files import MAP
 
 # Six wells of one class each. The nearest other well is of the same class only for the first two.
@@ -26,7 +28,7 @@ def test_whole_wells_go_out_and_count_as_one_observation(gumfield):
     save_wells()
     # The wells are independent under this model, so it predicts its proportions.
     line = "fill t.csv --cross-validate --folds 6 --kappa 0.3 --proportions 5:3:2 --n-draws 16"
-    found = json.loads(gumfield(f"{line} --seed 0 --json"))["validation"]
+    found = json.loads(gumfield(f"{line} --seed {seeded(0)} --json"))["validation"]
     assert [found[k] for k in ("held_out", "n_data", "n_groups")] == ["whole wells", 60, 6]
     nearest = cross_val_predict(
         KNeighborsClassifier(1), np.c_[X, DEPTH], CLASS, groups=WELL, cv=LeaveOneGroupOut()
@@ -47,15 +49,18 @@ def test_whole_wells_go_out_and_count_as_one_observation(gumfield):
 @pytest.mark.slow
 def test_each_fold_is_fitted_to_its_own_data_which_may_lack_a_class(gumfield, monkeypatch):
     save_wells()
-    seen, fit = [], gf.fit_points
+    seen, fit = [], model.fit_scattered
 
     def spy(points, labels, **options):
         seen.append((len(points), len(set(labels)), options["stretched"]))
         return fit(points, labels, **options)
 
-    monkeypatch.setattr(gf, "fit_points", spy)
-    told = gumfield("fill t.csv --cross-validate --folds 2 --seed 0 --n-draws 16")
-    assert sorted(seen) == [(30, 2, True), (30, 3, True), (60, 3, True)]
+    monkeypatch.setattr(model, "fit_scattered", spy)
+    told = gumfield(f"fill t.csv --cross-validate --folds 2 --seed {seeded(0)} --n-draws 16")
+    # Class 2 has one well, so one fold lacks it. A fold of one class is not fitted at all.
+    assert seen[0] == (60, 3, True) and len(seen) > 1
+    assert all(size == 30 and stretched for size, _, stretched in seen[1:])
+    assert len(seen) == 2 or min(n_classes for _, n_classes, _ in seen) == 2
     assert "2 folds of whole wells" in told and "nearest neighbour" in told
     assert "axis" not in gumfield.stderr and "axes" not in gumfield.stderr
 
@@ -66,7 +71,7 @@ def test_a_map_is_scored_under_copies_of_its_gaps():
     cloud[12:17, 15:22] = True
     source = np.ma.masked_array(MAP.data, cloud)
     filled = gf.maps.fill(
-        source, covariance={"kappa": 0.3}, cross_validate=True, folds=3, seed=0, n_draws=16
+        source, kappa=0.3, cross_validate=True, folds=3, seed=seeded(0), n_draws=16
     )
     found = filled.validation
     assert (found.n_data, found.n_folds, filled.files) == (3 * cloud.sum(), 3, [])
@@ -79,7 +84,9 @@ def test_a_map_is_scored_under_copies_of_its_gaps():
 def test_twins_go_out_together_and_even_points_singly(gumfield):
     random = np.random.default_rng(0)
     places, classes = random.uniform(0, 1000, (60, 2)), random.integers(2, size=60)
-    line = "fill t.csv --cross-validate --folds 2 --kappa 0.1 --seed 0 --n-draws 16 --json"
+    line = (
+        f"fill t.csv --cross-validate --folds 2 --kappa 0.1 --seed {seeded(0)} --n-draws 16 --json"
+    )
     pd.DataFrame(places, columns=["x", "y"]).assign(c=classes).to_csv("t.csv")
     assert json.loads(gumfield(line))["validation"]["held_out"] == "points"
     # The classes are noise, but a point's twins would give it away three times in four.

@@ -1,0 +1,249 @@
+"""The steps of a fill: read the data, plan the files, choose the model, condition it, and write."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gumfield._support import checks
+from gumfield._support.progress import timed
+from gumfield.io.model_file import SavedModel
+from gumfield.io.point_table import PointTable
+from gumfield.io.raster import MapSpec, Metadata
+from gumfield.io.read import MapSource, Window
+from gumfield.messages import keyword
+from gumfield.posterior.conditioning.conditioned import Conditioned
+from gumfield.tasks.arguments import (
+    File,
+    PerAxis,
+    RuleOfClasses,
+    stated,
+    with_released_keywords,
+)
+from gumfield.tasks.fill import cross_validation
+from gumfield.tasks.fill.data import GappyMap, Model, Observations, path_of, read_observations
+from gumfield.tasks.fill.grid import AnyCRS
+from gumfield.tasks.fill.model import ModelChoice
+from gumfield.tasks.outputs import Outputs, entropy_of, recorded_seed
+from gumfield.tasks.reports import Filled, model_parameters
+
+
+@with_released_keywords
+def fill(
+    source: MapSource | PointTable,
+    output: File | None = None,
+    *,
+    cell_size: PerAxis | None = None,
+    bounds: Sequence[float] | None = None,
+    crs: AnyCRS | None = None,
+    grid: MapSource | None = None,
+    gap: float | Sequence[float] | None = None,
+    enclosed: bool = False,
+    coordinates: Sequence[str] | None = None,
+    class_column: str | None = None,
+    well_column: str | None = None,
+    vertical: str | None = None,
+    decimal: str | None = None,
+    nodata: float | str | Sequence[float | str] | None = None,
+    variable: str | None = None,
+    window: Window | None = None,
+    layers: str | None = None,
+    model: str | SavedModel | Model | None = None,
+    rule: RuleOfClasses | None = None,
+    kappa: PerAxis | None = None,
+    nu: float | None = None,
+    sigma: float | None = None,
+    angle: float | Sequence[float] | None = None,
+    proportions: Sequence[float] | None = None,
+    stretched: bool | None = None,
+    nugget: float | None = None,
+    seed: int | None = None,
+    n_samples: int | None = None,
+    probabilities: File | None = None,
+    most_likely: File | None = None,
+    entropy: File | None = None,
+    plot: File | None = None,
+    n_draws: int = 256,
+    cross_validate: bool = False,
+    folds: int = 5,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Filled:
+    """Write maps that agree with a map's known sites, or with labelled points.
+
+    Args:
+        source: A file of either kind, a ``PointTable``, a ``ClassMap`` or a masked array.
+        output: The file for the realisations. Like the other files, it may be left out.
+        cell_size: For points: one size, one for each of x, y and z, or horizontal and vertical.
+        bounds: What those cells cover: the least x, y and z, and then the greatest.
+        crs: That of the points. For longitudes and latitudes, also one to project them to.
+        grid: A raster whose cells the points fill, and whose no-data is never filled.
+        gap: For a map: the codes to fill. By default all its no-data is filled.
+        enclosed: For a map: whether to leave the no-data that reaches its border.
+        coordinates: For a file of points, as in ``read_points``; and so are ``class_column``,
+            ``well_column``, ``vertical`` and ``decimal``.
+        nodata: For a file of either kind, codes that mean no data. For points, also names.
+        variable: For the file of a map, or else of the ``grid``, as in ``read_map``; and so are
+            ``window`` and ``layers``.
+        model: ``"dgum"`` or ``"plurigaussian"``, to fit; what ``read_model`` returns; or a model
+            to use as it is, whose axes are the map's, or (z, y, x) with north in row 0.
+        rule: For ``"plurigaussian"``, a rule of codes or names, in place of the one found.
+        kappa: As in ``Matern``, and so are ``nu``, ``sigma`` and ``angle``. They take the place of
+            fitted values, and with κ nothing is fitted. κ may name its axes.
+        proportions: In the order of the codes, in place of those of the data.
+        stretched: Whether to fit a κ for each axis. By default only data with a z get that.
+        nugget: By default 0, or 0.001 with a warning if the data are too rough without one.
+        seed: By default one is chosen. The files record it.
+        n_samples: How many realisations to write. By default one, without an axis of samples.
+        probabilities: A file for the probability of each class.
+        most_likely: A file for the class with the highest.
+        entropy: A file for their entropy, in bits.
+        plot: A file for a picture of all those, with the data on top.
+        n_draws: The draws behind the probabilities. Fewer are quicker, and noisier.
+        cross_validate: Whether to score predictions of held-out data, in ``folds`` parts.
+        overwrite: Whether the files may be replaced.
+        progress: Whether to report on long work, on standard error.
+
+    Returns:
+        The files, the model that was used, and the scores of the cross-validation.
+
+    Raises:
+        MapError: If the data cannot be read, placed on the grid or matched with the model.
+        ValueError: If the arguments do not go together, or do not suit the data.
+        RoughDataError: If the data are too rough for the model, even with the nugget.
+        FileExistsError: If an output exists and may not be replaced.
+    """
+    seed, n_samples = recorded_seed(seed), checks.n_samples(n_samples)
+    folds = checks.whole_number("folds", folds, 2)
+    n_draws = checks.whole_number("n_draws", n_draws, 1)
+    paths = stated(
+        output=output,
+        most_likely=most_likely,
+        probabilities=probabilities,
+        entropy=entropy,
+        plot=plot,
+    )
+    if not paths and not cross_validate:
+        remedy = f"name an {keyword('output')}, or pass {keyword('cross_validate', True)}"
+        raise ValueError(f"there is nothing to do; {remedy}")
+    matern = stated(kappa=kappa, nu=nu, sigma=sigma, angle=angle)
+    choice = ModelChoice.of(model, rule, matern, proportions, stretched)
+
+    data = read_observations(
+        source,
+        grid,
+        nodata,
+        raster_options=stated(variable=variable, window=window, layers=layers),
+        gap_options=stated(gap=gap, enclosed=enclosed or None),
+        cell_options=stated(cell_size=cell_size, bounds=bounds, crs=crs),
+        table_options=stated(
+            coordinates=coordinates,
+            class_column=class_column,
+            well_column=well_column,
+            vertical=vertical,
+            decimal=decimal,
+        ),
+    )
+    if isinstance(model, SavedModel):
+        data = data.with_legend_of(model)
+    choice = choice.in_frame_of(data)
+    classes = choice.classes_for(data)
+
+    # Whatever can be refused is refused here, before the fit.
+    outputs = Outputs(overwrite, [path_of(source), path_of(grid)])
+    writer = FillWriter(outputs, data.spec(classes.tolist()), n_samples, **paths) if paths else None
+    split = cross_validation.split(data, folds, seed) if cross_validate else None
+
+    chosen, _ = timed("fitting", partial(choice.model_for, data, classes), progress)
+
+    def condition_and_write(nugget: float) -> None:
+        if writer:
+            given = timed(
+                "conditioning", partial(data.condition, chosen, classes, nugget), progress
+            )
+            recorded = {"seed": seed, "nugget": nugget, "class_codes": classes.tolist()}
+            writer.write(data, given, seed, n_draws, model_parameters(chosen) | recorded, progress)
+
+    _, used_nugget = choice.with_nugget(condition_and_write, nugget)
+    validation = split and cross_validation.validate(
+        split, choice, classes, used_nugget or nugget, seed, n_draws, progress
+    )
+    return Filled(
+        files=outputs.files,
+        seed=seed,
+        data=data.description,
+        model=chosen,
+        fitted=choice.is_fitted,
+        nugget=used_nugget,
+        axes=data.axes,
+        unit=data.unit,
+        classes=classes.tolist(),
+        names=[data.names.get(code) for code in classes.tolist()],
+        validation=validation,
+    )
+
+
+class FillWriter:
+    """Plans the files of a fill, and then draws only what they need. ``spec`` is of one map."""
+
+    def __init__(
+        self,
+        outputs: Outputs,
+        spec: MapSpec,
+        n_samples: int | None,
+        output: File | None = None,
+        most_likely: File | None = None,
+        probabilities: File | None = None,
+        entropy: File | None = None,
+        plot: File | None = None,
+    ) -> None:
+        batch = spec
+        if n_samples is not None:
+            batch = replace(
+                spec, shape=(n_samples, *spec.shape), place=spec.place.for_samples(True)
+            )
+        self._spec, self._n_samples = spec, n_samples
+        self._samples = None if output is None else outputs.map(output, batch)
+        self._most_likely = None if most_likely is None else outputs.map(most_likely, spec)
+        self._uncertainty = outputs.uncertainty(probabilities, entropy, spec)
+        self._picture = outputs.picture(plot)
+        self._needs_probabilities = any([most_likely, probabilities, entropy, plot])
+
+    def write(
+        self,
+        data: Observations,
+        given: Conditioned,
+        seed: int,
+        n_draws: int,
+        metadata: Metadata,
+        progress: bool,
+    ) -> None:
+        """The realisations come first, so that they are safe before the slower part starts."""
+        if self._samples or self._picture:
+            maps = self._coded(given.sample(seed, self._n_samples, progress=progress), data.holes)
+        if self._samples:
+            self._samples.write(self._samples.spec.filled(maps), metadata)
+        if not self._needs_probabilities:
+            return
+        probabilities = np.asarray(given.probabilities(seed, n_draws=n_draws, progress=progress))
+        most_likely = self._coded(probabilities.argmax(axis=0), data.holes)
+        if self._most_likely:
+            codes = self._most_likely.spec.filled(most_likely)
+            self._most_likely.write(codes, {**metadata, "content": "the most likely class"})
+        self._uncertainty.write(probabilities, data.holes, metadata)
+        if self._picture:
+            from gumfield.plots.maps import Marks, draw_fill
+
+            first = maps.reshape(-1, *self._spec.grid)[0]
+            overlay = data.gaps if isinstance(data, GappyMap) else Marks(data.sites, data.codes)
+            entropy = entropy_of(probabilities)
+            draw_fill(
+                self._picture, self._spec, first, most_likely, probabilities, entropy, overlay
+            )
+
+    def _coded(self, labels: ArrayLike, holes: np.ndarray) -> np.ma.MaskedArray:
+        # The holes may hold any label up to 255, so the table of codes is made that long.
+        codes = np.resize(np.array(self._spec.classes, self._spec.dtype), 256)[np.asarray(labels)]
+        return np.ma.masked_array(codes, np.broadcast_to(holes, codes.shape))

@@ -1,0 +1,109 @@
+"""The files that a task writes. All are checked before the work starts, so that none is lost."""
+
+import secrets
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from gumfield._support import checks
+from gumfield._support.atomic import check_outputs
+from gumfield.io.raster import MapSpec, Metadata, Quantity
+from gumfield.io.write import MapWriter, prepare
+from gumfield.tasks.arguments import File
+
+_PROBABILITY = Quantity("probability", "probability of the class", "1")
+_ENTROPY = Quantity("entropy", "entropy of the class probabilities", "bit")
+
+
+class Outputs:
+    """Plans the files of one task. None may take the place of an input or of another."""
+
+    def __init__(self, overwrite: bool, inputs: Iterable[Path | None] = ()) -> None:
+        self.files: list[Path] = []
+        self._overwrite = overwrite
+        self._inputs = {path.resolve() for path in inputs if path}
+
+    def map(self, path: File, spec: MapSpec) -> MapWriter:
+        """Plan a map, which takes several numbered files if its format cannot hold a batch."""
+        self._check_distinct([Path(path)])
+        writer = prepare(Path(path), spec, self._overwrite)
+        self._check_distinct(writer.files)
+        self.files += writer.files
+        return writer
+
+    def uncertainty(
+        self, probabilities: File | None, entropy: File | None, spec: MapSpec
+    ) -> "UncertaintyWriter":
+        """Plan whichever of the two is named, for the grid and the classes of one map."""
+        place = spec.place.for_samples(True)
+        stack = replace(
+            spec,
+            shape=(len(spec.classes), *spec.grid),
+            place=replace(place, dims=("class", *place.dims[1:])),
+            nodata=None,
+            colours={},
+            quantity=_PROBABILITY,
+        )
+        layer = MapSpec(spec.grid, spec.place, (), quantity=_ENTROPY)
+        return UncertaintyWriter(
+            None if probabilities is None else self.map(probabilities, stack),
+            None if entropy is None else self.map(entropy, layer),
+        )
+
+    def picture(self, path: File | None) -> Path | None:
+        if path is not None and Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise ValueError(f"plot {path}: the name must end in .png, .pdf or .svg")
+        return None if path is None else self.file(path)
+
+    def file(self, path: File) -> Path:
+        path = Path(path)
+        self._check_distinct([path])
+        check_outputs([path], self._overwrite)
+        self.files.append(path)
+        return path
+
+    def _check_distinct(self, paths: Iterable[Path]) -> None:
+        planned = {path.resolve() for path in self.files}
+        for path in paths:
+            if path.resolve() in self._inputs:
+                raise ValueError(
+                    f"{path} is an input, and would be overwritten; choose another name"
+                )
+            if path.resolve() in planned:
+                raise ValueError(f"{path} is named for two outputs; give each a name of its own")
+
+
+@dataclass(frozen=True)
+class UncertaintyWriter:
+    """Writes the probabilities of the classes and their entropy, as far as they were asked for."""
+
+    probabilities: MapWriter | None
+    entropy: MapWriter | None
+
+    def write(self, probabilities: np.ndarray, holes: np.ndarray, metadata: Metadata) -> None:
+        """``probabilities`` is (K, *grid), in the order of the codes. ``holes`` become NaN."""
+        stack = np.asarray(probabilities, np.float32)
+        if holes.any():
+            stack = np.where(holes, np.float32(np.nan), stack)
+        if self.probabilities:
+            codes = list(self.probabilities.spec.classes)
+            self.probabilities.write(stack, {**metadata, "class_codes": codes})
+        if self.entropy:
+            self.entropy.write(entropy_of(stack), metadata)
+
+
+def entropy_of(probabilities: np.ndarray) -> np.ndarray:
+    """In bits, over the first axis."""
+    from scipy import special  # Slow to load, and describing a map does without it.
+
+    # Class by class, so that a large stack is not copied.
+    nats = sum(special.entr(np.clip(layer, 0, 1)) for layer in probabilities)
+    return np.asarray(nats / np.log(2), np.float32)
+
+
+def recorded_seed(seed: int | None) -> int:
+    """The user's seed or else a random one, which every format can store as a signed integer."""
+    seed = secrets.randbelow(2**32) if seed is None else seed
+    return checks.whole_number("seed", seed, 0, 2**63 - 1)

@@ -38,8 +38,7 @@ _TERM_CLASSES = {"matern": "Matern", "squared_exponential": "SquaredExponential"
 #: In bytes. No model comes near it, and a map given by mistake is then not read whole.
 _LARGEST_FILE = 2**22
 
-#: A table of TOML's.
-Table = dict[str, Any]
+TomlTable = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +184,7 @@ def covariances_of(model: Model) -> list[gf.Covariance]:
     return list(model.covariance) if isinstance(model.covariance, tuple) else [model.covariance]
 
 
-def terms_of(covariance: gf.Covariance) -> list[Table]:
+def terms_of(covariance: gf.Covariance) -> list[TomlTable]:
     """A covariance as plain values."""
     kinds = {name: kind for kind, name in _TERM_CLASSES.items()}
     return [{"kind": kinds[type(term).__name__], **asdict(term)} for term in covariance.terms]
@@ -306,7 +305,7 @@ def _from_toml(text: str) -> SavedModel:
     return SavedModel(model, codes, names, colours, top.get("axes"), top.get("cell_size"))
 
 
-def _parsed(text: str) -> Table:
+def _parsed(text: str) -> TomlTable:
     try:
         top = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -323,7 +322,7 @@ def _parsed(text: str) -> Table:
     return top
 
 
-def _proportions(classes: list[Table]) -> list[float]:
+def _proportions(classes: list[TomlTable]) -> list[float]:
     weights = [checks.positive("proportion", entry["proportion"]) for entry in classes]
     total = math.fsum(weights)
     # Shares or percentages, which may be rounded as 0.3333 is.
@@ -333,7 +332,7 @@ def _proportions(classes: list[Table]) -> list[float]:
     return [weight / total for weight in weights]
 
 
-def _covariance(field_number: int, table: Table) -> gf.Covariance:
+def _covariance(field_number: int, table: TomlTable) -> gf.Covariance:
     terms, parameters = [], "length kappa nu sigma angle"
     try:
         for term in _checked_tables("covariance", table["covariance"], "kind", parameters):
@@ -347,7 +346,7 @@ def _covariance(field_number: int, table: Table) -> gf.Covariance:
         raise ValueError(f"field {field_number}: {error}") from None
 
 
-def _order_of_fields(tables: list[Table], needed: list[list[int]]) -> list[int]:
+def _order_of_fields(tables: list[TomlTable], needed: list[list[int]]) -> list[int]:
     """Fields are matched by their classes, so that an edited rule cannot swap them unseen."""
     listed = [sorted(checks.finite_array("classes", t.get("classes", [])).flat) for t in tables]
     if sorted(listed) != sorted(needed):
@@ -364,7 +363,7 @@ def _classes_by_field(rule: Nested, codes: Sequence[int]) -> list[list[int]]:
     return [sorted(codes[k] for member in group for k in member) for group in Rule(rule).groups]
 
 
-def _checked_tables(name: str, value: object, required: str, optional: str) -> list[Table]:
+def _checked_tables(name: str, value: object, required: str, optional: str) -> list[TomlTable]:
     tables = [value] if isinstance(value, dict) else value
     if not isinstance(tables, list) or not tables or not all(isinstance(t, dict) for t in tables):
         raise ValueError(f"{name} must be a list of tables, each with {required.split()[0]} = …")
@@ -373,7 +372,7 @@ def _checked_tables(name: str, value: object, required: str, optional: str) -> l
     return tables
 
 
-def _check_keys(where: str, table: Table, required: str, optional: str) -> None:
+def _check_keys(where: str, table: TomlTable, required: str, optional: str) -> None:
     allowed = [*required.split(), *optional.split()]
     if unknown := [key for key in table if key not in allowed]:
         raise ValueError(f"{where} has the key {unknown[0]!r}; it may have {', '.join(allowed)}")

@@ -148,8 +148,8 @@ class Sheet:
         return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
 
     def titles(self, *indices: int) -> str:
-        """The headings of these columns, for a message."""
-        return listing([self.header[index] for index in indices])
+        """The headings of these columns, or else their numbers, for a message."""
+        return listing([self.header[index] or str(index + 1) for index in indices])
 
     def name_rows(self, chosen: Sequence[bool] | np.ndarray) -> str:
         return name_rows(list(itertools.compress(self.lines, chosen)))

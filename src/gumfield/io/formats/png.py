@@ -13,12 +13,15 @@ from gumfield.io import legend
 from gumfield.io.formats import sidecars
 from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, Metadata, ReadOptions
 
+_LARGEST_CODE = 2**16 - 1
+
 
 @contextmanager
 def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
     from gumfield.io.formats import gdal  # Writing does without rasterio.
 
     with path.open("rb") as file:
+        # An animation has this chunk before its first pixels.
         if b"\0\0\0\x08acTL" in file.read(2**16).split(b"IDAT")[0]:
             loss = f"{path.name} is animated, and only its first frame is read"
             warnings.warn(loss, DataWarning, stacklevel=2)
@@ -27,8 +30,8 @@ def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
 
 
 def plan(path: Path, spec: MapSpec) -> FilePlan:
-    if not spec.rgb and not 0 <= min(spec.classes) <= max(spec.classes) <= 65535:
-        raise MapError("a PNG holds codes from 0 to 65535 only; use .nc, .tif or .npy")
+    if not spec.rgb and not 0 <= min(spec.classes) <= max(spec.classes) <= _LARGEST_CODE:
+        raise MapError(f"a PNG holds codes from 0 to {_LARGEST_CODE} only; use .nc, .tif or .npy")
     has_colours = spec.rgb or spec.dtype == np.uint8
     crs = spec.place.raster_crs(control_points=False)
     beside = sidecars.describing(path, spec, has_colours=has_colours, crs=crs)

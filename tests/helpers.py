@@ -24,6 +24,17 @@ def assert_mean(samples, expected):
     )
 
 
+def assert_estimates(estimates, truth, spread, bias=0):
+    """Independent estimates, along the first axis, have about this mean.
+
+    ``spread`` and ``bias`` are the standard deviation and the mean error of one estimate, as
+    measured over 30 or more other seeds. Unlike ``assert_mean``, this serves for a few estimates.
+    """
+    errors = np.mean(estimates, axis=0) - truth
+    allowed = bias + N_ERRORS * np.divide(spread, np.sqrt(len(estimates)))
+    assert np.all(np.abs(errors) <= allowed), f"the mean is off by {errors}; {allowed} is allowed"
+
+
 def pair_ends(fields, offset):
     """The two ends of every pair at an offset that does not wrap, one row per field."""
     fields = np.asarray(fields)

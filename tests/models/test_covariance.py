@@ -6,6 +6,8 @@ from sklearn.gaussian_process import kernels
 
 import gumfield as gf
 from gumfield import matern
+from gumfield.covariance import transformed
+from helpers import seeded
 
 DISTANCES = np.array([0, 0.01, 0.5, 1, 5, 20, 80])
 
@@ -56,3 +58,13 @@ def test_conversion_table_for_stretched_fields(offset):
 def test_the_interpolated_correlation_is_the_exact_one(nu):
     x = np.sqrt(nu) * np.append(np.geomspace(1e-20, 1e9, 999), 0)
     np.testing.assert_allclose(matern.interpolated(nu)(x), matern.correlation(x, nu), atol=1e-9)
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_a_covariance_in_other_coordinates(ndim):
+    rng = np.random.default_rng(seeded(0))
+    angle = 2.0 if ndim == 2 else (2.0, -1.0, 0.4)
+    original = gf.Matern([0.1, 0.5, 0.9][:ndim], angle=angle) + gf.SquaredExponential(3.0)
+    matrix, offsets = rng.normal(size=(ndim, ndim)), rng.normal(size=(20, ndim))
+    expected = original.at(offsets @ matrix.T)
+    np.testing.assert_allclose(transformed(original, matrix).at(offsets), expected)

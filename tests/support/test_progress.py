@@ -1,0 +1,7 @@
+from gumfield._support import progress
+from gumfield.messages import keyword, spelled_as
+
+
+def test_timed_work_keeps_the_spelling_of_keywords():
+    with spelled_as(lambda name, value: f"--{name}"):
+        assert progress.timed("fitting", lambda: keyword("nodata"), shown=True) == "--nodata"

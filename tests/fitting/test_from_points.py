@@ -167,10 +167,8 @@ def test_what_the_data_leave_open_is_said(rng):
 
 
 def test_messages_take_the_callers_wording(rng):
-    wording = Wording(axis_names="zyx", unit="m", remedy="drill more")
-    with pytest.warns(
-        gf.FitWarning, match=r"along y and x, .* length of \S+ m\).*, or drill more$"
-    ):
+    wording = Wording(axis_names="zyx", remedy="drill more")
+    with pytest.warns(gf.FitWarning, match=r"along y and x, .*, or drill more$"):
         fit_scattered(*layered_wells(rng), stretched=True, wording=wording)
     with pytest.raises(ValueError, match="too few for a fit; drill more"):
         fit_scattered([0, 1], [0, 1], wording=wording)

@@ -18,7 +18,7 @@ from gumfield.covariance import Covariance, Matern, SquaredExponential
 from gumfield.fitting.pair_counts import MapExtent, PairCounts
 from gumfield.fitting.two_point import Disagreement
 
-#: The range of ν in the fits of a map. Beyond it, a grid shows no further change in the borders.
+#: The range of ν in the fits of a map. It runs from all but white noise to all but smooth.
 NU_BOUNDS = (0.05, 20.0)
 #: A family of covariances is a number of squared exponentials, or this for one Matérn term.
 MATERN = 0
@@ -174,7 +174,7 @@ class _VariogramFit:
     def _solve(self, start: np.ndarray, family: int) -> np.ndarray:
         # A torus grows with the product of the lengths, so they cannot all be the longest.
         log_lengths = [np.log([0.1, self.longest / 3])] * max(family, 1)
-        # The limits of the logits and the anisotropy only keep their exponentials finite.
+        # The limits of the logits and the anisotropy are wide, and only stop a runaway.
         shape = [np.log(NU_BOUNDS)] if family == MATERN else [(-14.0, 14.0)] * (family - 1)
         low, high = np.array([*[(-8.0, 8.0)] * len(self.basis), *log_lengths, *shape]).T
         start = np.clip(start, low + 0.01, high - 0.01)

@@ -54,8 +54,6 @@ class Wording(NamedTuple):
 
     #: By default the axes are numbered.
     axis_names: Sequence[str] | None = None
-    #: That of the coordinates, if it is known.
-    unit: str = ""
     #: What to do if the points do not determine κ.
     remedy: str = "give a model with a kappa of your own"
 
@@ -120,9 +118,10 @@ def fit_scattered(
     places, ndim = data.points - data.points.min(axis=0), data.points.shape[1]
     stretched = stretched and ndim > 1
 
-    estimate = _estimate_dgum(places, indices, nu, stretched)
-    likelihood, log_parameters, proportions = estimate[:3]
-    for message in _undetermined(likelihood, log_parameters, estimate.free, wording):
+    smoothness = [[ndim]] if nu is None else []
+    estimate = _estimate_dgum(places, indices, nu or 1.0, smoothness, stretched)
+    likelihood, log_parameters, proportions, axes = estimate
+    for message in _undetermined(likelihood, log_parameters, [*axes, *smoothness], wording):
         warnings.warn(message, FitWarning, stacklevel=3)
 
     def covariance(of_field: np.ndarray) -> Matern:
@@ -161,33 +160,34 @@ class _DGUMEstimate(NamedTuple):
     likelihood: "PairLikelihood"
     log_parameters: np.ndarray
     proportions: np.ndarray
-    #: The axes that share each κ, and all groups that were fitted, which may include ν.
+    #: The axes that share each κ.
     axes: Groups
-    free: Groups
 
 
 def _estimate_dgum(
-    places: np.ndarray, labels: np.ndarray, nu: float | None, stretched: bool
+    places: np.ndarray, labels: np.ndarray, nu: float, smoothness: Groups, stretched: bool
 ) -> _DGUMEstimate:
-    """Fit with the plain proportions, decluster them, and fit again. ``places`` start at 0."""
+    """Fit with the plain proportions, decluster them, and fit again.
+
+    ``places`` start at 0. ``smoothness`` holds the group of ν if that is free, and else nothing.
+    """
     ndim, extents = places.shape[1], places.max(axis=0)
     # The first guess is a length of a fifth of the data's extent.
     sizes = np.where(stretched & (extents > 0), extents, extents.max())
-    guess = np.append(np.log(5 / sizes), math.log(nu or 1))
+    guess = np.append(np.log(5 / sizes), math.log(nu))
     disagreement = two_point.dgum_disagreement(np.bincount(labels) / len(labels))
     pairs = _neighbour_pairs(places, stretched)
     likelihood = PairLikelihood(places, labels, pairs, disagreement, guess, _RIDGE)
 
     axes = [[axis] for axis in range(ndim)] if stretched else [list(range(ndim))]
-    smoothness = [[ndim]] if nu is None else []
-    optimum = likelihood.maximise(likelihood.scan(guess, axes), axes + smoothness)
+    optimum = likelihood.maximise(likelihood.scan(guess, axes), [*axes, *smoothness])
     proportions = _declustered_proportions(places, labels, optimum)
     likelihood.disagreement = two_point.dgum_disagreement(proportions)
-    optimum = likelihood.maximise(optimum, axes + smoothness)
+    optimum = likelihood.maximise(optimum, [*axes, *smoothness])
 
     if stretched and (well_axis := _axis_of_wells(places)) is not None:
         tied = [[well_axis], [axis for axis in range(ndim) if axis != well_axis]]
-        simpler = likelihood.maximise(likelihood.scan(optimum, tied), tied + smoothness)
+        simpler = likelihood.maximise(likelihood.scan(optimum, tied), [*tied, *smoothness])
         # Few wells make the standard error itself uncertain. So a κ per axis must be better by
         # half as much again as usual, and by three times as much if one of them is left open.
         evidence = likelihood.z_score(optimum, simpler) / _SIGNIFICANT
@@ -195,7 +195,7 @@ def _estimate_dgum(
             evidence < 3 and any(_undetermined(likelihood, optimum, axes, Wording()))
         ):
             axes, optimum = tied, simpler
-    return _DGUMEstimate(likelihood, optimum, proportions, axes, axes + smoothness)
+    return _DGUMEstimate(likelihood, optimum, proportions, axes)
 
 
 def _declustered_proportions(
@@ -222,7 +222,7 @@ def _estimate_plurigaussian(
     dgum: _DGUMEstimate, rule: Nested | None
 ) -> tuple[Nested, list[np.ndarray]]:
     """The rule, unless it is given, and the log parameters of each of its fields."""
-    whole, start, proportions = dgum[:3]
+    whole, start, proportions, axes = dgum
     end_labels, n_classes = whole.labels[whole.pairs], len(proportions)
     pair_weight = min(1, _PAIRS_PER_POINT * len(whole.labels) / len(whole.pairs))
     if rule is None:
@@ -238,7 +238,7 @@ def _estimate_plurigaussian(
         likelihood = PairLikelihood(
             whole.places, member_of[whole.labels], pairs, disagreement, start, 1 / pair_weight
         )
-        fields.append(likelihood.maximise(start, dgum.axes))
+        fields.append(likelihood.maximise(start, axes))
     return rule, fields
 
 
@@ -306,10 +306,9 @@ def _undetermined(
         else:
             continue
         where = "" if len(group) == ndim else f" along {_name_axes(group, wording)}"
-        length = f"{1 / value:.3g} {wording.unit}".strip()
         yield (
-            f"the points do not determine kappa{where}, so {value:.3g} (a length of {length}) is a "
-            f"guess: {cause}, or {wording.remedy}"
+            f"the points do not determine kappa{where}, so {value:.3g} (a length of "
+            f"{1 / value:.3g}) is a guess: {cause}, or {wording.remedy}"
         )
     if len(groups[0]) == 3 and _axis_of_wells(likelihood.places) is not None:
         yield (
@@ -369,7 +368,7 @@ class PairLikelihood:
             loss, gradient = self._loss(fixed + free @ design, fits_nu)
             return loss / scale, design @ gradient / scale
 
-        # Lengths run from a thousand times the guess down to far less than any gap in the data.
+        # Lengths run from a thousand times the guess down to e^-18 of it.
         guesses = [self.guess[list(group)].mean() for group in groups]
         bounds = [
             tuple(np.log(_NU_BOUNDS)) if is_nu else (guess - 7, guess + 18)

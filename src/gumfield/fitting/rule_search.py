@@ -34,8 +34,8 @@ Objective = Callable[[Tree], float]
 _SMOOTHNESS = (0.25, 0.5, 1.0, 8.0)
 # A map's pairs at longer lags, in sites, say little of which classes touch.
 _LONGEST_LAG = 64
-# The search ends after scoring this many tuples, which takes over about 12 classes. Beyond so many
-# classes the budget shrinks, since a tuple costs more to score as the tables grow.
+# The search ends after scoring this many tuples, which only a map of over about 12 classes needs.
+# Beyond so many classes the budget shrinks, since a tuple costs more to score as the tables grow.
 _MOST_TUPLES, _MANY_CLASSES = 14_000, 32
 # So many of a branch's likeliest places are judged by the whole objective, which costs more.
 _SHORTLIST = 16

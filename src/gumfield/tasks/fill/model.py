@@ -219,7 +219,7 @@ class ModelChoice:
             model=self.kind,
             rule=rule,
             rows=data.rows,
-            wording=Wording(axis_names=data.axes, unit="", remedy=remedy),
+            wording=Wording(axis_names=data.axes, remedy=remedy),
         )
 
 

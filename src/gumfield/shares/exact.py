@@ -27,8 +27,8 @@ _SLACK_OF_MAP, _SLACK_OF_CLASS = 2e-4, 0.01
 # Float32 values this close to each other are too few to share out a map.
 _FLAT_RANGE = 1e-2
 
-# The numbers below steer the search, and were set by judgement on the hard cases of the tests. The
-# result is checked whatever they are, but a change would move the borders of released seeds' maps.
+# The numbers below steer the search, and were set by judgement. The result is checked whatever they
+# are, but a change would move the borders of released seeds' maps.
 # A map of more sites than this starts from the offsets of every seventh site.
 _FEW_SITES, _THINNING = 2**12, 7
 # A thinned map only gives a start, so it gets fewer sweeps.

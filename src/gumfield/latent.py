@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import jax
 import jax.numpy as jnp
@@ -130,7 +130,7 @@ class LatentModel(ABC):
         proportions: ShareField | None = None,
         nugget: float = 0.0,
         rows: ArrayLike | None = None,
-    ) -> "Conditioned":
+    ) -> "Conditioned[Self]":
         """Give the model known sites: a map with gaps, or labelled points.
 
         Args:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from gumfield import latent, simplex, theory
 from gumfield._support import pytrees
 from gumfield._support.keys import Key
 from gumfield.covariance import Covariance, Sum
-from gumfield.rule import Nested, Rule
+from gumfield.rule import Nested, NestedLike, Rule
 from gumfield.samplers.gaussian import components, plans
 from gumfield.shares import exact, requested
 from gumfield.shares.requested import ShareField
@@ -45,7 +44,7 @@ class Plurigaussian(latent.LatentModel):
 
     def __init__(
         self,
-        rule: Sequence[Any],
+        rule: NestedLike,
         covariance: Covariance | Sequence[Covariance],
         proportions: Sequence[float] | np.ndarray | None = None,
     ) -> None:

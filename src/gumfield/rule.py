@@ -23,6 +23,8 @@ from gumfield._support import checks, pytrees
 
 #: A rule as plain data: classes, in tuples of two or more members.
 Nested = tuple["int | Nested", ...]
+#: The same as a user may write it.
+NestedLike = Sequence["int | NestedLike"] | np.ndarray
 # This many cuts of a field are unrolled into one pass over it. A loop makes any further ones, so
 # that a wide tuple does not take long to compile.
 _FUSED_CUTS = 8
@@ -45,7 +47,7 @@ class Rule:
     nested: Nested
     bytes_per_site = 1
 
-    def __init__(self, nested: Sequence[Any]) -> None:
+    def __init__(self, nested: NestedLike) -> None:
         if not _is_group(nested):
             raise TypeError(f"rule must be nested tuples, such as ((0, 1), 2), not {nested!r}")
         object.__setattr__(self, "nested", _checked(nested, 1))
@@ -131,45 +133,41 @@ class Rule:
 
 def rule_in_labels(rule: Any, classes: Sequence[Any]) -> Nested:
     """A user's rule of codes or names, checked, with each replaced by its index in ``classes``."""
-    seen: list[Any] = []
+    seen: list[object] = []
 
-    def convert(member: Any) -> Any:
-        if isinstance(member, tuple | list | np.ndarray):
-            return tuple(map(convert, member))
-        member = member.item() if isinstance(member, np.generic) else member
-        if member not in classes:
-            raise ValueError(f"the rule has {member!r}, but the classes are {list(classes)}")
-        if member in seen:
-            raise ValueError(f"the rule has the class {member!r} twice")
-        seen.append(member)
-        return classes.index(member)
+    def label_of(code: object) -> int:
+        code = code.item() if isinstance(code, np.generic) else code
+        if code not in classes:
+            raise ValueError(f"the rule has {code!r}, but the classes are {list(classes)}")
+        if code in seen:
+            raise ValueError(f"the rule has the class {code!r} twice")
+        seen.append(code)
+        return classes.index(code)
 
     if not isinstance(rule, tuple | list | np.ndarray):
         raise TypeError(f"rule must be nested tuples of classes, as ((1, 2), 3), not {rule!r}")
-    nested = convert(rule)
+    nested = _mapped(label_of, rule)
     if lacking := [code for code in classes if code not in seen]:
         raise ValueError(f"the rule must hold every class once, but it lacks {lacking}")
     return Rule(nested).nested
 
 
-def rule_in_codes(rule: "int | Nested", classes: Sequence[Any]) -> Any:
+def rule_in_codes(rule: Nested, classes: Sequence[Any]) -> Any:
     """The inverse of ``rule_in_labels``."""
-    if isinstance(rule, tuple):
-        return tuple(rule_in_codes(member, classes) for member in rule)
-    return classes[rule]
+    return _mapped(classes.__getitem__, rule)
 
 
 def coded_rule(rule: Any, names: Mapping[int, str]) -> Any:
     """A user's rule, with each name of a class replaced by its code."""
-    if isinstance(rule, tuple | list):
-        return tuple(coded_rule(member, names) for member in rule)
-    if not isinstance(rule, str):
-        return rule
-    codes = [code for code, name in names.items() if name == rule]
-    if len(codes) != 1:
-        count = "several classes have" if codes else "no class has"
-        raise ValueError(f"the rule has {rule!r}, but {count} that name; use the code")
-    return codes[0]
+
+    def code_of(member: object) -> object:
+        codes = [code for code, name in names.items() if name == member]
+        if isinstance(member, str) and len(codes) != 1:
+            count = "several classes have" if codes else "no class has"
+            raise ValueError(f"the rule has {member!r}, but {count} that name; use the code")
+        return codes[0] if codes else member
+
+    return _mapped(code_of, rule)
 
 
 def restricted(rule: Any, classes: Collection[int]) -> Any:
@@ -178,6 +176,13 @@ def restricted(rule: Any, classes: Collection[int]) -> Any:
         return rule
     kept = [restricted(member, classes) for member in rule if set(_classes(member)) & {*classes}]
     return kept[0] if len(kept) == 1 else tuple(kept)
+
+
+def _mapped(convert: Callable[[Any], object], member: object) -> Any:
+    """Nested tuples of the same form, with each class converted."""
+    if isinstance(member, tuple | list | np.ndarray):
+        return tuple(_mapped(convert, inner) for inner in member)
+    return convert(member)
 
 
 def _is_group(member: Any) -> bool:

@@ -44,13 +44,6 @@ def class_scores(mean: Sequence[float], sigma: float) -> np.ndarray:
     return simplex.vertices(n_classes) @ mean * math.sqrt(1 - 1 / n_classes) / sigma
 
 
-def mean_for_scores(scores: np.ndarray, sigma: float) -> np.ndarray:
-    """The inverse of ``class_scores``, which ignores a term common to all scores."""
-    corners = simplex.vertices(len(scores)) * math.sqrt(1 - 1 / len(scores))
-    # Not a BLAS product, whose idle threads would spin against XLA's.
-    return np.einsum("kj,k...->j...", corners, scores) * sigma
-
-
 def solve_scores(shares: np.ndarray) -> np.ndarray:
     """The scores that give these class shares, each to a relative 1e-8."""
     return solver.solve(np.asarray(shares, np.float64))
@@ -58,7 +51,9 @@ def solve_scores(shares: np.ndarray) -> np.ndarray:
 
 def mean_for_shares(shares: np.ndarray) -> np.ndarray:
     """The latent mean for shares of shape (K, …), at σ = 1."""
-    return mean_for_scores(solve_scores(shares), 1.0)
+    corners = simplex.vertices(len(shares)) * math.sqrt(1 - 1 / len(shares))
+    # This inverts ``class_scores``. A BLAS product's idle threads would spin against XLA's.
+    return np.einsum("kj,k...->j...", corners, solve_scores(shares))
 
 
 def proportions(scores: np.ndarray) -> np.ndarray:

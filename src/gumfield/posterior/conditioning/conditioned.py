@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
@@ -24,11 +25,12 @@ from gumfield.prior import HasLatentPrior, latent_prior
 from gumfield.samplers import philox
 from gumfield.shares.requested import ShareField
 
+_Model = TypeVar("_Model", bound=HasLatentPrior)
 # Maps and probabilities take different random numbers from one key.
 _FOR_MAPS, _FOR_PROBABILITIES = 0, 1
 
 
-class Conditioned:
+class Conditioned(Generic[_Model]):
     """A model given known sites. ``model.condition`` makes it, and explains the arguments.
 
     Its methods check their own results on the host, so they do not work under ``jax.jit``.
@@ -39,7 +41,7 @@ class Conditioned:
 
     def __init__(
         self,
-        model: HasLatentPrior,
+        model: _Model,
         known: ArrayLike | None,
         *,
         points: ArrayLike | None,
@@ -189,18 +191,15 @@ class _GivenMap:
             self._schedule.run(fill_piece, sequential=True)
         return maps
 
-    def probabilities(self, estimator: ProbabilityEstimator, progress: bool) -> np.ndarray:
-        return self._probabilities(None, estimator, progress)
-
     def probabilities_at(
         self, targets: np.ndarray, estimator: ProbabilityEstimator, progress: bool
     ) -> np.ndarray:
         cells = np.ravel_multi_index(tuple(self._grid.sites_of(targets, "at").T), self.known.shape)
         distinct, columns = np.unique(cells, return_inverse=True)
-        return self._probabilities(distinct, estimator, progress)[:, columns]
+        return self.probabilities(estimator, progress, distinct)[:, columns]
 
-    def _probabilities(
-        self, cells: np.ndarray | None, estimator: ProbabilityEstimator, progress: bool
+    def probabilities(
+        self, estimator: ProbabilityEstimator, progress: bool, cells: np.ndarray | None = None
     ) -> np.ndarray:
         """At these ascending flat indices, or else everywhere."""
         n_classes, shape = self._prior.regions.n_classes, self.known.shape

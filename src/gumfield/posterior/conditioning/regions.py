@@ -1,9 +1,15 @@
-"""A model as conditioning sees it: independent centred fields, and a convex region per class."""
+"""A model as conditioning sees it: independent centred fields, and a convex region per class.
 
-from collections.abc import Hashable
+With y the fields at a site, class k holds where, for every *wall* r,
+
+    (class_vectors[k] − wall_vectors[r]) · y + offsets[r] ≥ 0.
+
+The offsets follow from the model's levels, which may vary from site to site. In every array of
+fields, levels or offsets, the last axis runs over the sites.
+"""
+
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
 
 import jax
 import numpy as np
@@ -27,42 +33,12 @@ BOX_MARGIN = 0.001
 _SMALL_BLOCK, _LARGE_BLOCK = 2**10, 2**15
 
 
-class Regions(Hashable, Protocol):
-    """Class k holds where ``(class_vectors[k] − wall_vectors[r]) · y + offsets[r] ≥ 0`` for all r.
-
-    Here y holds the centred fields at a site, and r runs over the *walls*. The offsets follow from
-    the model's levels, which may vary from site to site.
-    """
-
-    @property
-    def n_classes(self) -> int: ...
-    @property
-    def class_vectors(self) -> np.ndarray: ...
-    @property
-    def wall_vectors(self) -> np.ndarray: ...
-    @property
-    def wall_sets(self) -> list[list[int]]:
-        """The walls, in sets that have no field in common."""
-
-    @property
-    def forbids_contacts(self) -> bool:
-        """Whether some two regions do not touch."""
-
-    def offsets(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Of shape (walls, sites). A wall that does not bound a class is never met."""
-
-    def interior(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """Fields that give these labels, for a chain to start from."""
-
-    def classify(self, fields: Array, levels: Array) -> Array:
-        """The labels. The first axis of each argument runs over the fields or the levels."""
-
-
 @dataclass(frozen=True)
 class SimplexRegions:
     """A DGUM's regions, with a wall against each class. Its levels are the latent mean."""
 
     n_classes: int
+    #: Whether some two regions do not touch.
     forbids_contacts = False
 
     @property
@@ -73,15 +49,18 @@ class SimplexRegions:
 
     @property
     def wall_sets(self) -> list[list[int]]:
+        """The walls, in sets that have no field in common."""
         return [list(range(self.n_classes))]
 
     def offsets(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Each wall's offset at sites with these labels."""
         scores, sites = self.class_vectors @ levels, np.arange(len(labels))
         offsets = scores[labels, sites] - scores
         offsets[labels, sites] = 1  # A class's wall against itself has no normal.
         return offsets
 
     def interior(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Fields that give these labels, for a chain to start from."""
         return SIMPLEX_MARGIN * self.class_vectors[labels].T - levels
 
     def classify(self, fields: Array, levels: Array) -> Array:
@@ -90,7 +69,7 @@ class SimplexRegions:
 
 @dataclass(frozen=True)
 class BoxRegions:
-    """A plurigaussian's regions: a lower and an upper wall per field. Its levels are the cuts'."""
+    """The same for a plurigaussian: a lower and an upper wall per field, set by its thresholds."""
 
     rule: Rule
 
@@ -137,6 +116,9 @@ class BoxRegions:
             np.minimum(high[cut.field], level, out=high[cut.field], where=below)
             np.maximum(low[cut.field], level, out=low[cut.field], where=above)
         return low, high
+
+
+Regions = SimplexRegions | BoxRegions
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,7 +22,7 @@ from gumfield.shares.requested import ShareField
 @pytrees.model("n_classes")
 @dataclass(frozen=True, init=False)
 class DGUM(latent.LatentModel):
-    """A discrete Gaussian unit-simplex Markov random field: a correlated map of K classes.
+    """A discretised Gaussian unit-simplex Markov random field: a correlated map of K classes.
 
     Args:
         n_classes: K, from 2 to 255.

@@ -1,5 +1,7 @@
 """How the gaps of a map are cut into pieces."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -29,12 +31,18 @@ def test_pieces_cover_each_gap_once_and_read_only_what_is_known(shape, monkeypat
 def test_parts_and_neighbourhoods_barely_change_the_probabilities(monkeypatch):
     model, hidden = gf.DGUM(3, gf.Matern(0.2)), np.zeros((32, 32), bool)
     hidden[10:22, 10:22] = True
-    known = np.ma.masked_array(model.sample(seeded(3), hidden.shape), hidden)
-    whole, again = (model.condition(known).probabilities(seeded(key))[:, hidden] for key in (0, 1))
+    # A gap's errors move together, so that one gap's scatter varies by a third from seed to seed.
+    truths = np.asarray(model.sample(seeded(0), hidden.shape, n_samples=4))
+
+    def probabilities(first_key):
+        maps = (model.condition(np.ma.masked_array(truth, hidden)) for truth in truths)
+        keys = itertools.count(seeded(first_key))
+        return np.array([given.probabilities(next(keys))[:, hidden] for given in maps])
+
+    whole, again = probabilities(10), probabilities(20)
     monkeypatch.setattr(gaps, "WHOLE_BAND_SITES", 100)
     monkeypatch.setattr(gaps, "NEAR_SITES", 150)
     monkeypatch.setattr(kriging, "NEIGHBOURS", 128)
-    parts = model.condition(known).probabilities(seeded(2))[:, hidden]
     # The manual's standard error, which a second run must bear out.
     assert np.std(whole - again) < 0.02 * np.sqrt(2)
-    assert np.std(whole - parts) < 0.02 * np.sqrt(2)
+    assert np.std(whole - probabilities(30)) < 0.02 * np.sqrt(2)

@@ -85,10 +85,20 @@ def test_a_contact_too_rare_to_follow_is_an_error_whose_remedy_works():
 
 
 def test_rough_data_give_an_error_whose_remedy_works():
-    smooth = gf.DGUM(3, gf.Matern(0.2, nu=10))
-    known = np.random.default_rng(seeded(0)).integers(3, size=(11, 11)).astype(float)
-    known[5, 5] = np.nan
+    """A trajectory needs several times the most impacts without a nugget, and far fewer with it."""
+    smooth, points = gf.DGUM(3, gf.Matern(0.2, nu=10)), np.argwhere(np.ones((19, 20)))
+    labels = np.random.default_rng(seeded(0)).integers(3, size=len(points))
+    data = {"points": points, "labels": labels, "shape": (20, 20)}
     with pytest.raises(gf.RoughDataError, match=r"with nugget=0\.001, or"):
-        smooth.condition(known).sample(seeded(1))
-    filled = np.asarray(smooth.condition(known, nugget=1e-3).sample(seeded(1)))
-    assert np.sum(filled == known) == 120
+        smooth.condition(**data).sample(seeded(1))
+    filled = smooth.condition(**data, nugget=1e-3).sample(seeded(1))
+    assert (filled[*points.T] == labels).all() and filled.max() <= 2
+
+
+def test_fields_that_rounding_has_taken_out_of_their_class_are_refused():
+    model, sites = gf.Plurigaussian((0, 1), gf.Matern()), np.array([[0], [5]])
+    prior = regions.RegionPrior.of(latent_prior(model), None, (1,))
+    data = KrigingSystem(prior, sites, 0), np.array([0, 1]), prior.levels_at(sites)
+    truncated_hmc.verify(*data, np.array([[-1, -0.001]]))
+    with pytest.raises(gf.RoughDataError):
+        truncated_hmc.verify(*data, np.array([[-1, -0.01]]))

@@ -37,7 +37,8 @@ SETTLING_DURATIONS = 0.4 + 0.6 * (np.arange(32) * 0.618034 % 1)
 _MOST_IMPACTS_PER_SITE, _IMPACTS_ALWAYS_ALLOWED = 50, 100_000
 # How far a field may lie past a wall by float32 rounding, in standard deviations. By judgement.
 _ROUNDING = 2e-3
-# The nugget that an error suggests first. Rough data in the tests need no more.
+# The nugget that an error suggests first. It cuts the impacts of random labels about
+# 25-fold, for a smooth covariance.
 _SUGGESTED_NUGGET = 1e-3
 # A grazing impact still leaves its wall, or the loop could meet it for ever.
 _SLOWEST_IMPACT = 1e-7

@@ -44,9 +44,10 @@ def test_labels_follow_the_definition(rule):
 
 @pytest.mark.parametrize("options", [{}, pytest.param(WAVES, marks=pytest.mark.slow)], ids=str)
 def test_maps_have_the_exact_shares_and_transitions(options):
-    maps = np.asarray(MODEL.sample(seeded(0), SHAPE, n_samples=1000, **options))
-    assert (maps.shape, maps.dtype) == ((1000, *SHAPE), np.uint8)
-    assert_mean([gf.stats.class_proportions(x, 5) for x in maps], SHARES)
+    # A rare pair's share in one map has a skewness of 8, so its mean needs many maps to be normal.
+    maps = np.asarray(MODEL.sample(seeded(0), SHAPE, n_samples=6000, **options))
+    assert (maps.shape, maps.dtype) == ((6000, *SHAPE), np.uint8)
+    assert_mean((maps[..., None] == np.arange(5)).mean(axis=(1, 2)), SHARES)
     for offset in [(3, 0), (0, 3), (4, 3), (4, -3)]:
         first, second = pair_ends(maps, offset)
         pairs = [np.bincount(row, minlength=25) / len(row) for row in 5 * first + second]

@@ -28,7 +28,7 @@ def assert_estimates(estimates, truth, spread, bias=0):
     """Independent estimates, along the first axis, have about this mean.
 
     ``spread`` and ``bias`` are the standard deviation and the mean error of one estimate, as
-    measured over 30 or more other seeds. Unlike ``assert_mean``, this serves for a few estimates.
+    measured over 20 to 100 other seeds. Unlike ``assert_mean``, this serves for a few estimates.
     """
     errors = np.mean(estimates, axis=0) - truth
     allowed = bias + N_ERRORS * np.divide(spread, np.sqrt(len(estimates)))

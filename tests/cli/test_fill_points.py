@@ -117,6 +117,7 @@ def test_degrees_are_measured_on_the_ground_also_across_the_date_line(gumfield):
     table(x=COLUMNS, y=-ROWS, code=CODES)
     gumfield(f"fill t.csv --cell-size 1 --kappa 0.3 {rest}")
     # Rounding may make the two runs independent, and each has a standard error of at most 0.02.
+    # Without the cosine of the latitude they would differ by 0.08.
     assert np.sqrt(np.mean((in_degrees - np.load("p.npy")) ** 2)) < 0.02 * np.sqrt(2)
 
 

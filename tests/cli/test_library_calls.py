@@ -70,15 +70,26 @@ def test_released_keywords_mean_what_they_did(gumfield):
         gf.maps.fill("a.npy", "c.npy", kappa=1, **old)
 
 
-def test_a_value_that_names_its_axes_follows_the_order_of_the_file(gumfield):
+@pytest.mark.filterwarnings("default::gumfield.GumfieldWarning")  # The chains are cut short.
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fill",
+        "sample --like",
+        pytest.param("segment --classes 2 --fast --effort 0.1", marks=pytest.mark.slow),
+    ],
+)
+def test_a_value_that_names_its_axes_follows_the_order_of_the_file(gumfield, command):
     # NIfTI keeps x first, unlike a bare array.
     nibabel.save(nibabel.Nifti1Image(MAP.filled(9), np.diag([2.0, 2, 2, 1])), "a.nii")
     np.save("a.npy", MAP.filled(9))
     rest = "--nodata 9 --kappa Y=0.5,x=0.25 --seed 0 --force -o b.nc"
     for name, kappa in [("a.nii", [0.25, 0.5]), ("a.npy", [0.5, 0.25])]:
-        for command in ("fill", "sample --like", "segment --classes 2 --fast --effort 0.1"):
-            gumfield(f"{command} {name} {rest}")
-            assert list(stored("b.nc")[1]["kappa"]) == kappa, (command, name)
+        gumfield(f"{command} {name} {rest}")
+        assert list(stored("b.nc")[1]["kappa"]) == kappa, name
+
+
+def test_new_grids_take_values_by_axis(gumfield):
     gumfield("sample --shape 3x4x5 --kappa x=1,z=3,y=2 -o c.nc")
     assert list(stored("c.nc")[1]["kappa"]) == [3, 2, 1]
     Path("t.csv").write_text("x,y,class\n1,1,0\n50,20,1\n")

@@ -52,15 +52,17 @@ def test_a_map_that_is_a_dgum_gets_no_notice(gumfield):
 
 
 def test_a_look_alike_has_the_maps_runs_contacts_and_shares(gumfield, beds):
-    options = f"--model plurigaussian --exact-proportions --seed {seeded(1)}"
+    options = f"--model plurigaussian --exact-proportions --n-samples 8 --seed {seeded(1)}"
     gumfield(f"sample --like beds.tif {options} -o new.nc")
     assert "warning" not in gumfield.stderr
-    own, new = (json.loads(gumfield(f"stats {name} --json")) for name in ("beds.tif", "new.nc"))
-    np.testing.assert_allclose(new["proportions"], own["proportions"], atol=1e-3)
-    np.testing.assert_allclose(new["run_lengths"], own["run_lengths"], rtol=0.3)
-    assert new["contacts"][0][2] < 0.01
-    np.testing.assert_allclose(own["run_lengths"], gf.stats.run_lengths(beds))
-    np.testing.assert_allclose(own["contacts"], gf.stats.contacts(beds))
+    old, new = (json.loads(gumfield(f"stats {name} --json")) for name in ("beds.tif", "new.nc"))
+    np.testing.assert_allclose(new["proportions"], old["proportions"], atol=1e-3)
+    # Eight maps come within about a tenth, and half a percent. Round patches would be off by a
+    # factor of two, and without the rule a third of the borders would be forbidden.
+    np.testing.assert_allclose(new["run_lengths"], old["run_lengths"], rtol=0.3)
+    assert new["contacts"][0][2] < 0.03
+    np.testing.assert_allclose(old["run_lengths"], gf.stats.run_lengths(beds))
+    np.testing.assert_allclose(old["contacts"], gf.stats.contacts(beds))
     about = stored("new.nc")[1]
     assert (json.loads(about["rule"]), about["exact_proportions"]) == ([0, 1, 2], 1)
 

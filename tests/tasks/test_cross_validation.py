@@ -27,7 +27,7 @@ def save_wells():
 def test_whole_wells_go_out_and_count_as_one_observation(gumfield):
     save_wells()
     # The wells are independent under this model, so it predicts its proportions.
-    line = "fill t.csv --cross-validate --folds 6 --kappa 0.3 --proportions 5:3:2 --n-draws 16"
+    line = "fill t.csv --cross-validate --folds 6 --kappa 0.3 --proportions 5:3:2"
     found = json.loads(gumfield(f"{line} --seed {seeded(0)} --json"))["validation"]
     assert [found[k] for k in ("held_out", "n_data", "n_groups")] == ["whole wells", 60, 6]
     nearest = cross_val_predict(
@@ -42,6 +42,7 @@ def test_whole_wells_go_out_and_count_as_one_observation(gumfield):
         ("model_minus_nearest", outcome[:, 0] - ~wrong, brier - 2 * wrong),
     ]:
         expected = [right.mean(), stats.sem(right), briers.mean(), stats.sem(briers)]
+        # 256 draws leave a deviation of 0.0008. Without n / (n − 1), the error is 0.009 too small.
         assert list(found[name].values()) == pytest.approx(expected, abs=5e-3)
     assert found["class_shares"]["brier"] == pytest.approx(others.mean())
 

@@ -38,10 +38,13 @@ def survey(codes, names):
 @pytest.mark.slow
 def test_a_gap_is_filled_without_a_forbidden_contact(gumfield, codes, option):
     raster("cloudy.tif", np.where(GAP, 0, codes), nodata=0, **UTM)
-    assert "rule   (4, 5, 7)" in gumfield(f"fill cloudy.tif {option} --seed {seeded(0)} -o a.tif")
-    filled = gf.read_map("a.tif").codes
-    np.testing.assert_array_equal(filled[~GAP], codes[~GAP])
-    assert gf.stats.contacts(np.ma.masked_array(filled, ~GAP), list(NAMES))[0, 2] < 0.03
+    told = gumfield(f"fill cloudy.tif {option} --n-samples 8 --seed {seeded(0)} -o a.nc")
+    assert "rule   (4, 5, 7)" in told
+    filled = gf.read_map("a.nc").codes
+    assert (filled[:, ~GAP] == codes[~GAP]).all()
+    # Over eight maps, under 1% of the borders skip the middle class. Under a DGUM, 10 to 50% do.
+    within = np.ma.masked_array(filled, np.broadcast_to(~GAP, filled.shape))
+    assert gf.stats.contacts(within, list(NAMES), ndim=2)[0, 2] < 0.03
 
 
 @pytest.mark.slow

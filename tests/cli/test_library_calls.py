@@ -89,8 +89,12 @@ def test_a_value_that_names_its_axes_follows_the_order_of_the_file(gumfield, com
         assert list(stored("b.nc")[1]["kappa"]) == kappa, name
 
 
+@pytest.mark.filterwarnings("default::gumfield.GumfieldWarning")
 def test_new_grids_take_values_by_axis(gumfield):
     gumfield("sample --shape 3x4x5 --kappa x=1,z=3,y=2 -o c.nc")
     assert list(stored("c.nc")[1]["kappa"]) == [3, 2, 1]
+    nibabel.save(nibabel.Nifti1Image(MAP.data, np.eye(4)), "a.nii")
+    gumfield("sample --like a.nii --shape 9x9 --kappa x=1,y=2 -o b.nc")
+    assert list(stored("b.nc")[1]["kappa"]) == [2, 1]
     Path("t.csv").write_text("x,y,class\n1,1,0\n50,20,1\n")
     assert "cells of 2 x 5 (y, x)" in gumfield("fill t.csv --cell-size y=2,x=5 --kappa 1 -o d.nc")

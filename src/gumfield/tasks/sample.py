@@ -148,8 +148,6 @@ def sample_like(
     if model != "dgum":
         refuse("overrides only a fitted DGUM's; save the model, and edit the file", **overrides)
     like = as_class_map(source)
-    if "kappa" in overrides:
-        overrides["kappa"] = in_axis_order("kappa", overrides["kappa"], like.place.space)
     if isinstance(model, SavedModel):
         refuse("cannot go with a saved model", rule=rule, stretched=stretched or None)
         like, classes = with_legend(like, model), list(model.classes)
@@ -157,6 +155,8 @@ def sample_like(
         classes = two_or_more_classes(like)
     grid = like.grid_shape if shape is None else checks.shape(shape)
     spec, holes = _look_alike_spec(like, classes, grid, checks.n_samples(n_samples))
+    if "kappa" in overrides:
+        overrides["kappa"] = in_axis_order("kappa", overrides["kappa"], spec.place.space)
     writer = Outputs(overwrite).map(output, spec)
     sampling = sampling.with_defaults(writer, is_potts=False)
 

@@ -64,7 +64,7 @@ def split(data: Observations, n_folds: int, seed: int) -> Split:
 
 
 def validate(
-    data: Split,
+    parts: Split,
     choice: ModelChoice,
     classes: np.ndarray,
     nugget: float | None,
@@ -74,11 +74,11 @@ def validate(
 ) -> Validation:
     """Score each fold. Whatever is fitted is fitted again, to the fold's training data alone."""
     scores, groups = [], []
-    for number, fold in enumerate(data.folds, 1):
+    for number, fold in enumerate(parts.folds, 1):
         proportions = np.array([[np.mean(fold.training.codes == code)] for code in classes])
         if proportions.max() < 1:
             predict = partial(_predict, fold, choice, classes, nugget, seed, n_draws)
-            predicted = timed(f"fold {number} of {data.n_folds}", predict, progress)
+            predicted = timed(f"fold {number} of {parts.n_folds}", predict, progress)
         else:  # Data of one class leave nothing to fit.
             predicted = proportions
         predictions = predicted, fold.nearest == classes[:, None], proportions
@@ -87,8 +87,8 @@ def validate(
         groups.append(fold.groups)
     model, nearest, constant = np.concatenate(scores, axis=-1)
     distinct, group = np.unique(np.concatenate(groups), return_inverse=True)
-    means = [_mean_scores(part, group) for part in (model, nearest, constant, model - nearest)]
-    return Validation(data.held_out, data.n_folds, len(group), len(distinct), *means)
+    means = [_mean_scores(rows, group) for rows in (model, nearest, constant, model - nearest)]
+    return Validation(parts.held_out, parts.n_folds, len(group), len(distinct), *means)
 
 
 def _predict(
@@ -106,8 +106,8 @@ def _predict(
         model, modelled = choice.model_for(training, classes)
 
     def predict(nugget: float) -> np.ndarray:
-        given = training.condition(model, modelled, nugget)
-        values = np.asarray(given.probabilities(seed, fold.points, n_draws=n_draws))
+        conditioned = training.condition(model, modelled, nugget)
+        values = np.asarray(conditioned.probabilities(seed, fold.points, n_draws=n_draws))
         return values[:, training.gaps] if isinstance(training, GappyMap) else values
 
     probabilities = np.zeros((len(classes), len(fold.truth)))

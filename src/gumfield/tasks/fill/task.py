@@ -160,11 +160,12 @@ def fill(
 
     def condition_and_write(nugget: float) -> None:
         if writer:
-            given = timed(
+            conditioned = timed(
                 "conditioning", partial(data.condition, chosen, classes, nugget), progress
             )
             recorded = {"seed": seed, "nugget": nugget, "class_codes": classes.tolist()}
-            writer.write(data, given, seed, n_draws, model_parameters(chosen) | recorded, progress)
+            metadata = model_parameters(chosen) | recorded
+            writer.write(data, conditioned, seed, n_draws, metadata, progress)
 
     _, used_nugget = choice.with_nugget(condition_and_write, nugget)
     validation = split and cross_validation.validate(
@@ -214,7 +215,7 @@ class FillWriter:
     def write(
         self,
         data: Observations,
-        given: Conditioned,
+        conditioned: Conditioned,
         seed: int,
         n_draws: int,
         metadata: Metadata,
@@ -222,12 +223,16 @@ class FillWriter:
     ) -> None:
         """The realisations come first, so that they are safe before the slower part starts."""
         if self._samples or self._picture:
-            maps = self._coded(given.sample(seed, self._n_samples, progress=progress), data.holes)
+            maps = self._coded(
+                conditioned.sample(seed, self._n_samples, progress=progress), data.holes
+            )
         if self._samples:
             self._samples.write(self._samples.spec.filled(maps), metadata)
         if not self._needs_probabilities:
             return
-        probabilities = np.asarray(given.probabilities(seed, n_draws=n_draws, progress=progress))
+        probabilities = np.asarray(
+            conditioned.probabilities(seed, n_draws=n_draws, progress=progress)
+        )
         most_likely = self._coded(probabilities.argmax(axis=0), data.holes)
         if self._most_likely:
             codes = self._most_likely.spec.filled(most_likely)

@@ -45,7 +45,7 @@ test-quick: $(VENV)/dev.done
 
 test-beyond: $(VENV)/dev.done
 	$(MAKE) beyond-quick ARGS= CONFIG=
-	$(RUN) pytest -m beyond tests/paper $(ARGS)
+	$(RUN) pytest -m beyond $(ARGS)
 
 test-cluster: $(VENV)/dev.done
 	$(RUN) pytest -m cluster tests/paper/test_cluster.py $(ARGS)

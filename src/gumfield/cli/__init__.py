@@ -75,5 +75,5 @@ def main() -> None:
             app(prog_name="gumfield")
         except FileExistsError as error:
             sys.exit(f"gumfield: error: {error.filename} exists; pass --force to overwrite it")
-        except (ValueError, MemoryError, OSError) as error:
+        except (ValueError, FloatingPointError, MemoryError, OSError) as error:
             sys.exit(f"gumfield: error: {str(error) or 'out of memory'}")

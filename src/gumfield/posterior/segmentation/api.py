@@ -3,7 +3,6 @@
 Both check their arguments, say how one estimate is made, and leave the rest to ``_segmentation``.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple
@@ -153,10 +152,7 @@ def _segmentation(
         )
     if learns and problem.missing.size <= _MOST_SITES_RUN_TWICE:
         runs.append(make_estimate())
-    result, faults = summarise(runs, problem.missing, problem.settings.n_samples)
-    for fault in faults:
-        warnings.warn(str(fault), type(fault), stacklevel=3)
-    return result
+    return summarise(runs, problem.missing, problem.settings.n_samples)
 
 
 def _estimate(

@@ -68,7 +68,7 @@ _LARGEST_STEP_SIZE = 0.7
 _MOST_STEPS = 80
 # The errors in energy to aim at. Without a Metropolis test, that is per root of the number of
 # modes that the data determine, which keeps the bias at a site the same on any grid. With the test
-# it is in all, and lets about four trajectories in five pass.
+# it is in all, and lets about 70% of the trajectories pass.
 _ERROR_PER_MODE, _EXACT_ERROR = 0.2, 0.45
 # Data hold both borders, so the torus needs less room between them than a prior's sample does.
 # A given prior may keep this correlation across the padding.

@@ -1,6 +1,7 @@
 """What a segmentation returns, and the checks of how far it can be trusted."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from gumfield.potts import Potts
 # Chains that are worth fewer independent maps than this add over 15% to the Brier score.
 _FEWEST_MAPS = 6
 # The other limits were set by judgement. The expected error may change by this share between the
-# halves of a run, and the Metropolis test, which aims at 80%, may pass as few as the second.
+# halves of a run, and the Metropolis test, which aims at 70%, may pass as few as the second.
 _MOST_DRIFT, _LEAST_ACCEPTANCE = 0.2, 0.3
 # Doubts that add up to fewer sites than this are too few to judge by.
 _FEWEST_SITES = 20
@@ -99,32 +100,32 @@ class PosteriorEstimate(NamedTuple):
         return self.tuned.calibrate(probabilities) if self.tuned else probabilities
 
 
-def summarise(
-    runs: list[PosteriorEstimate], missing: np.ndarray, n_samples: int
-) -> tuple[Segmentation, list[Warning]]:
-    """The result of the first run, and its warnings. Another run serves only to check it."""
+def summarise(runs: list[PosteriorEstimate], missing: np.ndarray, n_samples: int) -> Segmentation:
+    """The result of the first run, with its warnings. Another run serves only to check it."""
     estimate = runs[0]
     output, tuned, probabilities = estimate.output, estimate.tuned, estimate.probabilities()
     counted = missing if missing.all() else ~missing
     error, unsettled = _monte_carlo_error(runs, counted), _unsettled(output, counted)
     if len(runs) > 1 and not unsettled:
         unsettled = _unrepeatable(probabilities[:, counted], error)
-    faults: list[Warning] = [ConvergenceWarning(text) for text in unsettled]
-    faults += map(CalibrationWarning, estimate.doubts)
+    doubts = list(estimate.doubts)
     correlation, is_correlated = _residual_correlation(
         estimate.log_likelihood, output.samples[-1], ~missing
     )
     if is_correlated and not tuned:
-        faults.append(
-            CalibrationWarning(
-                f"The errors of neighbouring sites are correlated ({correlation:.2f}), and the "
-                "model takes them to be independent. The true error may be many times the expected "
-                "one, and a learned prior smooths too little. Give some true labels as "
-                f"{keyword('true_labels')}, to choose and calibrate the prior on them."
-            )
+        doubts.append(
+            f"The errors of neighbouring sites are correlated ({correlation:.2f}), and the model "
+            "takes them to be independent. The true error may be many times the expected one, and "
+            "a learned prior smooths too little. Give some true labels as "
+            f"{keyword('true_labels')}, to choose and calibrate the prior on them."
         )
+    for message in unsettled:
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    for message in doubts:
+        warnings.warn(message, CalibrationWarning, stacklevel=4)
+
     diagnostics = Diagnostics(
-        warnings=tuple(map(str, faults)),
+        warnings=(*unsettled, *doubts),
         monte_carlo_error=error,
         residual_correlation=correlation,
         held_out_error=tuned.held_out_error if tuned else None,
@@ -132,7 +133,7 @@ def summarise(
         n_steps=sum(run.output.n_steps + (run.tuned.n_steps if run.tuned else 0) for run in runs),
         torus=output.torus,
     )
-    result = Segmentation(
+    return Segmentation(
         labels=probabilities.argmax(axis=0).astype(np.uint8),
         probabilities=probabilities,
         expected_error=float(np.mean((1 - probabilities.max(axis=0))[counted], dtype=np.float64)),
@@ -143,7 +144,6 @@ def summarise(
         means=estimate.means,
         covariances=estimate.covariances,
     )
-    return result, faults
 
 
 def _monte_carlo_error(runs: list[PosteriorEstimate], counted: np.ndarray) -> float:

@@ -34,11 +34,19 @@ class Stream(NamedTuple):
     part: ArrayLike = 0
 
 
-def round_keys(key: Array) -> Array:
-    """Philox's key schedule, from a JAX key of any kind or an integer seed."""
-    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-        key = jax.random.key(key, impl="threefry2x32")
+def key_words(key: Array | np.ndarray) -> Array | np.ndarray:
+    """Philox's key of two words, from a JAX key of any kind or an integer seed.
+
+    Nothing is compiled for a plain key of the default kind.
+    """
     typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed and key.shape == ():
+        if isinstance(key, jax.core.Tracer):
+            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+        is_wide = jax.dtypes.canonicalize_dtype(key.dtype).itemsize == 8
+        return np.array(
+            [int(key) >> 32 & 0xFFFFFFFF if is_wide else 0, int(key) & 0xFFFFFFFF], "u4"
+        )
     words = jax.random.key_data(key) if typed else key
     if words.shape != (2,):
         # Each word counts, also under vmap, where an rbg key's own draws ignore the batch.
@@ -46,6 +54,12 @@ def round_keys(key: Array) -> Array:
         for word in words:
             folded = jax.random.fold_in(folded, word)
         words = jax.random.key_data(folded)
+    return words
+
+
+def round_keys(key: Array | np.ndarray) -> Array:
+    """Philox's key schedule, from anything that ``key_words`` takes or gives."""
+    words = jnp.asarray(key_words(key))
     return words[None] + np.arange(_ROUNDS, dtype=np.uint32)[:, None] * _KEY_INCREMENTS[None]
 
 

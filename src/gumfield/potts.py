@@ -13,7 +13,7 @@ from jax import Array
 from gumfield._support import checks, keys, memory, pytrees
 from gumfield._support.keys import Key
 from gumfield.errors import ConvergenceWarning
-from gumfield.samplers.potts import conditional, gibbs, programs, stopping
+from gumfield.samplers.potts import gibbs
 from gumfield.samplers.potts.sublattices import Lattice
 
 DEFAULT_MAX_SWEEPS = 1000
@@ -83,18 +83,14 @@ class Potts:
         if n_sweeps is not None:
             sweeps = checks.whole_number("n_sweeps", n_sweeps, 0)
         n_samples = checks.n_samples(n_samples)
+        beta = pytrees.parameter("beta", self.beta, _coupling)
 
-        cells = math.prod(lattice.planes_shape)
-        per_cell = 8 + (stopping.WINDOW if n_sweeps is None else 0)
-        working = per_cell * cells * programs.samples_at_once(math.prod(sides), n_samples)
-        needed = working + math.prod(sides) * (n_samples or 1)
+        sampler = gibbs.GibbsSampler(lattice, self.n_classes, sweep, n_sweeps is None, n_samples)
+        needed = sampler.working_bytes(key_array, beta) + math.prod(sides) * (n_samples or 1)
         request = f"shape {sides}" + (f" with n_samples={n_samples}" if n_samples else "")
+        cells = math.prod(lattice.planes_shape)
         memory.require(needed, cells, request, "Ask for fewer sites or samples.")
-
-        table = conditional.weight_table(pytrees.parameter("beta", self.beta, _coupling))
-        chain = gibbs.Chain(lattice, self.n_classes)
-        draw = programs.compiled(chain, sweep, n_sweeps is None, n_samples)
-        return PottsRun(*draw(key_array, table, np.int32(sweeps)))
+        return PottsRun(*sampler.run(key_array, beta, sweeps))
 
     def sample(
         self,

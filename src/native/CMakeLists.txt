@@ -22,7 +22,9 @@ target_compile_options(common PUBLIC -Wall -Wextra)
 target_link_libraries(common PUBLIC Threads::Threads)
 
 # These are compiled once for each instruction set, each time in a namespace of its own.
-set(KERNEL_SOURCES fourier.cpp gibbs.cpp)
+set(KERNEL_SOURCES fourier.cpp potts/gibbs.cpp)
+# A label that rounding changes would change its neighbours, so Gibbs rounds alike everywhere.
+set_source_files_properties(potts/gibbs.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 
 set(TARGETS generic)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")

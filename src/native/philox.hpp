@@ -64,6 +64,45 @@ class Philox {
   }
 #endif
 
+  // Fills `count` vectors with the words of consecutive positions, from `position` on. There must
+  // be room for one more.
+  void fill(std::uint32_t position, std::uint32_t sample, std::uint32_t step, std::uint32_t part,
+            FourWords* words, std::int64_t count) const {
+#ifdef __SSE2__
+    // Each round waits for the last, so four sets of counters go through the rounds side by side.
+    // Within 16 bytes, a set has positions 0 and 1 or 2 and 3, which one shuffle puts in order.
+    constexpr int n_sets = 4;
+    const Longs first = (iota<Longs>() >> 1 << 2) + (iota<Longs>() & 1U) + position;
+    const Philox generator = *this;  // No store to `words` can change this copy.
+    for (std::int64_t index = 0; index < count; index += n_sets / 2) {
+      Longs sets[n_sets][4];
+#pragma GCC unroll 4
+      for (int set = 0; set < n_sets; ++set) {
+        sets[set][0] = first + (index + set / 2) * lanes + 2 * (set % 2);
+        sets[set][1] = splat<Longs>(sample);
+        sets[set][2] = splat<Longs>(step);
+        sets[set][3] = splat<Longs>(part);
+      }
+#pragma GCC unroll 10
+      for (const auto& keys : generator.round_keys_) {
+#pragma GCC unroll 4
+        for (auto& set : sets) round(set, keys);
+      }
+#pragma GCC unroll 2
+      for (int set = 0; set < n_sets; set += 2) {
+#pragma GCC unroll 4
+        for (int i = 0; i < 4; ++i) {
+          words[index + set / 2].word[i] = low_halves(sets[set][i], sets[set + 1][i]);
+        }
+      }
+    }
+#else
+    for (std::int64_t index = 0; index < count; ++index, position += lanes) {
+      words[index] = (*this)(iota<Words>() + position, sample, step, part);
+    }
+#endif
+  }
+
  private:
   static constexpr std::uint32_t n_rounds = 10;
   static constexpr std::uint32_t multipliers[2] = {0xD2511F53U, 0xCD9E8D57U};
@@ -89,6 +128,19 @@ class Philox {
     word[1] = third;
     word[2] = (first >> 32) ^ word[3] ^ bit_cast<Longs>(splat<Words>(keys[1]));
     word[3] = first;
+  }
+
+  // In each 16 bytes, the two words of `first` and then the two of `second`.
+  static GUMFIELD_INLINE Words low_halves(Longs first, Longs second) {
+    const auto a = bit_cast<Floats>(first);
+    const auto b = bit_cast<Floats>(second);
+#if defined(__AVX512F__)
+    return bit_cast<Words>(_mm512_shuffle_ps(a, b, 0x88));
+#elif defined(__AVX2__)
+    return bit_cast<Words>(_mm256_shuffle_ps(a, b, 0x88));
+#else
+    return bit_cast<Words>(_mm_shuffle_ps(a, b, 0x88));
+#endif
   }
 #else
   static GUMFIELD_INLINE Words high_product(Words words, std::uint32_t multiplier) {

@@ -1,4 +1,4 @@
-"""Threads, chunks, words of sites and devices all give the same fields."""
+"""Threads, chunks and devices all give the same fields."""
 
 import functools
 import os
@@ -14,8 +14,6 @@ import pytest
 import gumfield as gf
 from gumfield.samplers import batches, fusion, threads
 from gumfield.samplers.gaussian import staging
-from gumfield.samplers.potts import packed, programs
-from gumfield.samplers.potts.sublattices import Lattice
 
 
 @pytest.mark.slow
@@ -61,36 +59,6 @@ def test_an_error_on_any_thread_is_raised_and_ends_the_work():
     with pytest.raises(KeyError):
         threads.each(work, 1000, 3)
     assert len(started) <= 5
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("model", "shape", "periodic", "n_samples"),
-    [
-        (gf.Potts(8, 1.6), (6, 256), True, None),
-        (gf.Potts(3, 2.0, 4), (4, 264), False, None),
-        (gf.Potts(2, 0.8), (10, 16), False, 130),
-    ],
-)
-def test_the_packed_sweep_makes_the_plain_sweeps_draws(
-    model, shape, periodic, n_samples, monkeypatch
-):
-    size = packed.SHORTEST_LOOP if n_samples else 1
-    assert packed.fits(Lattice(shape, periodic, model.neighbors), model.n_classes, size)
-    options = {"periodic": periodic, "n_samples": n_samples, "max_sweeps": 30}
-    fast = model.run(4, shape, **options)
-    monkeypatch.setattr(packed, "fits", lambda *_: False)
-    for name in ("compiled", "_chunks"):
-        monkeypatch.setattr(programs, name, getattr(programs, name).__wrapped__)
-    for found, expected in zip(fast, model.run(4, shape, **options), strict=True):
-        np.testing.assert_array_equal(found, expected)
-
-
-@pytest.mark.slow
-def test_one_kernel_makes_the_draws_of_a_traced_run():
-    run = functools.partial(gf.Potts(5).run, shape=(75, 74), periodic=True, n_samples=3)
-    for found, expected in zip(run(2), jax.jit(run)(2), strict=True):
-        np.testing.assert_array_equal(found, expected)
 
 
 def test_a_program_that_cannot_be_one_kernel_still_runs():

@@ -7,11 +7,11 @@ import pytest
 from scipy import special, stats
 
 import gumfield as gf
+from gumfield.samplers import native
 from gumfield.samplers.potts import conditional
-from helpers import assert_mean
+from helpers import assert_mean, seeded
 from potts_reference import assert_potts_law, exact_agreement, neighbor_pairs
 
-METHODS = ["chromatic", "sequential"]
 REFERENCE_CASES = [
     ((4, 4), True, gf.Potts(2, 0.3, 8), 0.714305),
     ((4, 4), True, gf.Potts(2, 0.5, 4), 0.656372),
@@ -19,12 +19,19 @@ REFERENCE_CASES = [
 ]
 
 
+@pytest.fixture(params=sorted({"jax", native.backends()[-1]}))
+def backend(request):
+    """JAX, and the core if it was built. ``test_native_gibbs.py`` compares its instruction sets."""
+    with native.using(request.param):
+        yield
+
+
 @pytest.mark.parametrize(("shape", "periodic", "model", "expected"), REFERENCE_CASES)
 def test_enumeration_gives_the_reference_values(shape, periodic, model, expected):
     assert exact_agreement(model, shape, periodic).mean() == pytest.approx(expected, abs=5e-7)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["chromatic", "sequential"])
 @pytest.mark.parametrize(
     ("shape", "periodic", "model"),
     [
@@ -36,18 +43,22 @@ def test_enumeration_gives_the_reference_values(shape, periodic, model, expected
         ((2, 3), False, gf.Potts(9, 0.7, 8)),
     ],
 )
-def test_law_matches_enumeration(method, shape, periodic, model):
-    fields = model.sample(0, shape, method=method, periodic=periodic, n_sweeps=40, n_samples=4000)
+def test_law_matches_enumeration(backend, method, shape, periodic, model):
+    fields = model.sample(
+        seeded(0), shape, method=method, periodic=periodic, n_sweeps=40, n_samples=4000
+    )
     assert_potts_law(fields, model, periodic)
 
 
-def test_onsager():
+def test_onsager(backend):
     coupling = 0.6 / 2
     modulus = 2 * np.sinh(2 * coupling) / np.cosh(2 * coupling) ** 2
     bracket = 1 + 2 / np.pi * (2 * np.tanh(2 * coupling) ** 2 - 1) * special.ellipk(modulus**2)
     exact = (1 + bracket / np.tanh(2 * coupling) / 2) / 2
     assert exact == pytest.approx(0.676125, abs=5e-7)
-    fields = gf.Potts(2, 0.6, 4).sample(1, (128, 127), periodic=True, n_sweeps=100, n_samples=60)
+    fields = gf.Potts(2, 0.6, 4).sample(
+        seeded(1), (128, 127), periodic=True, n_sweeps=100, n_samples=60
+    )
     pairs = neighbor_pairs((128, 127), True, 4)
     flat = np.asarray(fields).reshape(60, -1)
     assert_mean((flat[:, pairs[:, 0]] == flat[:, pairs[:, 1]]).mean(axis=1), exact)
@@ -56,7 +67,7 @@ def test_onsager():
 @pytest.mark.parametrize("n_classes", [2, 5, 8, 9, 255])
 @pytest.mark.parametrize("beta", [0, 0.7, 5, 1000])
 def test_conditional_is_the_softmax_of_neighbour_counts(n_classes, beta):
-    rng, n = np.random.default_rng(0), 2**17
+    rng, n = np.random.default_rng(seeded(0)), 2**17
     uniform = ((np.arange(n) + 0.5) / n).astype(np.float32)
     choices = [0, 1, n_classes - 1, 255]
     for around in [*rng.choice(choices, (5, 8)), [n_classes - 1] * 8, [255] * 8]:
@@ -74,7 +85,7 @@ def test_conditional_is_the_softmax_of_neighbour_counts(n_classes, beta):
 @pytest.mark.parametrize(("n_classes", "notebook"), list(enumerate([31, 60, 89, 118, 144, 172], 2)))
 def test_sweep_counts_are_near_the_notebooks(n_classes, notebook):
     # The notebook's means come with no error, and from a different update order: allow 10%.
-    run = gf.Potts(n_classes, 1.0).run(2, (1024, 1024), periodic=True)
+    run = gf.Potts(n_classes, 1.0).run(seeded(2), (1024, 1024), periodic=True)
     assert run.converged
     assert int(run.n_sweeps) == pytest.approx(notebook, rel=0.1)
 
@@ -88,21 +99,21 @@ def test_sweep_counts_are_near_the_notebooks(n_classes, notebook):
         (3, True, "sequential"),
     ],
 )
-def test_rule_stops_where_its_definition_says(n_classes, periodic, method):
+def test_rule_stops_where_its_definition_says(backend, n_classes, periodic, method):
     model, options = gf.Potts(n_classes, 1.3), {"periodic": periodic, "method": method}
     images = []
     for sweeps in itertools.count():
-        images.append(np.asarray(model.sample(3, (40, 38), n_sweeps=sweeps, **options)))
+        images.append(np.asarray(model.sample(seeded(3), (40, 38), n_sweeps=sweeps, **options)))
         if sweeps >= 10 and np.mean(images[-1] != stats.mode(images[-11:-1]).mode) < 0.05:
             break
-    run = model.run(3, (40, 38), **options)
+    run = model.run(seeded(3), (40, 38), **options)
     assert (int(run.n_sweeps), bool(run.converged)) == (sweeps, True)
     np.testing.assert_array_equal(run.labels, images[-1])
 
 
-def test_a_run_at_its_cap_says_so():
+def test_a_run_at_its_cap_says_so(backend):
     model = gf.Potts(7, 0.5)
-    run = model.run(0, (32, 32), max_sweeps=50)
+    run = model.run(seeded(0), (32, 32), max_sweeps=50)
     assert (int(run.n_sweeps), bool(run.converged)) == (50, False)
     with pytest.warns(gf.ConvergenceWarning, match="cap of 50 sweeps"):
-        model.sample(0, (32, 32), max_sweeps=50)
+        model.sample(seeded(0), (32, 32), max_sweeps=50)

@@ -82,7 +82,7 @@ def sweeps(
             neighbors = lattice.neighbor_labels(planes, colour, shape)
             matches = [(labels[None] == classes).astype(np.uint8) for labels in neighbors]
             counts = reduce(lax.add, matches)
-            return conditional.weight_of(counts, conditional.levels(table, counts.shape))
+            return conditional.weight_of(counts, table)
 
         weights = isolated(prior, planes, colour, table)
         joint = weights * window(likelihood)

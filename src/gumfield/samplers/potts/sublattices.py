@@ -106,7 +106,8 @@ class Lattice:
 
     def image(self, planes: Array) -> Array:
         """Interleave the planes and drop the border."""
-        bordered = joined(planes.transpose(2, 0, 3, 1))
+        # Explicit sharding allows only one merge of axes per reshape.
+        bordered = lax.collapse(lax.collapse(planes.transpose(2, 0, 3, 1), 2), 0, 2)
         return bordered[1 : self.shape[0] + 1, 1 : self.shape[1] + 1]
 
     def neighbor_labels(self, planes: Array, colour: Colour, shape: tuple[int, ...]) -> list[Array]:
@@ -114,13 +115,10 @@ class Lattice:
 
         Dropping those here would stop XLA from fusing a large update into one kernel.
         """
-        (row, column), samples = colour.start, planes.shape[4:]
+        row, column = colour.start
         return [
             lax.dynamic_slice(
-                planes,
-                _index(planes, row + dy, column + dx),
-                (1, 1, *shape, *samples),
-                allow_negative_indices=False,
+                planes, _index(row + dy, column + dx), (1, 1, *shape), allow_negative_indices=False
             )
             for dy, dx in neighbor_offsets(self.neighbors)
         ]
@@ -134,19 +132,14 @@ class Lattice:
                 pieces.append((edge, [*start[:axis], colour.copy[axis], *start[axis + 1 :]]))
         for piece, start in pieces:
             planes = lax.dynamic_update_slice(
-                planes, piece[None, None], _index(planes, *start), allow_negative_indices=False
+                planes, piece[None, None], _index(*start), allow_negative_indices=False
             )
         return planes
 
 
-def joined(blocks: Array) -> Array:
-    """The last four axes as two. Explicit sharding allows only one merge per reshape."""
-    return lax.collapse(lax.collapse(blocks, -2), blocks.ndim - 4, blocks.ndim - 2)
-
-
-def _index(planes: Array, row: Array, column: Array) -> tuple[Array | np.int32, ...]:
-    """Where a place lies in planes, which may have a last axis of samples."""
-    return row & 1, column & 1, row >> 1, column >> 1, *[np.int32(0)] * (planes.ndim - 4)
+def _index(row: Array, column: Array) -> tuple[Array, ...]:
+    """Where a place lies in the planes."""
+    return row & 1, column & 1, row >> 1, column >> 1
 
 
 def _line(axis: int, place: int) -> tuple[int | slice, ...]:

@@ -1,0 +1,194 @@
+// Draws from the Potts conditional, p(k) ∝ exp(β · neighbours of class k), for a vector of sites at
+// a time. The arithmetic is that of gumfield/samplers/potts/conditional.py, in the same order and
+// with no fused multiply-add, so the two give the same labels.
+//
+// A site is a byte, and a counter of Philox serves four sites. So a 32-bit lane holds the sites of
+// one counter, each byte goes with one of its four words, and nothing moves between lanes.
+//
+// Each way of drawing has two steps. `summarize` reduces the neighbours of a vector of sites to a
+// `Summary`, and the caller lays those end to end across rows. `draw` then works on full vectors,
+// however short the rows are.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#ifdef __aarch64__
+#include <arm_neon.h>
+#endif
+
+#include "philox.hpp"
+#include "potts/gibbs.hpp"
+#include "potts/lattice.hpp"
+#include "vectors.hpp"
+
+static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "A lane's low byte must come first.");
+
+namespace gumfield::GUMFIELD_TARGET {
+
+// Looks weights up by counts of neighbours.
+class WeightTable {
+ public:
+  explicit WeightTable(const ClassWeights& weights, float subtracted = 0) {
+    for (std::size_t count = 0; count < weights.size(); ++count) {
+      weights_[count] = weights[count] - subtracted;
+    }
+  }
+
+  // For the count in the four bits of each lane from `shift` up.
+  GUMFIELD_INLINE Floats operator()(Bytes counts, int shift) const {
+    const Words index = bit_cast<Words>(counts) >> shift;
+#if defined(__AVX512F__)
+    return _mm512_maskz_permutexvar_ps(0xFFFF, bit_cast<__m512i>(index), load<Floats>(weights_));
+#elif defined(__AVX2__)
+    // This permutation reads three bits. The fourth is set only in a count of 8.
+    const auto is_eight = bit_cast<Floats>(bit_cast<Words>(counts) << (28 - shift));
+    return _mm256_blendv_ps(
+        _mm256_permutevar8x32_ps(load<Floats>(weights_), bit_cast<__m256i>(index)),
+        splat<Floats>(weights_[8]), is_eight);
+#elif defined(__aarch64__)
+    const Words bytes = (index & 15U) * 0x04040404U + 0x03020100U;
+    return bit_cast<Floats>(vqtbl3q_u8(load<uint8x16x3_t>(weights_), bit_cast<uint8x16_t>(bytes)));
+#else
+    Floats result{};
+    for (int lane = 0; lane < lanes; ++lane) result[lane] = weights_[index[lane] & 15U];
+    return result;
+#endif
+  }
+
+ private:
+  alignas(vector_bytes) float weights_[16] = {};
+};
+
+// For up to 8 classes: every class is weighed.
+template <int n_classes, int n_neighbors>
+class ByClass {
+ public:
+  using Neighbors = std::array<Bytes, n_neighbors>;
+  // The counts of the classes. Each takes four bits, so two share a byte.
+  using Summary = std::array<Bytes, (n_classes + 1) / 2>;
+
+  explicit ByClass(const GibbsJob& job) : weight_(job.weights) {}
+
+  static GUMFIELD_INLINE Summary summarize(const Neighbors& neighbors) {
+    Summary counts{};
+#pragma GCC unroll 4
+    for (int label = 0; label < n_classes; label += 2) {
+#pragma GCC unroll 8
+      for (const Bytes& neighbor : neighbors) counts[label / 2] += tally(neighbor, label);
+    }
+    return counts;
+  }
+
+  GUMFIELD_INLINE Bytes draw(const Summary& counts, const FourWords& random) const {
+    Ints labels{};
+#pragma GCC unroll 4
+    for (int site = 3; site >= 0; --site) {
+      Floats bounds[n_classes];
+#pragma GCC unroll 8
+      for (int label = 0; label < n_classes; ++label) {
+        const Floats weight = weight_(counts[label / 2], 8 * site + 4 * (label % 2));
+        bounds[label] = label == 0 ? weight : bounds[label - 1] + weight;
+      }
+      const Floats target = uniform(random.word[site]) * bounds[n_classes - 1];
+      labels <<= 8;
+#pragma GCC unroll 8
+      for (int label = 0; label < n_classes - 1; ++label) {
+#ifdef __AVX512F__
+        labels = target >= bounds[label] ? labels + 1 : labels;  // One masked addition.
+#else
+        labels -= target >= bounds[label];
+#endif
+      }
+    }
+    return bit_cast<Bytes>(labels);
+  }
+
+ private:
+  // 0x01 where the label is `even`, 0x10 where it is the next one, and 0 elsewhere.
+  static GUMFIELD_INLINE Bytes tally(Bytes labels, int even) {
+#ifdef __AVX2__
+    // A byte shuffle looks each label up in a table, and gives 0 for `outside`.
+    const auto table = splat<Longs>(std::uint64_t{0x1001} << 8 * even);
+#endif
+#if defined(__AVX512F__)
+    return bit_cast<Bytes>(
+        _mm512_shuffle_epi8(bit_cast<__m512i>(table), bit_cast<__m512i>(labels)));
+#elif defined(__AVX2__)
+    return bit_cast<Bytes>(
+        _mm256_shuffle_epi8(bit_cast<__m256i>(table), bit_cast<__m256i>(labels)));
+#else
+    return (bit_cast<Bytes>(labels == splat<Bytes>(even)) & 0x01) |
+           (bit_cast<Bytes>(labels == splat<Bytes>(even + 1)) & 0x10);
+#endif
+  }
+
+  WeightTable weight_;
+};
+
+// For more classes, at a cost that does not grow with K. Every class has the base weight, and what
+// a class has beyond it goes to its first neighbour.
+template <int n_neighbors>
+class ByNeighbor {
+ public:
+  using Neighbors = std::array<Bytes, n_neighbors>;
+  using Summary = Neighbors;
+
+  explicit ByNeighbor(const GibbsJob& job)
+      : excess_(job.weights, job.weights[0]),
+        base_total_(splat<Floats>(static_cast<float>(job.n_classes) * job.weights[0])),
+        inverse_base_(splat<Floats>(1 / job.weights[0])),
+        last_class_(splat<Floats>(job.n_classes - 1)) {}
+
+  static GUMFIELD_INLINE Summary summarize(const Neighbors& neighbors) { return neighbors; }
+
+  GUMFIELD_INLINE Bytes draw(const Summary& neighbors, const FourWords& random) const {
+    const Neighbors counts = counts_at_first(neighbors);
+    Words labels{};
+#pragma GCC unroll 4
+    for (int site = 0; site < 4; ++site) {
+      Floats starts[n_neighbors];
+      Floats total = base_total_;
+#pragma GCC unroll 8
+      for (int index = 0; index < n_neighbors; ++index) {
+        starts[index] = total;
+        total += excess_(counts[index], 8 * site);
+      }
+      const Floats target = uniform(random.word[site]) * total;
+      const Floats by_base = target * inverse_base_;
+      Words chosen = bit_cast<Words>(to_ints(by_base < last_class_ ? by_base : last_class_));
+      chosen <<= 8 * site;
+#pragma GCC unroll 8
+      for (int index = 0; index < n_neighbors; ++index) {
+        chosen = target >= starts[index] ? bit_cast<Words>(neighbors[index]) : chosen;
+      }
+      labels |= chosen & (0xFFU << 8 * site);
+    }
+    return bit_cast<Bytes>(labels);
+  }
+
+ private:
+  // For each neighbour, the count of its class if it is the first of that class, and otherwise 0.
+  static GUMFIELD_INLINE Neighbors counts_at_first(const Neighbors& neighbors) {
+    Neighbors counts;
+#pragma GCC unroll 8
+    for (int index = 0; index < n_neighbors; ++index) {
+      counts[index] = neighbors[index] == outside ? Bytes{} : splat<Bytes>(1);
+    }
+#pragma GCC unroll 8
+    for (int index = 0; index < n_neighbors; ++index) {
+#pragma GCC unroll 8
+      for (int later = index + 1; later < n_neighbors; ++later) {
+        const Bytes taken = neighbors[later] == neighbors[index] ? counts[later] : Bytes{};
+        counts[index] += taken;
+        counts[later] -= taken;
+      }
+    }
+    return counts;
+  }
+
+  WeightTable excess_;
+  Floats base_total_, inverse_base_, last_class_;
+};
+
+}  // namespace gumfield::GUMFIELD_TARGET

@@ -16,7 +16,7 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 find_package(Threads REQUIRED)
 
-add_library(common STATIC targets.cpp threads.cpp)
+add_library(common STATIC scratch.cpp targets.cpp threads.cpp)
 target_include_directories(common PUBLIC .)
 target_compile_options(common PUBLIC -Wall -Wextra)
 target_link_libraries(common PUBLIC Threads::Threads)

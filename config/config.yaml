@@ -1,6 +1,7 @@
 # The paper at full size. README.md in this folder explains each key.
 seed: 0
 devices: auto
+backend: auto
 output_dir: results
 kept_fields: 2
 

@@ -33,6 +33,7 @@ from .posterior.segmentation import segment_image as segment_image
 from .potts import Potts as Potts
 from .potts import PottsRun as PottsRun
 from .realization import Realization as Realization
+from .samplers.native import backend as backend
 from .tasks.reports import Filled as Filled
 from .tasks.reports import FitSummary as FitSummary
 from .tasks.reports import MapSummary as MapSummary

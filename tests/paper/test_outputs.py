@@ -202,18 +202,37 @@ def test_text_stays_text_in_tables(tmp_path):
     assert r"\<script\>" in formats.markdown(table) and r"50% \| é\_" in formats.markdown(table)
 
 
-def test_text_stays_text_in_the_page(tmp_path):
+def page_of(tmp_path, settings, **columns):
     table, time_ratios = costs()
-    names = ["cost.csv", "claims.csv", "table1_class_balance.csv", "ratios.csv"]
-    claims = pd.DataFrame(claim.row() for claim in cost_claims.claims(table, time_ratios))
-    for index, content in [(0, table.assign(hardware=HOSTILE)), (1, claims), (3, time_ratios)]:
-        formats.write_csv(tmp_path / names[index], content)
-    balance.build({}, [FIXTURES / "statistics.nc"], [tmp_path / n for n in (names[2], "a", "b")])
-    inputs = [*(tmp_path / name for name in names), ROOT / "workflow/report/page.html.jinja"]
-    report.build({"output_dir": "</pre><script>"}, inputs, [tmp_path / "report.html"])
-    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    tables = {
+        "cost": table.assign(**columns),
+        "claims": pd.DataFrame(claim.row() for claim in cost_claims.claims(table, time_ratios)),
+        "ratios": time_ratios,
+        "backends": ratios.by_backend({"jax": turns(lone_costs(devices=["cpu"]))}),
+    }
+    for name, content in tables.items():
+        formats.write_csv(tmp_path / f"{name}.csv", content)
+    table1 = [tmp_path / name for name in ("table1_class_balance.csv", "a", "b")]
+    balance.build({}, [FIXTURES / "statistics.nc"], table1)
+    inputs = [*tmp_path.glob("*.csv"), ROOT / "workflow/report/page.html.jinja"]
+    report.build(settings, inputs, [tmp_path / "report.html"])
+    return (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_text_stays_text_in_the_page(tmp_path):
+    page = page_of(tmp_path, {"output_dir": "</pre><script>"}, hardware=HOSTILE)
     assert "<script" not in page
     assert "=1+1 &lt;script&gt;" in page and "&lt;/pre&gt;" in page
+
+
+@pytest.mark.parametrize(
+    ("asked", "ran", "advised"),
+    [("auto", "native (AVX2)", False), ("auto", "jax", True), ("jax", "jax", False)],
+)
+def test_the_page_names_the_back_end_and_how_to_get_the_core(tmp_path, asked, ran, advised):
+    page = page_of(tmp_path, {"backend": asked}, backend=ran, paired_backend=ran)
+    assert f"the back end <b>{ran}</b>" in page
+    assert ("install GCC or Clang" in page) == advised
 
 
 def test_fig12_recovers_a_squared_exponential_where_the_matern_fit_ends_at_its_bound():

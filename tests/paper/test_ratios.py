@@ -72,6 +72,24 @@ def test_the_best_device_of_each_side_makes_the_overall_ratio():
     np.testing.assert_allclose(ratios.best_in_time(found)["ratio"], 400)
 
 
+def test_each_back_end_has_its_own_ratio_in_the_cells_that_both_timed():
+    core = turns(lone_costs(gibbs=12, devices=["cpu"]))
+    plain = turns(lone_costs(gibbs=30, devices=["cpu"], classes=[2, 7], sides=[256]))
+    table = ratios.by_backend({"native (AVX2)": core, "jax": plain})
+    assert table[["backend", "K"]].to_numpy().tolist() == [
+        [name, k] for k in (2, 7) for name in ("native (AVX2)", "jax")
+    ]
+    np.testing.assert_allclose(table["ratio"], [12, 30, 12, 30])
+    np.testing.assert_allclose(table["gibbs_time_s"] / table["dgum_time_s"], table["ratio"])
+    assert ratios.by_backend({}).empty
+
+
+def test_files_of_two_back_ends_are_flagged():
+    lone = lone_costs(devices=["cpu"])
+    (warning,) = cost.mixture_warnings(cost.with_turns(lone, turns(lone).assign(backend="native")))
+    assert "the CPU curves mix back ends (jax; native)" in warning
+
+
 def test_paired_times_that_contradict_the_lone_ones_are_flagged():
     lone = lone_costs(devices=["cpu"])
     taken = turns(lone)

@@ -49,7 +49,8 @@ def test_a_cost_file_holds_its_fields_logs_and_origin(finished):
     data = read(finished, cost("gibbs"))
     assert data["time"].dims == data["n_sweeps"].dims == ("repetition",)
     assert data["labels"].sizes == {"sample": 2, "y": 16, "x": 16}
-    assert data["time"].max() > 0 and data["compile_time"] > 0 and data["setup_time"] >= 0
+    assert data["time"].max() > 0 and data["setup_time"] >= 0
+    assert data.backend == gf.backend() and (data["compile_time"] > 0) == (data.backend == "jax")
     assert data["energy"].energy_source == data.energy_source
     assert all({"units", "long_name"} <= set(variable.attrs) for variable in data.values())
     assert {"hardware", "git_commit", "jax_version", "beta", "neighbors"} <= set(data.attrs)
@@ -68,6 +69,14 @@ def test_each_process_times_every_sampler(finished):
     assert (first.process, second.process) == (0, 1)
     assert set(pd.read_csv(finished.folder / COST_TABLE)["se_covers"]) == {"between processes"}
     assert " left." in finished.output
+
+
+def test_the_config_selects_jax_which_draws_the_same_fields(finished, project):
+    project.configure(backend="jax")
+    project.snakemake(f"results/{cost('gibbs')}.nc")
+    before, after = (read(each, cost("gibbs")) for each in (finished, project))
+    assert after.backend == "jax" and after["compile_time"] > 0
+    np.testing.assert_array_equal(after["labels"], before["labels"])
 
 
 def test_a_moved_folder_runs_nothing_again(project):

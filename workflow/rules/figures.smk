@@ -53,7 +53,7 @@ paper_settings = {name: value for name, value in settings.items() if name != "be
 
 rule page:
     input:
-        [plan.path(f"tables/{name}.csv") for name in ("claims", "cost", "ratios")],
+        [plan.path(f"tables/{name}.csv") for name in ("claims", "cost", "ratios", "backends")],
         plan.path("tables/table1_class_balance.csv"),
         [plan.path(f"figures/{name}.png") for name in FIGURES],
         [workflow.source_path(caption_file(name)) for name in FIGURES],

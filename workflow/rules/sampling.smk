@@ -11,13 +11,14 @@ wildcard_constraints:
 
 
 # A device that is not in the plan has no rule, so its copied files are taken as they are.
-for device, (kind, step, job, file) in product(
-    plan.devices if workflow.is_main_process else ["cpu", "gpu"],
-    [
-        ("cost", "cost:run", plan.cost_job, jobs.COST_FILE),
-        ("paired", "paired:run", plan.paired_job, jobs.PAIRED_FILE),
-    ],
-):
+TIMED = [
+    ("cost", "cost:run", plan.cost_job, jobs.COST_FILE),
+    ("paired", "paired:run", plan.paired_job, jobs.PAIRED_FILE),
+]
+for device, (kind, step, job, file) in [
+    *product(plan.devices if workflow.is_main_process else ["cpu", "gpu"], TIMED),
+    ("cpu", ("paired_on_jax", "paired:run", plan.paired_on_jax_job, jobs.PAIRED_ON_JAX_FILE)),
+]:
     job, file = partial(job, device), file.replace("{device}", device)
 
     rule:

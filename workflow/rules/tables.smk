@@ -3,6 +3,7 @@
 for name, step, files in [
     ("cost", "tables.cost:build", plan.cost_files() + plan.paired_files()),
     ("ratios", "tables.ratios:build", [plan.path("tables/cost.csv"), *plan.paired_files()]),
+    ("backends", "tables.ratios:build_by_backend", plan.backend_files()),
     ("similarity", "tables.curves:similarity", plan.similarity_files()),
     ("phase", "tables.curves:phase", plan.phase_files()),
 ]:

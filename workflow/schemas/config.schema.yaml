@@ -15,6 +15,7 @@ additionalProperties: false
 properties:
   seed: {type: integer, minimum: 0, maximum: 9223372036854775807}
   devices: {type: array, items: {type: string, enum: [auto, cpu, gpu]}}
+  backend: {type: string, enum: [auto, native, jax]}
   # Braces would be wildcards, and a leading dash an option.
   output_dir: {type: string, pattern: '^[^{}-][^{}]*$'}
   kept_fields: {type: integer, minimum: 1, maximum: 10000}

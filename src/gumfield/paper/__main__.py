@@ -23,6 +23,8 @@ def main() -> None:
     os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     recovery.sign_partial_files()
     devices.restrict_to(job.settings.get("device", "cpu"))
+    if job.settings.get("backend", "auto") != "auto":
+        os.environ["GUMFIELD_BACKEND"] = job.settings["backend"]
     # Imports leave no garbage, and searching them for it is a tenth of a short job.
     gc.disable()
     from gumfield.paper.results import ResultError

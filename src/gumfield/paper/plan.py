@@ -12,11 +12,15 @@ from gumfield.paper.measure import devices
 
 COST_FILE = "cost/{device}/{sampler}/K{K}_side{side}.nc"
 PAIRED_FILE = "paired/{device}/side{side}_process{process}.nc"
+PAIRED_ON_JAX_FILE = "paired_on_jax/{device}/side{side}_process{process}.nc"
 STATISTICS_FILE = "statistics/{sampler}/K{K}.nc"
 POTTS_STATISTICS_FILE = "statistics/{sampler}/K{K}_beta{beta}.nc"
 SOFTNESS_FILE = "phase/softness_kappa{kappa}.nc"
 PHASE_FILE = "phase/dgum_K{K}.nc"
 ILLUSTRATION_FILE = "illustration/fields.nc"
+#: Those of the cost jobs' sides at which JAX is timed too. Each program takes a second to compile,
+#: so a small, a middle and a large side with the least and the greatest K stand for all.
+JAX_SIDES = (64, 256, 1024)
 
 
 def job_seed(master_seed: int, *identity: object) -> int:
@@ -62,6 +66,14 @@ class JobPlan:
     def paired_files(self) -> list[str]:
         return self._planned(self._paired_grid) + self._copied(self._paired_grid)
 
+    def backend_files(self) -> list[str]:
+        """The CPU's paired files that are compared with JAX's, and those of JAX."""
+        if "cpu" not in self.devices:
+            return []
+        patterns = [PAIRED_FILE] + [PAIRED_ON_JAX_FILE] * (self.config["backend"] != "jax")
+        sides = [side for side in self.config["cost"]["sides"] if side in JAX_SIDES]
+        return [path for pattern in patterns for path in self._processes(pattern, "cpu", sides)]
+
     def _planned(self, grid: Callable[[str], list[str]]) -> list[str]:
         return [path for device in self.devices for path in grid(device)]
 
@@ -70,9 +82,12 @@ class JobPlan:
         return [path for other in others for path in grid(other) if self.on_disk(path).exists()]
 
     def _paired_grid(self, device: str) -> list[str]:
+        return self._processes(PAIRED_FILE, device, self.config["cost"]["sides"])
+
+    def _processes(self, pattern: str, device: str, sides: list[int]) -> list[str]:
         return [
-            self.path(PAIRED_FILE.format(device=device, side=side, process=process))
-            for side in self.config["cost"]["sides"]
+            self.path(pattern.format(device=device, side=side, process=process))
+            for side in sides
             for process in range(self.config["paired"]["processes"])
         ]
 
@@ -117,7 +132,7 @@ class JobPlan:
             # The device is no part of the seed: both devices draw the same fields.
             **self._seeded("cost", sampler, n_classes, side),
             **self._model(sampler, n_classes, cost["n_bands"], self.config["potts"]["beta"]),
-            "device": device,
+            **self._placed(device),
             "side": side,
             "n_fields": cost["gibbs_repetitions" if sampler == "gibbs" else "repetitions"],
             "kept_fields": self.config["kept_fields"],
@@ -139,13 +154,18 @@ class JobPlan:
         ]
         return {
             "master_seed": self.config["seed"],
-            "device": device,
+            **self._placed(device),
             "side": side,
             "process": process,
             **{name: self.config["paired"][name] for name in ("rounds", "turn_seconds")},
             "most_attempts": cost["attempts"],
             "cells": cells,
         }
+
+    def paired_on_jax_job(self, device: str, wildcards: Mapping[str, str]) -> Settings:
+        job, classes = self.paired_job(device, wildcards), self.config["cost"]["classes"]
+        cells = [cell for cell in job["cells"] if cell["n_classes"] in (classes[0], classes[-1])]
+        return {**job, "backend": "jax", "cells": cells}
 
     def priority(self, wildcards: Mapping[str, str]) -> int:
         """The higher, the sooner.
@@ -210,8 +230,12 @@ class JobPlan:
         }
 
     def _seeded(self, *identity: object) -> Settings:
-        master = self.config["seed"]
-        return {"master_seed": master, "seed": job_seed(master, *identity)}
+        master, backend = self.config["seed"], self.config["backend"]
+        return {"master_seed": master, "seed": job_seed(master, *identity), "backend": backend}
+
+    def _placed(self, device: str) -> Settings:
+        """A GPU always runs JAX, so the config's back end must not rerun its jobs."""
+        return {"device": device, "backend": self.config["backend"] if device == "cpu" else "jax"}
 
     def _model(self, sampler: str, n_classes: int, n_bands: int, beta: float) -> Settings:
         """Only what this sampler uses, so that other keys do not rerun it."""

@@ -69,6 +69,11 @@ def model_text(settings: Mapping[str, Any]) -> str:
     return json.dumps({name: float(settings[name]) for name in _MODEL if name in settings})
 
 
+def backend_of(data: "xarray.Dataset") -> str:
+    """What sampled. Files without the attribute are from before there was a native core."""
+    return data.attrs.get("backend", "jax")
+
+
 def read(path: Path) -> "xarray.Dataset":
     """Load a whole file, or raise ``ResultError`` with its name."""
     import xarray

@@ -31,7 +31,7 @@ def require_packages(wildcards: Wildcards) -> list[str]:
 class Beyond:
     def __init__(self, plan: JobPlan) -> None:
         self._path, self._master = plan.path, plan.config["seed"]
-        self._config = plan.config["beyond"]
+        self._config, self._backend = plan.config["beyond"], {"backend": plan.config["backend"]}
         self.truths, self.noise = self._config["truths"], self._config["noise"]
 
     def truth_files(self) -> list[str]:
@@ -61,6 +61,7 @@ class Beyond:
     def truth_job(self, wildcards: Wildcards) -> Settings:
         return {
             **self._seeded("truth", wildcards["truth"]),
+            **self._backend,
             **names.truth(wildcards["truth"]),
             **{name: self._config[name] for name in ("side", "replicates")},
         }
@@ -69,20 +70,24 @@ class Beyond:
         truth, noise = wildcards["truth"], float(wildcards["noise"])
         # The method is no part of the seed: all of them get the same images.
         seeded = self._seeded("noise", truth, noise)
-        return {**self.truth_job(wildcards), **seeded, "noise": noise, "method": method}
+        job = {**self.truth_job(wildcards), **seeded, "noise": noise, "method": method}
+        if names.METHODS[method].module != "sampled":
+            del job["backend"]  # These rivals do not load the library.
+        return job
 
     def time_job(self, wildcards: Wildcards) -> Settings:
         return {**self.truth_job(wildcards), "method": "all", "device": "cpu"}
 
     def memory_job(self, wildcards: Wildcards) -> Settings:
         process, side = int(wildcards["process"]), self._config["memory_side"]
-        sizes = {"side": side, "n_classes": 3, "replicates": 1}
+        sizes = {"side": side, "n_classes": 3, "replicates": 1, **self._backend}
         return {**self._seeded("memory", process), **sizes, "process": process, "method": "gum"}
 
     def pines_job(self, wildcards: Wildcards) -> Settings:
         step = self._config["pines_step"]
         return {
             **self._seeded("pines"),
+            **self._backend,
             "truth": "indian-pines",
             "method": wildcards["method"],
             "n_classes": 4,

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+import gumfield
 from gumfield.paper import Settings, results
 from gumfield.paper.measure import provenance
 from gumfield.paper.results import Variable
@@ -44,4 +45,6 @@ def save(
     path: Path, kind: str, job: Settings, variables: dict[str, Variable], **attributes: Any
 ) -> None:
     described = {"device": "cpu", **job, **provenance.describe(), **attributes}
+    if "backend" in job:  # What ran, in place of what was asked for.
+        described["backend"] = gumfield.backend()
     results.write(path, kind, variables, described)

@@ -131,7 +131,8 @@ def footnotes(table: pd.DataFrame, quantities: Sequence[str]) -> list[str]:
     """The hardware, the source of any energy, and the warnings."""
     notes = []
     for device, rows in table.groupby("device"):
-        note = f"{device.upper()}: {'; '.join(rows['hardware'].unique())}."
+        hardware, backends = ("; ".join(rows[name].unique()) for name in ("hardware", "backend"))
+        note = f"{device.upper()}: {hardware}. Back end: {backends}."
         if "energy" in quantities:
             for source, method in rows[["energy_source", "energy_method"]].drop_duplicates().values:
                 note += f" Energy {source}: {method}{' (open markers)' * (source == 'estimated')}."

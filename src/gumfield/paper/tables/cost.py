@@ -50,7 +50,9 @@ def table(paths: list[Path]) -> pd.DataFrame:
 def with_turns(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:
     """Add the paired times, and widen the lone jobs' errors by what they cannot see themselves."""
     costs = costs.set_index(JOB)
-    pooled = pd.DataFrame(np.nan, costs.index, ["value", "se", "scatter"]).assign(hardware="")
+    pooled = pd.DataFrame(np.nan, costs.index, ["value", "se", "scatter"]).assign(
+        hardware="", backend=None
+    )
     processes = turns.drop_duplicates([*JOB, "process"])
     counts = (
         pd.DataFrame(
@@ -71,9 +73,11 @@ def with_turns(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:
                 f"the files of paired/{device} at side {side} have other {sampler} parameters than "
                 f"those of cost/{device}. Copy both folders from one run."
             )
-        hardware = known.groupby(JOB)["hardware"].agg(lambda names: "; ".join(names.unique()))
+        origins = known.groupby(JOB)[["hardware", "backend"]].agg(
+            lambda names: "; ".join(names.unique())
+        )
         times = paired.pooled(paired.per_process(known)["time"])
-        pooled = times.assign(scatter=paired.scatter(known), hardware=hardware).reindex(costs.index)
+        pooled = times.assign(scatter=paired.scatter(known), **origins).reindex(costs.index)
     # Energy is power times time, so it varies between processes as the time does.
     for quantity, error in ERROR.items():
         widened = np.hypot(costs[error].fillna(0), pooled["scatter"] * costs[VALUE[quantity]])
@@ -84,6 +88,7 @@ def with_turns(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:
         paired_time_se_s=pooled["se"],
         paired_over_lone=pooled["value"] / costs["time_median_s"],
         paired_hardware=pooled["hardware"],
+        paired_backend=pooled["backend"],
         **counts.reindex(costs.index, fill_value=0),
     ).reset_index()
 
@@ -133,6 +138,7 @@ def _row(data: "xarray.Dataset") -> dict[str, Any]:
         **paired.conditions(data),
         "model": results.model_text(attributes),
         "hardware": attributes["hardware"],
+        "backend": results.backend_of(data),
         "jax_version": attributes["jax_version"],
         "git_commit": attributes["git_commit"],
         "warning": attributes.get("warning", ""),
@@ -147,6 +153,14 @@ def mixture_warnings(costs: pd.DataFrame) -> list[str]:
         if len(machines := [name for name in machines if name]) > 1:
             names = "; ".join(machines)
             warnings.append(f"Warning: the {device.upper()} curves mix machines ({names}).")
+        if (
+            len(backends := pd.concat([rows["backend"], rows["paired_backend"]]).dropna().unique())
+            > 1
+        ):
+            warnings.append(
+                f"Warning: the {device.upper()} curves mix back ends ({'; '.join(backends)}). "
+                "Run again with ARGS=--forceall."
+            )
         if lone := (rows["se_covers"] == paired.WITHIN).sum():
             warnings.append(
                 f"Warning: {lone} {device.upper()} jobs have no paired files, so their errors "

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from gumfield.paper import results
+
 if TYPE_CHECKING:
     import xarray
 
@@ -17,6 +19,7 @@ _TURN_COLUMNS = [
     *JOB,
     "process",
     "hardware",
+    "backend",
     "model",
     "unit_time",
     "units",
@@ -33,7 +36,7 @@ def turns(files: Iterable["xarray.Dataset"]) -> pd.DataFrame:
         data.to_dataframe()
         .reset_index()
         .assign(**{name: data.attrs[name] for name in ("device", "side", "process", "hardware")})
-        .assign(**conditions(data))
+        .assign(backend=results.backend_of(data), **conditions(data))
         for data in files
     ]
     if not frames:

@@ -1,5 +1,9 @@
-"""``tables/ratios.csv``: the time of Gibbs over that of the best DGUM, and its two factors."""
+"""``tables/ratios.csv``: the time of Gibbs over that of the best DGUM, and its two factors.
 
+``tables/backends.csv`` has that ratio with the native core and with JAX alone.
+"""
+
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -26,12 +30,48 @@ _COLUMNS = [
     *["n_sites", "dgum", "gibbs_time_s", "gibbs_time_se_s", "dgum_time_s", "dgum_time_se_s"],
     *["lone_ratio", "processes", "se_covers"],
 ]
+_BACKEND_COLUMNS = [
+    *["backend", "K", "side", "ratio", "ratio_se"],
+    *["dgum", "gibbs_time_s", "dgum_time_s", "disturbance"],
+]
 _BEST_COLUMNS = ["quantity", "devices", "source", "K", "side", "n_sites", "ratio", "ratio_se"]
 
 
 def build(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     turns = paired.turns(map(results.read, inputs[1:]))
     formats.write_csv(outputs[0], of_time(formats.read_csv(inputs[0]), turns))
+
+
+def build_by_backend(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
+    files = list(map(results.read, inputs))
+    backends = sorted({results.backend_of(data) for data in files}, reverse=True)
+    turns = {
+        name: paired.turns(data for data in files if results.backend_of(data) == name)
+        for name in backends
+    }
+    formats.write_csv(outputs[0], by_backend(turns))
+
+
+def by_backend(turns: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The ratio under each back end, in the cells that all of them have timed."""
+    rows = []
+    for backend, taken in turns.items():
+        if taken.empty:
+            continue
+        logs = paired.per_process(taken)["time"]
+        times = paired.pooled(logs).reset_index()
+        for (device, n_classes, side), cell in times.groupby(CELL):
+            if pair := _rivals(cell, "value"):
+                gibbs, dgum = pair
+                slow, fast = (logs.xs(row["sampler"], level="sampler") for row in pair)
+                ratio = paired.pooled((slow - fast).dropna()).loc[device, n_classes, side]
+                disturbance = taken.loc[taken["side"] == side, "disturbance"].max()
+                place = backend, n_classes, side
+                times_of = dgum["sampler"], gibbs["value"], dgum["value"]
+                rows.append((*place, ratio["value"], ratio["se"], *times_of, disturbance))
+    table = pd.DataFrame(rows, columns=_BACKEND_COLUMNS)
+    shared = table.groupby(["K", "side"])["backend"].transform("size") == table["backend"].nunique()
+    return table[shared].sort_values(["side", "K"], kind="stable")
 
 
 def of_time(costs: pd.DataFrame, turns: pd.DataFrame) -> pd.DataFrame:

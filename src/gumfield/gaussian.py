@@ -52,5 +52,5 @@ class GaussianField:
         return plans.sample(key, self._field, request)
 
     @cached_property
-    def _field(self) -> plans.Field:
+    def _field(self) -> plans.LatentFields:
         return plans.field([rechecked(self.covariance)], (0.0,))

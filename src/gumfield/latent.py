@@ -232,10 +232,10 @@ class LatentModel(ABC):
         return LatentPrior(self._covariances, self._output, self._levels, self._level_field)
 
     @cached_property
-    def _field(self) -> plans.Field:
+    def _field(self) -> plans.LatentFields:
         return plans.field(self._covariances, self._levels)
 
-    def _centred(self, request: plans.Request) -> tuple[plans.Field, plans.Request]:
+    def _centred(self, request: plans.FieldRequest) -> tuple[plans.LatentFields, plans.FieldRequest]:
         """What to ask the samplers for, to get the fields themselves without their levels."""
         count = self._output.n_components
         return self._field._replace(levels=(0.0,) * count), request._replace(output=Stack(count))

@@ -4,20 +4,16 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
 from gumfield import simplex
 from gumfield._support import checks, keys, memory
 from gumfield.covariance import Covariance
 from gumfield.errors import CovarianceWarning
-from gumfield.samplers import philox
-from gumfield.samplers.gaussian import components, programs, spectral, weave
+from gumfield.samplers.gaussian import components, spectral
 
 #: Past this coordinate, float64 no longer resolves a wave's phase to 1e-3 of a cycle.
 MAX_COORDINATE = 1e12
@@ -58,12 +54,13 @@ class Realization:
         sample = checks.whole_number("sample", sample, 0)
         count, n_waves = output.n_components, n_bands * max(len(c.terms) for c in covariances)
         memory.require(100 * n_waves * count, 8 * n_waves, f"n_bands={n_bands}", "Use fewer.")
-        spectra = spectral.spectra(list(covariances) * (count // len(covariances)), ndim)
-        waves = jax.device_get(_draw_waves(keys.as_array(key), spectra, n_bands, sample))
-        frequencies = waves.coarse.astype(np.float64) + waves.fine
+        per_component = list(covariances) * (count // len(covariances))
+        laws = spectral.wave_laws(per_component, ndim, n_bands)
+        coarse, fine, phases = spectral.draw_waves(keys.as_array(key), sample, laws, n_bands)
+        frequencies = coarse.astype(np.float64) + fine
         watched = () if _warn_of_weave(covariances, [1.0] * ndim, n_bands) else tuple(covariances)
-        own = np.array(levels, np.float32)
-        return cls(frequencies, waves.phases / 2**32, waves.amplitude, own, watched, output)
+        stored_levels = np.array(levels, np.float32)
+        return cls(frequencies, phases / 2**32, laws.amplitudes, stored_levels, watched, output)
 
     @property
     def ndim(self) -> int:
@@ -103,9 +100,9 @@ class Realization:
             used = steps * (np.array(sides) > 1)
             n_bands = self._phases.size // self._amplitudes.size
             _warn_of_weave(self._covariances, used.tolist(), n_bands, depth=3)
-        request = programs.Request(sides, self._labeller, "spectral")
         cycles, phases = self._frequencies * steps, self._phases_at(corner[None])[:, 0]
-        return spectral.sum_waves(cycles, phases, self._amplitudes, self._mean, request)
+        amplitudes = self._amplitudes.reshape(len(phases), -1)
+        return spectral.sum_waves(cycles, phases, amplitudes, self._mean, sides, self._labeller)
 
     @property
     def _labeller(self) -> components.Output:
@@ -123,23 +120,12 @@ class Realization:
 def _warn_of_weave(
     covariances: Sequence[Covariance], steps: list[float], n_bands: int, depth: int = 4
 ) -> bool:
-    message = weave.warning(covariances, steps, n_bands)
-    if message:
-        warnings.warn(message, CovarianceWarning, stacklevel=depth)
-    return message is not None
+    caution = spectral.weave_caution(covariances, steps, n_bands)
+    if caution:
+        warnings.warn(caution(), CovarianceWarning, stacklevel=depth)
+    return caution is not None
 
 
 def _check_range(name: str, coordinates: np.ndarray) -> None:
     if (np.abs(coordinates) > MAX_COORDINATE).any():
         raise ValueError(f"{name} must lie within {MAX_COORDINATE:g} sites of the origin")
-
-
-@partial(jax.jit, static_argnums=2)
-def _draw_waves(
-    key: Array, spectra: spectral.Spectrum, n_bands: int, sample: int
-) -> spectral.Waves:
-    round_keys = philox.round_keys(key)
-    return lax.map(
-        lambda own: spectral.draw_waves(philox.Stream(round_keys, sample, own[0]), own[1], n_bands),
-        (jnp.arange(len(spectra.nu), dtype=jnp.uint32), spectra),
-    )

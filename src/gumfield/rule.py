@@ -121,6 +121,9 @@ class Rule:
     def finish(self, state: Array) -> Array:
         return state
 
+    def in_core(self) -> tuple[str, list[tuple[int, int, int]]]:
+        return "rule", [(cut.field, cut.member[0], cut.after[0]) for cut in self.cuts]
+
     @property
     def _moves(self) -> np.ndarray:
         """For each field and cut: its number, and the classes from and to. The rest do nothing."""

@@ -62,6 +62,9 @@ class NearestVertex:
         last_is_nearest = largest < total * ((last + shift) / spike)
         return jnp.where(last_is_nearest, np.uint8(self.n_components), label)
 
+    def in_core(self) -> tuple[str, tuple[()]]:
+        return "nearest vertex", ()
+
 
 @jax.jit
 def labels(z: Array) -> Array:

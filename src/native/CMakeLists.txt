@@ -16,13 +16,17 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 find_package(Threads REQUIRED)
 
-add_library(common STATIC scratch.cpp targets.cpp threads.cpp)
+add_library(common OBJECT scratch.cpp targets.cpp threads.cpp)
 target_include_directories(common PUBLIC .)
 target_compile_options(common PUBLIC -Wall -Wextra)
 target_link_libraries(common PUBLIC Threads::Threads)
 
 # These are compiled once for each instruction set, each time in a namespace of its own.
-set(KERNEL_SOURCES fourier.cpp potts/gibbs.cpp)
+set(KERNEL_SOURCES
+  gaussian/components.cpp gaussian/fft.cpp gaussian/fourier.cpp gaussian/spectral.cpp
+  gaussian/transform.cpp gaussian/waves.cpp potts/gibbs.cpp)
+# Far from the origin a frequency's last bit shows, so waves round alike everywhere.
+set_source_files_properties(gaussian/waves.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 # A label that rounding changes would change its neighbours, so Gibbs rounds alike everywhere.
 set_source_files_properties(potts/gibbs.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 
@@ -40,6 +44,7 @@ set(FLAGS_avx512 ${FLAGS_avx2} -mavx512f -mavx512bw -mavx512dq -mavx512vl)
 # processor cannot run. Link-time optimisation would undo this.
 add_library(kernels INTERFACE)
 target_link_libraries(kernels INTERFACE common)
+target_sources(kernels INTERFACE $<TARGET_OBJECTS:common>)
 foreach(target IN LISTS TARGETS)
   add_library(kernels_${target} STATIC ${KERNEL_SOURCES})
   target_include_directories(kernels_${target} PRIVATE .)

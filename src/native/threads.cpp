@@ -143,6 +143,9 @@ class Pool {
   }
 
   [[noreturn]] void help(int member, std::uint64_t seen) {
+#ifdef __linux__
+    pthread_setname_np(pthread_self(), "gumfield");
+#endif
     const auto is_posted = [&] { return generation_ != seen; };
     for (bool was_needed = true;;) {
       if (!was_needed || !spin_until(is_posted)) {

@@ -1,33 +1,35 @@
 """The Python side of the native core, whose C++ is in ``src/native``.
 
-A sampler hands ``run`` the name of a kernel, its operands, and the JAX function that gives the same
-results. Plain values on a CPU go straight to the kernel, with nothing to compile. Traced values
+A ``Kernel`` joins a function of the core with the JAX function that gives the same results. Plain
+values on a CPU go straight to the core, with nothing to compile. Traced values
 reach it through XLA's foreign function interface. The JAX function serves for gradients and for
 other devices.
 """
 
 import importlib
-import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, cached_property, lru_cache
 from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 
 from gumfield.samplers.threads import cores
 
 #: The shape and type of a result.
 ResultType = tuple[tuple[int, ...], DTypeLike]
 
+#: What to tell a user who is without the core.
+HOW_TO_GET_THE_CORE = (
+    "The native core is compiled when gumfield is installed. To get it, install GCC or Clang, and "
+    "then gumfield again with pip's --no-cache-dir --force-reinstall."
+)
 _XLA_TARGET = "gumfield"
-#: JAX takes over a NumPy array without a copy if it starts on such a boundary.
-_ALIGNMENT = 64
 #: What ``using`` has put in the place of GUMFIELD_BACKEND.
 _forced: list[str] = []
 
@@ -37,7 +39,7 @@ def backend() -> str:
 
     The core serves a CPU. It is compiled when gumfield is installed, which takes GCC or Clang. If
     there was neither, install one and then gumfield again, with ``pip install --no-cache-dir
-    --force-reinstall --no-deps``. Setting the environment variable ``GUMFIELD_BACKEND=jax`` turns
+    --force-reinstall``. Setting the environment variable ``GUMFIELD_BACKEND=jax`` turns
     the core off. A seed gives the same field either way, apart from rounding.
 
     Returns:
@@ -47,51 +49,82 @@ def backend() -> str:
         ValueError: GUMFIELD_BACKEND is neither "native" nor "jax".
         ImportError: GUMFIELD_BACKEND is "native", and the core was not built.
     """
-    return f"native ({_core().target()})" if serves() else "jax"
+    return f"native ({_core().target()})" if is_enabled() else "jax"
+
+
+def is_enabled() -> bool:
+    """Whether the core is built, is not turned off, and can serve JAX's default device."""
+    choice = _forced[-1] if _forced else os.environ.get("GUMFIELD_BACKEND", "")
+    if choice not in ("", "native", "jax"):
+        raise ValueError(f"GUMFIELD_BACKEND must be 'native' or 'jax', not {choice!r}")
+    if choice == "native" and not _is_built():
+        raise ImportError(f"GUMFIELD_BACKEND is 'native', but there is none. {HOW_TO_GET_THE_CORE}")
+    return choice != "jax" and _is_built() and jax.default_backend() == "cpu"
 
 
 def serves(*values: Any) -> bool:
     """Whether the core can take a call with these arrays, which may be traced."""
-    if not _is_enabled() or jax.default_backend() != "cpu":
+    # XLA cannot split a custom call among devices.
+    if not is_enabled() or not jax.sharding.get_abstract_mesh().empty:
         return False
-    for value in values:
-        if isinstance(value, jax.core.Tracer):
-            # XLA cannot split a custom call among devices.
-            if jax.device_count() > 1 or not jax.sharding.get_abstract_mesh().empty:
-                return False
-        elif isinstance(value, Array) and len(value.sharding.device_set) > 1:
-            return False
-    return True
+    return _has_one_device() or not any(map(_may_be_sharded, values))
 
 
-def run(
-    kernel: str,
-    operands: Sequence[ArrayLike],
-    results: Sequence[ResultType],
-    reference: Callable[..., Sequence[Array]],
-) -> tuple[Array, ...]:
-    """The results of a kernel, as JAX arrays. Ask ``serves`` first.
+class Kernel:
+    """A function of the core, with fixed types of results. Ask ``serves`` before calling it.
+
+    Keep it for further calls: with it goes what JAX has compiled for traced values.
 
     Args:
-        kernel: A name that a file of ``src/native/bindings`` knows.
-        operands: Arrays whose items have at most 32 bits.
+        name: A name that a file of ``src/native/bindings`` knows.
         results: The shape and type of each result.
         reference: Takes the operands to the same results in JAX. Only traced calls use it.
     """
-    if any(isinstance(operand, jax.core.Tracer) for operand in operands):
-        return _run_traced(kernel, operands, results, reference)
-    placed = [x.sharding for x in operands if isinstance(x, Array) and x.committed]
-    arrays = run_on_host(kernel, operands, results)
-    return tuple(jax.device_put(array, placed[0] if placed else None) for array in arrays)
 
+    def __init__(
+        self, name: str, results: Sequence[ResultType], reference: Callable[..., Sequence[Array]]
+    ) -> None:
+        self._name, self._reference = name, reference
+        self._results = tuple((shape, np.dtype(dtype)) for shape, dtype in results)
 
-def run_on_host(
-    kernel: str, operands: Sequence[ArrayLike], results: Sequence[ResultType]
-) -> tuple[np.ndarray, ...]:
-    """The results of a kernel for plain values, as NumPy arrays."""
-    arrays = tuple(_aligned_empty(shape, dtype) for shape, dtype in results)
-    _core().run(kernel, tuple(np.asarray(x, order="C") for x in operands), arrays, cores())
-    return arrays
+    def __call__(self, *operands: Array | np.ndarray) -> Sequence[Array]:
+        """The results as JAX arrays, for operands whose items have at most 32 bits."""
+        place = None
+        for operand in operands:
+            if type(operand) is np.ndarray:
+                continue
+            if isinstance(operand, jax.core.Tracer):
+                return self._traced(*operands)
+            if isinstance(operand, Array) and operand.committed:
+                place = operand.sharding
+        results = self.on_host(*operands)
+        return jax.device_put(results, place) if place else list(map(_adopter(), results))
+
+    def on_host(self, *operands: Array | np.ndarray) -> list[np.ndarray]:
+        """The results for plain values, as NumPy arrays."""
+        arrays = tuple([np.asarray(operand, order="C") for operand in operands])
+        return _core().run(self._name, arrays, self._results, cores())
+
+    @cached_property
+    def _traced(self) -> Callable[..., Sequence[Array]]:
+        _register_with_xla()
+        types = [jax.ShapeDtypeStruct(*result) for result in self._results]
+        call = jax.ffi.ffi_call(_XLA_TARGET, types, vmap_method="expand_dims")
+
+        def in_core(*operands: Array) -> tuple[Array, ...]:
+            n_threads, rank = np.int32(cores()), np.int32(types[0].ndim)
+            return tuple(call(*operands, kernel=self._name, n_threads=n_threads, rank=rank))
+
+        def in_jax(*operands: Array) -> tuple[Array, ...]:
+            return tuple(self._reference(*operands))
+
+        @jax.custom_jvp
+        def either(*operands: Array) -> tuple[Array, ...]:
+            # A traced function can still be lowered for another platform.
+            return lax.platform_dependent(*operands, cpu=in_core, default=in_jax)
+
+        either.defjvp(lambda primals, tangents: jax.jvp(in_jax, primals, tangents))
+        return jax.jit(either)
 
 
 def backends() -> list[str]:
@@ -114,47 +147,43 @@ def using(name: str) -> Iterator[None]:
             _core().use_target(previous)
 
 
-def _run_traced(
-    kernel: str,
-    operands: Sequence[ArrayLike],
-    results: Sequence[ResultType],
-    reference: Callable[..., Sequence[Array]],
-) -> tuple[Array, ...]:
-    _register_with_xla()
-    types = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in results]
-    call = jax.ffi.ffi_call(_XLA_TARGET, types, vmap_method="expand_dims")
-    attributes = {"n_threads": np.int32(cores()), "rank": np.int32(len(results[0][0]))}
+@cache
+def _adopter() -> Callable[[np.ndarray], Array]:
+    """The quickest function here that makes a result of the core a JAX array, without a copy.
 
-    def in_core(*operands: Array) -> tuple[Array, ...]:
-        return tuple(call(*operands, kernel=kernel, **attributes))
+    ``jax.device_put`` takes 45 µs, which is longer than a map of 64² sites. Nearly all of that is
+    spent on the way to a private function, so that is called directly for as long as it works.
+    """
+    if not _has_one_device():  # The default device may then change.
+        return jax.device_put
+    devices = jax.devices()
+    sharding = jax.sharding.SingleDeviceSharding(devices[0])
+    try:
+        from jaxlib.xla_client import batched_device_put
 
-    def in_jax(*operands: Array) -> tuple[Array, ...]:
-        return tuple(reference(*operands))
+        abstract = lru_cache(maxsize=64)(jax.core.ShapedArray)
 
-    @jax.custom_jvp
-    def either(*operands: Array) -> tuple[Array, ...]:
-        # A traced function can still be lowered for another platform.
-        return lax.platform_dependent(*operands, cpu=in_core, default=in_jax)
+        def adopt(array: np.ndarray) -> Array:
+            layout = abstract(array.shape, array.dtype)
+            return batched_device_put(layout, sharding, [array], devices, False, enable_x64=False)
 
-    either.defjvp(lambda primals, tangents: jax.jvp(in_jax, primals, tangents))
-    return either(*operands)
-
-
-def _aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    raw = np.empty(math.prod(shape) * np.dtype(dtype).itemsize + _ALIGNMENT, np.uint8)
-    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _ALIGNMENT)
+        trial = adopt(np.arange(3, dtype=np.uint8))
+        if np.asarray(trial).tolist() == [0, 1, 2] and not trial.committed:
+            return adopt
+    except (AttributeError, ImportError, TypeError):
+        pass
+    return jax.device_put
 
 
-def _is_enabled() -> bool:
-    choice = _forced[-1] if _forced else os.environ.get("GUMFIELD_BACKEND", "")
-    if choice not in ("", "native", "jax"):
-        raise ValueError(f"GUMFIELD_BACKEND must be 'native' or 'jax', not {choice!r}")
-    if choice == "native" and not _is_built():
-        raise ImportError(
-            "GUMFIELD_BACKEND is 'native', but gumfield was installed without its core. "
-            "Install GCC or Clang, and then gumfield again"
-        )
-    return choice != "jax" and _is_built()
+@cache
+def _has_one_device() -> bool:
+    return jax.device_count() == 1
+
+
+def _may_be_sharded(value: Any) -> bool:
+    if isinstance(value, jax.core.Tracer):
+        return True
+    return isinstance(value, Array) and len(value.sharding.device_set) > 1
 
 
 @cache

@@ -9,14 +9,13 @@ The generator maps a key and a counter of four words to four random words. Here 
 
 import math
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from gumfield.samplers.fusion import isolated
 
@@ -39,7 +38,7 @@ def key_words(key: Array | np.ndarray) -> Array | np.ndarray:
 
     Nothing is compiled for a plain key of the default kind.
     """
-    typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    typed = not isinstance(key.dtype, np.dtype)
     if not typed and key.shape == ():
         if isinstance(key, jax.core.Tracer):
             return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
@@ -91,17 +90,9 @@ def philox(keys: Array, counter: Sequence[ArrayLike]) -> tuple[Array, ...]:
 def draw_array(stream: Stream, shape: tuple[int, ...]) -> Array:
     """Uniform words, four from each run of the generator."""
     size = math.prod(shape)
-    words = _runs(-(-size // 4))(Stream(*(jnp.asarray(word, jnp.uint32) for word in stream)))
-    return words.reshape(-1)[:size].reshape(shape)
 
-
-@lru_cache(maxsize=256)
-def _runs(count: int) -> Callable[[Stream], Array]:
-    """The function from a stream to its first runs, of shape (count, 4)."""
-
-    def draw(stream: Stream, repeats: int = 1) -> Array:
-        position = lax.broadcasted_iota(jnp.uint32, (repeats * count, 1), 0)
-        position = position if repeats == 1 else lax.rem(position, np.uint32(count))
+    def draw(stream: Stream) -> Array:
+        position = lax.broadcasted_iota(jnp.uint32, (-(-size // 4), 1), 0)
         others = (jnp.broadcast_to(word, position.shape) for word in stream[1:])
         words = philox(stream.round_keys, (position, *others))
         # Unlike a stack, selection on a short last axis compiles to one vectorised loop.
@@ -110,20 +101,8 @@ def _runs(count: int) -> Callable[[Stream], Array]:
         high = jnp.where(lane == 2, words[2], words[3])
         return jnp.where(lane < 2, low, high)
 
-    alone = partial(isolated, draw)
-    batchable = jax.custom_batching.custom_vmap(lambda stream: alone(stream))
-
-    @batchable.def_vmap
-    def batched(size: int, is_batched: list[Stream], stream: Stream) -> tuple[Array, bool]:
-        if is_batched[0] != (False, True, False, False):
-            axes = Stream._make(0 if each else None for each in is_batched[0])
-            return jax.vmap(alone, (axes,))(stream), True
-        # One loop over all samples' runs is over twice as fast as a loop within a loop.
-        samples = jnp.repeat(jnp.asarray(stream.sample), count)[:, None]
-        words = isolated(partial(draw, repeats=size), stream._replace(sample=samples))
-        return words.reshape(size, count, 4), True
-
-    return batchable
+    words = isolated(draw, Stream(*(jnp.asarray(word, jnp.uint32) for word in stream)))
+    return words.reshape(-1)[:size].reshape(shape)
 
 
 def uniform(word: Array) -> Array:
@@ -136,16 +115,19 @@ def log_uniform(word: Array) -> Array:
     return jnp.log(((word >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31)
 
 
-def unit_circle(word: Array) -> tuple[Array, Array]:
+def unit_circle(
+    word: Array, dtype: DTypeLike = np.float32, rounded: Callable[[Array], Array] = lambda x: x
+) -> tuple[Array, Array]:
     """Cosine and sine of a uniform angle, to float32 accuracy.
 
     XLA's own cosine is not vectorised on every CPU build. Taylor series cover half of the
-    circle, and the lowest bit, which ``uniform`` leaves unused, picks the half.
+    circle, and the lowest bit, which ``uniform`` leaves unused, picks the half. A caller that needs
+    the same bits everywhere gives a wider ``dtype``, and its own rounding.
     """
-    angle = (uniform(word) - 0.5) * np.float32(np.pi)
-    square = angle * angle
+    angle = rounded((uniform(word).astype(dtype) - 0.5) * np.float32(np.pi))
+    square = rounded(angle * angle)
     cosine = sine = jnp.ones_like(angle)
     for order in range(12, 0, -2):
-        cosine = 1 - square * cosine * (1 / (order * (order - 1)))
-        sine = 1 - square * sine * (1 / (order * (order + 1)))
-    return jnp.where(word & 1 == 1, cosine, -cosine), angle * sine
+        cosine = rounded(1 - rounded(square * cosine) * np.float32(1 / (order * (order - 1))))
+        sine = rounded(1 - rounded(square * sine) * np.float32(1 / (order * (order + 1))))
+    return jnp.where(word & 1 == 1, cosine, -cosine), rounded(angle * sine)

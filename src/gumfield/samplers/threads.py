@@ -1,8 +1,8 @@
 """Running independent calls on a CPU's cores.
 
 XLA spreads one kernel over the cores, but seldom an FFT or a loop of small kernels. Calls from
-different threads do run side by side. So outside any trace, independent pieces of work (the
-components of a large field, the chunks of a batch) go to one thread per core.
+different threads do run side by side. So outside any trace, independent pieces of work, such as
+chains or the gaps of a map, go to one thread per core.
 """
 
 import os
@@ -40,14 +40,13 @@ def jit(function: Callable[..., Any], one_core: bool, **options: Any) -> Any:
     return jax.jit(function, **options)
 
 
-def place(keys: Array) -> Any:
-    """Where a result belongs, for ``jax.device_put``: with the keys, if they were placed."""
-    return keys.sharding if keys.committed else None
-
-
 @cache
 def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "gumfield")
+
+
+if hasattr(os, "register_at_fork"):  # A forked child has none of the pool's threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def each(work: Callable[[int], None], count: int, n_threads: int) -> None:

@@ -1,10 +1,10 @@
 // The operands of the Gaussian kernels, as gumfield/samplers/gaussian/components.py lays them out.
 //
-// All start with the key, the first sample's number, the settings, a rule's cuts and the levels.
-// What follows is each kernel's own.
+// Those that make samples start with the key, the first sample's number, the settings, a rule's
+// cuts and the levels. What follows is each kernel's own.
 #include "bindings/call.hpp"
-#include "fourier.hpp"
-#include "spectral.hpp"
+#include "gaussian/fourier.hpp"
+#include "gaussian/spectral.hpp"
 
 namespace gumfield {
 namespace {
@@ -87,26 +87,28 @@ void fourier(const Call& call, Team& team) {
   GUMFIELD_KERNEL(sample_fourier)(job, {amplitudes.values<float>(size), per_component}, team);
 }
 
-// Both kernels of waves go on with the sharpness, the corrections of all axes in a row, and the
-// amplitudes.
+// Both kernels that sum waves go on with these. The corrections are those of all axes in a row.
 enum WaveOperand : std::uint8_t {
   sharpness = n_shared_operands,
   corrections,
+  n_waves,
   amplitudes,
   n_wave_operands
 };
 
-WaveSum read_wave_sum(const Call& call, const GaussianJob& job, std::int64_t ndim,
-                      std::int64_t n_waves) {
+WaveCounts wave_counts(std::int64_t ndim, std::int64_t n_terms, std::int64_t total) {
+  require(1 <= ndim && ndim <= 3 && n_terms > 0 && total > 0 && total % n_terms == 0);
+  return {static_cast<int>(ndim), static_cast<int>(n_terms), total / n_terms};
+}
+
+WaveSum read_wave_sum(const Call& call, const GaussianJob& job, std::int64_t ndim) {
   const Buffer& amplitude_table = call.operands.at(amplitudes);
-  WaveSum sum{};
-  sum.ndim = static_cast<int>(ndim);
-  sum.n_terms = static_cast<int>(amplitude_table.shape.at(1));
-  require(1 <= ndim && ndim <= 3 && sum.n_terms > 0 && n_waves % sum.n_terms == 0);
-  sum.n_bands = n_waves / sum.n_terms;
-  sum.amplitudes = amplitude_table.values<float>();
-  sum.per_component = is_per_component(amplitude_table, job);
-  sum.sharpness = *call.operands.at(sharpness).values<float>(1);
+  const std::int32_t total = *call.operands.at(n_waves).values<std::int32_t>(1);
+  WaveSum sum{wave_counts(ndim, amplitude_table.shape.at(1), total),
+              amplitude_table.values<float>(),
+              is_per_component(amplitude_table, job),
+              *call.operands.at(sharpness).values<float>(1),
+              {}};
   const Buffer& factors = call.operands.at(corrections);
   std::size_t n_used = 0;
   for (int axis = 3 - sum.ndim; axis < 3; ++axis) {
@@ -117,25 +119,51 @@ WaveSum read_wave_sum(const Call& call, const GaussianJob& job, std::int64_t ndi
   return sum;
 }
 
-// Then come the number of waves, the metrics and the ν.
+// Then come the metrics and the ν.
 void spectral(const Call& call, Team& team) {
   const GaussianJob job = read_job(call);
-  const std::int32_t n_waves = *call.operands.at(n_wave_operands).values<std::int32_t>(1);
-  const Buffer& metrics = call.operands.at(n_wave_operands + 1);
-  const WaveSum sum = read_wave_sum(call, job, metrics.shape.at(3), n_waves);
+  const Buffer& metrics = call.operands.at(n_wave_operands);
+  const WaveSum sum = read_wave_sum(call, job, metrics.shape.at(3));
   const std::size_t n_terms = call.operands.at(amplitudes).size();
   const WaveLaw law{metrics.values<float>(n_terms * sum.ndim * sum.ndim),
-                    call.operands.at(n_wave_operands + 2).values<float>(n_terms)};
+                    call.operands.at(n_wave_operands + 1).values<float>(n_terms)};
   GUMFIELD_KERNEL(sample_spectral)(job, sum, law, team);
 }
 
-// Then come the waves.
+// Then come the steps and the phases.
 void given_waves(const Call& call, Team& team) {
   const GaussianJob job = read_job(call);
-  const Buffer& waves = call.operands.at(n_wave_operands);
-  const WaveSum sum = read_wave_sum(call, job, waves.shape.at(1) - 1, waves.shape.at(2));
-  require(waves.shape[0] == job.n_components);
-  GUMFIELD_KERNEL(sum_waves)(job, sum, waves.values<std::uint32_t>(), team);
+  const Buffer& steps = call.operands.at(n_wave_operands);
+  const Buffer& phases = call.operands.at(n_wave_operands + 1);
+  const WaveSum sum = read_wave_sum(call, job, steps.shape.at(2));
+  const std::int64_t count = job.n_components * sum.n_waves();
+  GUMFIELD_KERNEL(sum_waves)(job, sum, steps.values<std::uint32_t>(count * sum.ndim),
+                             phases.values<std::uint32_t>(count), team);
+}
+
+// Takes the key, the sample's number, and each component's metrics and ν, to each component's
+// `Waves`.
+void waves(const Call& call, Team& team) {
+  const auto words = call.operands.at(key).key();
+  const std::uint32_t sample = *call.operands.at(first_sample).values<std::uint32_t>(1);
+  const Buffer& metrics = call.operands.at(2);
+  const std::int64_t n_components = metrics.shape.at(0);
+  const WaveCounts counts =
+      wave_counts(metrics.shape.at(3), metrics.shape[1], call.results.at(2).shape.at(1));
+  team.for_each(n_components, [&](std::int64_t component, int /*member*/) {
+    // The component's part of an array that has `size` values for each.
+    const auto part = [&](const Buffer& array, std::int64_t size, auto type) {
+      return array.values<decltype(type)>(n_components * size) + component * size;
+    };
+    const std::int64_t n_frequencies = counts.n_waves() * counts.ndim;
+    const WaveLaw law{
+        part(metrics, std::int64_t{counts.n_terms} * counts.ndim * counts.ndim, float{}),
+        part(call.operands.at(3), counts.n_terms, float{})};
+    const Waves drawn{part(call.results[0], n_frequencies, float{}),
+                      part(call.results[1], n_frequencies, float{}),
+                      part(call.results[2], counts.n_waves(), std::uint32_t{})};
+    GUMFIELD_KERNEL(draw_waves)(words, sample, static_cast<int>(component), counts, law, drawn);
+  });
 }
 
 }  // namespace
@@ -144,6 +172,7 @@ Entry gaussian_entry(std::string_view name) {
   if (name == "fourier") return fourier;
   if (name == "spectral") return spectral;
   if (name == "given_waves") return given_waves;
+  if (name == "waves") return waves;
   return nullptr;
 }
 

@@ -1,6 +1,7 @@
 // The module `gumfield._core`. Only gumfield/samplers/native.py imports it.
 #include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
+
+#include <deque>
 
 #include "bindings/call.hpp"
 #include "targets.hpp"
@@ -10,21 +11,39 @@ namespace nb = nanobind;
 namespace gumfield {
 namespace {
 
-using Operand = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
-using Result = nb::ndarray<nb::c_contig, nb::device::cpu>;
+nb::handle ndarray;  // NumPy's type, once the module is loaded.
 
-// The buffers of these arrays. They stay valid while `views` lives.
-template <class View>
-std::vector<Buffer> buffers_of(const nb::tuple& arrays, std::vector<View>& views) {
-  std::vector<Buffer> buffers;
-  buffers.reserve(arrays.size());
-  for (const nb::handle array : arrays) {
-    const View& view = views.emplace_back(nb::cast<View>(array, /*convert=*/false));
-    buffers.push_back({const_cast<void*>(static_cast<const void*>(view.data())),
-                       view.itemsize(),
-                       {view.shape_ptr(), view.shape_ptr() + view.ndim()}});
+// JAX takes over a NumPy array without a copy if it starts on such a boundary.
+constexpr std::size_t alignment = 64;
+
+// A contiguous array's memory, which stays in place while this lives. Python's buffer protocol is
+// several times quicker than nanobind's arrays, and that shows on a small map.
+class View {
+ public:
+  explicit View(nb::handle array) {
+    if (PyObject_GetBuffer(array.ptr(), &view_, PyBUF_C_CONTIGUOUS) != 0) throw nb::python_error();
   }
-  return buffers;
+  ~View() { PyBuffer_Release(&view_); }
+  View(const View&) = delete;
+  View& operator=(const View&) = delete;
+
+  Buffer buffer() const {
+    return {view_.buf,
+            static_cast<std::size_t>(view_.itemsize),
+            {view_.shape, view_.shape + view_.ndim}};
+  }
+
+ private:
+  Py_buffer view_{};
+};
+
+// An aligned NumPy array of this (shape, dtype). NumPy allocates it, and so asks for huge pages.
+nb::object new_array(nb::handle type) {
+  auto n_bytes = nb::cast<std::size_t>(type[1].attr("itemsize"));
+  for (const nb::handle side : nb::object(type[0])) n_bytes *= nb::cast<std::size_t>(side);
+  const nb::object bytes = ndarray(n_bytes + alignment, "B");
+  const auto address = reinterpret_cast<std::uintptr_t>(View(bytes).buffer().data);
+  return ndarray(type[0], type[1], bytes, -address % alignment);
 }
 
 // Runs Python's signal handlers. If one raises, as that of Ctrl-C does, its error stays set.
@@ -33,10 +52,17 @@ bool signal_handler_raised() {
   return PyErr_CheckSignals() != 0;
 }
 
-void run(const char* kernel, const nb::tuple& operands, const nb::tuple& results, int n_threads) {
-  std::vector<Operand> operand_views;
-  std::vector<Result> result_views;
-  const Call call{buffers_of(operands, operand_views), buffers_of(results, result_views)};
+nb::list run(const char* kernel, const nb::tuple& operands, const nb::tuple& types, int n_threads) {
+  std::deque<View> views;
+  Call call;
+  nb::list results;
+  for (const nb::handle operand : operands)
+    call.operands.push_back(views.emplace_back(operand).buffer());
+  for (const nb::handle type : types) {
+    const nb::object result = new_array(type);
+    call.results.push_back(views.emplace_back(result).buffer());
+    results.append(result);
+  }
   const Entry entry = find_entry(kernel);
   try {
     const nb::gil_scoped_release no_gil;
@@ -47,6 +73,7 @@ void run(const char* kernel, const nb::tuple& operands, const nb::tuple& results
     if (PyErr_Occurred() != nullptr) throw nb::python_error();
     throw;
   }
+  return results;
 }
 
 nb::list target_names() {
@@ -70,7 +97,8 @@ void use_target_named(const char* name) {
 
 NB_MODULE(_core, module) {
   using namespace gumfield;
-  module.def("run", run, "Run a kernel on NumPy arrays, and fill the results.");
+  ndarray = nb::object(nb::module_::import_("numpy").attr("ndarray")).release();
+  module.def("run", run, "Run a kernel on NumPy arrays, for results of these (shape, dtype).");
   module.def("targets", target_names, "The instruction sets that can run here, widest last.");
   module.def("target", [] { return name_of(current_target()); }, "The instruction set in use.");
   module.def("use_target", use_target_named, "Use this instruction set from now on.");

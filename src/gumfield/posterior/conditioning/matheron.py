@@ -15,7 +15,7 @@ from gumfield.matern import MaternSum
 from gumfield.posterior.conditioning import kriging, truncated_hmc
 from gumfield.posterior.conditioning.gaps import Piece
 from gumfield.posterior.conditioning.kriging import KrigingSystem
-from gumfield.samplers.gaussian import embedding, plans, weave
+from gumfield.samplers.gaussian import embedding, plans, spectral
 from gumfield.samplers.gaussian.components import Stack
 
 # The three limits that follow weigh one cost against another, and were set by judgement. Each
@@ -136,12 +136,12 @@ def _common_box(sides: list[int]) -> tuple[int, ...]:
 
 
 @lru_cache(maxsize=64)
-def unconditional_request(covariance: MaternSum, box: tuple[int, ...]) -> plans.Request:
+def unconditional_request(covariance: MaternSum, box: tuple[int, ...]) -> plans.FieldRequest:
     """How to draw a field on the box: by Fourier sampling, unless the padding would be vast."""
     padding = embedding.extent(covariance, box, embedding.PADDING_LEVEL)
     method, n_bands = "fourier", 1
     if np.prod(padding + box) > max(_MOST_PADDED_CELLS, 8 * math.prod(box)):
-        spread = max(weave.spreads(covariance, [side > 1 for side in box]))
+        spread = max(spectral.variogram_spreads(covariance, [side > 1 for side in box]))
         needed = np.clip((spread / _WEAVE_LEVEL) ** 2, _FEWEST_BANDS, _MOST_BANDS)
         method, n_bands = "spectral", 2 ** math.ceil(math.log2(needed))
     return plans.request(box, method, False, None, n_bands, None, Stack(1, drop_axis=True))

@@ -28,7 +28,7 @@ from gumfield.posterior.segmentation.gum_learning import FIRST, Hyperparameters,
 from gumfield.prior import latent_prior
 from gumfield.samplers import philox
 from gumfield.samplers.gaussian import embedding
-from gumfield.samplers.gaussian.sizes import fast_length
+from gumfield.samplers.gaussian.transform import fast_length
 
 
 class _HmcSchedule(NamedTuple):

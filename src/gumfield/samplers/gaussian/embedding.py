@@ -30,7 +30,7 @@ from gumfield.matern import (
     total_sigma,
     weighted,
 )
-from gumfield.samplers.gaussian.sizes import fast_length
+from gumfield.samplers.gaussian.transform import column_counts, fast_length
 
 #: The correlation that may remain across the padding.
 PADDING_LEVEL = 2.5e-4
@@ -38,20 +38,28 @@ PADDING_LEVEL = 2.5e-4
 WARNING_LEVEL = 0.01
 #: Padding stops at this many sites, or at 8 times the grid if that is more.
 PADDING_BUDGET = 2**25
+# A correlation below this is left out of a table. It is far below float32's rounding.
 _NEGLIGIBLE = 1e-10
 # Variogram values below this are lost to float32 anyway.
 _VARIOGRAM_FLOOR = 1e-6
 # Gaussians are followed down to e to the minus this, which keeps their products normal numbers.
 _DEPTH = 60
+# Correlations are evaluated this many at a time, which bounds the temporary arrays.
 _CHUNK = 2**18
+# For more correlations than this, Bessel functions would take a second, so a spline stands in.
 _MOST_EXACT = 2**20
+# The factors of a longer axis, one per Gaussian and copy, would outweigh the table itself.
 _LONGEST_SEPARABLE = 2**14
+# OpenBLAS keeps a product of up to this many multiplications on the calling thread. After a larger
+# one its other threads spin for a while, against those that draw the map.
+_UNTHREADED_PRODUCT = 2**18
 
 
 class Embedding(NamedTuple):
     """Eigenvalues on the half spectrum, and how far the covariance is from the one asked for.
 
-    With full padding the errors are too small to be worth measuring, and are given as 0.
+    With full padding, or on a torus where nothing was clipped, the errors are too small to be worth
+    measuring, and are given as 0.
     """
 
     eigenvalues: np.ndarray
@@ -63,7 +71,9 @@ class Embedding(NamedTuple):
 
 def padded_torus(covariances: Sequence[MaternSum], shape: tuple[int, ...]) -> tuple[int, ...]:
     """A torus on which ``shape`` has free borders for all these covariances."""
-    padding = np.max([extent(each, shape, PADDING_LEVEL) for each in covariances], axis=0)
+    padding = np.max(
+        [extent(covariance, shape, PADDING_LEVEL) for covariance in covariances], axis=0
+    )
     budget = max(PADDING_BUDGET, 8 * math.prod(shape))
     padding = np.minimum(padding, budget)
     while np.prod(padding + shape) > budget:
@@ -82,19 +92,24 @@ def embed(
     even = not any_turned(covariance)
     offsets = [np.arange(size // 2 + 1) if even else _signed(size) for size in torus]
     copies = [(0,) if periodic or size == 1 else (0, -size, size) for size in torus]
-    base = _table(covariance, offsets, copies)
-
-    eigenvalues = _even_transform(base, torus) if even else np.fft.rfftn(base).real
+    if all(_is_separable(term, offsets) for term in covariance.materns):
+        eigenvalues = _separable_eigenvalues(covariance, offsets, copies, torus)
+    else:
+        base = _table(covariance, offsets, copies)
+        eigenvalues = _even_transform(base, torus) if even else np.fft.rfftn(base).real
+    is_clipped = eigenvalues.min() < 0
     np.maximum(eigenvalues, 0, out=eigenvalues)
-    folds = [_fold(np.arange(size), size) for size in torus]
     whole = eigenvalues
-    for axis, fold in enumerate(folds[:-1] if even else ()):
-        whole = whole.take(fold, axis)
-    repeats = np.bincount(folds[-1])
-    mean = (whole.reshape(-1, len(repeats)).sum(axis=0) * repeats).sum() / math.prod(torus)
-    whole = whole * (total_sigma(covariance) ** 2 / mean)
-    gaps = np.subtract(torus, shape)
-    if not periodic and (gaps >= extent(covariance, shape, PADDING_LEVEL)).all():
+    for axis, size in enumerate(torus[:-1] if even else ()):
+        whole = whole.take(_fold(np.arange(size), size), axis)
+    counts = column_counts(torus)
+    mean = (whole.reshape(-1, len(counts)).sum(axis=0) * counts).sum() / math.prod(torus)
+    whole *= total_sigma(covariance) ** 2 / mean
+    if periodic:
+        is_exact = not is_clipped and even
+    else:
+        is_exact = (np.subtract(torus, shape) >= extent(covariance, shape, PADDING_LEVEL)).all()
+    if is_exact:
         return Embedding(whole, 0.0, 0.0)
 
     if even:
@@ -108,7 +123,7 @@ def embed(
             _fold(o, size) if even else o % size for o, size in zip(offsets, torus, strict=True)
         ]
         realised = realised[np.ix_(*places)]
-        base = _table(covariance, offsets, [(0,)] * len(shape))
+    base = _table(covariance, offsets, [(0,)] * len(shape))
     error = np.abs(np.subtract(realised, base, out=realised), out=realised)
     covariance_error = float(error.max())
     error /= np.subtract(1 + _VARIOGRAM_FLOOR, base, out=base)
@@ -122,8 +137,7 @@ def amplitude(eigenvalues: Any, torus: tuple[int, ...], xp: Any = np) -> Any:
     column, and the last one of an even side, count once and lose their imaginary part, so they
     need twice the power.
     """
-    columns = np.arange(eigenvalues.shape[-1]).reshape(*[1] * (len(torus) - 1), -1)
-    power = math.prod(torus) / np.where((columns == 0) | (2 * columns == torus[-1]), 1, 2)
+    power = math.prod(torus) / column_counts(torus).reshape(*[1] * (len(torus) - 1), -1)
     # The floor keeps the root's derivative finite.
     return xp.sqrt(eigenvalues.astype(np.float32) + 1e-30) * np.sqrt(power).astype(np.float32)
 
@@ -152,31 +166,66 @@ def _table(
     """The correlation at a grid of offsets, summed over their shifts by ``copies``."""
     table = np.zeros([len(axis) for axis in offsets])
     for weight, term in weighted(covariance):
-        if is_turned(term) or table.ndim == 1 or max(table.shape) > _LONGEST_SEPARABLE:
+        if not _is_separable(term, offsets):
             for shifts in itertools.product(*copies):
                 _add_correlation(table, weight, term, list(map(np.add, offsets, shifts)))
         else:
-            _add_separable(table, weight, term, list(map(np.add.outer, copies, offsets)))
+            weights, factors = _separated(term, offsets, copies)
+            table[tuple(slice(f.shape[1]) for f in factors)] += outer_sum(weight * weights, factors)
     return table
 
 
-def _add_separable(table: np.ndarray, weight: float, term: Term, offsets: list[np.ndarray]) -> None:
-    """Each Gaussian of the mixture is a product of one factor per axis, summed over its copies."""
-    kappas = np.diag(metric(term, table.ndim))
+def _is_separable(term: Term, offsets: list[np.ndarray]) -> bool:
+    """Whether the term is best taken as a mixture of Gaussians, each a product over the axes."""
+    return not is_turned(term) and len(offsets) > 1 and max(map(len, offsets)) <= _LONGEST_SEPARABLE
+
+
+def _separated(
+    term: Term, offsets: list[np.ndarray], copies: Sequence[Sequence[int]]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The Gaussians' weights, and along each axis their factors, as far as those reach."""
+    kappas = np.diag(metric(term, len(offsets)))
     spreads, weights = matern.nodes(np.float64(term.nu), kappas.min())
     factors = []
-    for kappa, copies in zip(kappas, offsets, strict=True):
-        squares = (kappa * copies) ** 2
+    for kappa, steps, shifts in zip(kappas, offsets, copies, strict=True):
+        squares = (kappa * np.add.outer(shifts, steps)) ** 2
         reached = np.flatnonzero(squares.min(axis=0) < 4 * _DEPTH * spreads[-1])
         near = squares[:, : reached.max(initial=-1) + 1]
         exponents = np.maximum(near[:, None] * (-0.25 / spreads[:, None]), -_DEPTH)
-        factors.append(np.exp(exponents).sum(axis=0))
+        factors.append(np.exp(exponents, out=exponents).sum(axis=0))
+    return weights, factors
+
+
+def _separable_eigenvalues(
+    covariance: MaternSum,
+    offsets: list[np.ndarray],
+    copies: Sequence[Sequence[int]],
+    torus: tuple[int, ...],
+) -> np.ndarray:
+    """The transform of ``_table``, as the product of the transforms of the Gaussians' factors."""
+    parts = []
+    for weight, term in weighted(covariance):
+        weights, factors = _separated(term, offsets, copies)
+        spectra = [
+            np.fft.irfft(factor, size, norm="forward")[:, : size // 2 + 1]
+            for factor, size in zip(factors, torus, strict=True)
+        ]
+        parts.append(outer_sum(weight * weights, spectra))
+    return reduce(np.add, parts)
+
+
+def outer_sum(weights: np.ndarray, factors: Sequence[np.ndarray]) -> np.ndarray:
+    """The weighted sum over j of the outer product of each factor's row j."""
     *leading, last = factors
-    product = weight * weights[:, None] * leading[0]
-    if len(leading) == 2:
-        product = product[:, :, None] * leading[1][:, None]
-    # Not a BLAS product, whose idle threads would spin against XLA's.
-    table[tuple(slice(f.shape[1]) for f in factors)] += np.einsum("j...,jk->...k", product, last)
+    rows = weights
+    for factor in leading:
+        rows = rows[..., None, :] * factor.T
+    shape, rows = (*rows.shape[:-1], last.shape[1]), rows.reshape(-1, len(weights))
+    total = np.empty((len(rows), last.shape[1]))
+    step = max(1, _UNTHREADED_PRODUCT // last.size)
+    for start in range(0, len(rows), step):
+        np.matmul(rows[start : start + step], last, out=total[start : start + step])
+    return total.reshape(shape)
 
 
 def _add_correlation(

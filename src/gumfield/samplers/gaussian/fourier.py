@@ -10,10 +10,11 @@ from jax import Array, lax
 
 from gumfield._support.pytrees import is_traced
 from gumfield.matern import MaternSum, PlainSum
+from gumfield.messages import keyword
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
-from gumfield.samplers.gaussian import embedding, wrapped
-from gumfield.samplers.gaussian.programs import Request, SetUp, on_device
+from gumfield.samplers.gaussian import embedding, transform, wrapped
+from gumfield.samplers.gaussian.components import Caution, FieldRequest, SetUp
 
 # Under a very long correlation the covariance is near σ² everywhere, so its error is small even
 # where the field is far too rough. The variogram's error shows that.
@@ -43,18 +44,18 @@ class FourierSampler:
     def cells(self) -> int:
         return math.prod(self.torus)
 
-    def spectrum(self, stream: philox.Stream, amplitude: Array) -> tuple[Array, Array]:
+    def field(self, stream: philox.Stream, *parameters: Array) -> Array:
+        """Colour white noise with the roots of the covariance's eigenvalues, and transform it."""
+        (amplitude,) = parameters
         words = philox.draw_array(stream, (2, *amplitude.shape))
-        return isolated(coloured_noise, words, amplitude), words
+        spectrum = isolated(coloured_noise, words, amplitude)
+        return lax.slice(transform.inverse(spectrum, self.torus), self.corner, self.shape)
 
-    def half(self, spectrum: Array) -> Array:
-        return spectrum
-
-    def corrected(self, block: Array) -> Array:
-        return block
+    def in_core(self) -> tuple[str, tuple[np.ndarray, ...]]:
+        return "fourier", ()
 
 
-def set_up(covariances: tuple[MaternSum, ...], request: Request) -> SetUp:
+def set_up(covariances: tuple[MaternSum, ...], request: FieldRequest) -> SetUp:
     """Choose the torus, and find each covariance's amplitudes on it."""
     if request.padding is not None:
         return _on_given_torus(covariances, request, request.padding)
@@ -65,36 +66,38 @@ def set_up(covariances: tuple[MaternSum, ...], request: Request) -> SetUp:
         shape, shape if periodic else embedding.padded_torus(covariances, shape)
     )
     request.require_memory(sampler.cells, 2 * len(covariances) * sampler.cells)
-    return SetUp(sampler, *_amplitudes(covariances, shape, sampler.torus, periodic))
+    amplitudes, caution = _amplitudes(covariances, shape, sampler.torus, periodic)
+    return SetUp(sampler, (amplitudes,), caution)
 
 
-def _with_traced_sigma(covariances: tuple[MaternSum, ...], request: Request) -> SetUp:
-    terms = [term for each in covariances for term in each.materns]
+def _with_traced_sigma(covariances: tuple[MaternSum, ...], request: FieldRequest) -> SetUp:
+    terms = [term for covariance in covariances for term in covariance.materns]
     unit = tuple(PlainSum((term._replace(sigma=1.0),)) for term in terms)
     if is_traced(unit):
         remedy = (
-            "Pass padding=0 in place of periodic=True."
+            f"Pass {keyword('padding', 0)} in place of {keyword('periodic', True)}."
             if request.periodic
-            else "Pass padding=, about (6 + 4.5√nu) / kappa or 4.1 × length sites for the "
-            "longest correlation."
+            else f"Pass {keyword('padding')}, about (6 + 4.5√nu) / kappa or 4.1 × length sites "
+            "for the longest correlation."
         )
         raise ValueError(f"A traced kappa, nu, length or angle needs a fixed torus. {remedy}")
     setup = set_up(unit, request)
     sigmas = jnp.array([term.sigma for term in terms], np.float32)
-    amplitudes = setup.parameters * sigmas.reshape(-1, *[1] * len(request.shape))
+    amplitudes = sigmas.reshape(-1, *[1] * len(request.shape)) * setup.parameters[0]
     if len(terms) > len(covariances):
-        ends = np.cumsum([len(each.materns) for each in covariances])[:-1]
+        ends = np.cumsum([len(covariance.materns) for covariance in covariances])[:-1]
         powers = [part.sum(axis=0) for part in jnp.split(amplitudes**2, ends)]
         amplitudes = jnp.sqrt(jnp.stack(powers) + 1e-30)
-    return setup._replace(parameters=amplitudes)
+    return setup._replace(parameters=(amplitudes,))
 
 
 def _on_given_torus(
-    covariances: tuple[MaternSum, ...], request: Request, padding: tuple[int, ...]
+    covariances: tuple[MaternSum, ...], request: FieldRequest, padding: tuple[int, ...]
 ) -> SetUp:
     if request.periodic:
         raise ValueError(
-            "give periodic=True or padding, not both; padding=0 also joins the borders"
+            f"give {keyword('periodic', True)} or {keyword('padding')}, not both; "
+            f"{keyword('padding', 0)} also joins the borders"
         )
     shape = request.shape
     torus = tuple(
@@ -102,8 +105,10 @@ def _on_given_torus(
     )
     sampler = FourierSampler(shape, torus)
     request.require_memory(sampler.cells, wrapped.bytes_needed(covariances, torus))
-    warning = None if is_traced(covariances) else wrapped.warning(covariances, shape, padding)
-    return SetUp(sampler, wrapped.amplitudes(covariances, torus), warning)
+    text = None if is_traced(covariances) else wrapped.warning(covariances, shape, padding)
+    return SetUp(
+        sampler, (wrapped.amplitudes(covariances, torus),), (lambda: text) if text else None
+    )
 
 
 @lru_cache(maxsize=4)
@@ -112,27 +117,32 @@ def _amplitudes(
     shape: tuple[int, ...],
     torus: tuple[int, ...],
     periodic: bool,
-) -> tuple[Array, str | None]:
+) -> tuple[np.ndarray, Caution | None]:
     amplitudes, error, variogram_error = {}, 0.0, 0.0
     for covariance in set(covariances):
         embedded = embedding.embed(covariance, shape, torus, periodic)
         amplitudes[covariance] = embedding.amplitude(embedded.eigenvalues, torus)
         error = max(error, embedded.covariance_error)
         variogram_error = max(variogram_error, embedded.variogram_error)
-    warning = None
-    if error > embedding.WARNING_LEVEL or variogram_error > (
-        _TORUS_LEVEL if periodic else embedding.WARNING_LEVEL
-    ):
+
+    def caution() -> str:
         size = (
             f"The covariance is off by up to {error:.1%} of sigma², and the variogram by up to "
             f"{variogram_error:.0%} of its value."
         )
-        warning = (
-            f"The correlation is too long for a torus of shape {shape}, so negative eigenvalues "
-            f"were removed. {size} Use padding=0 (--tileable) for a smooth tile, or else "
-            "periodic=False, a larger grid or a shorter correlation."
-            if periodic
-            else f"The correlation is too long to pad shape {shape} for; padding stopped at "
-            f"{torus}. {size} Use method='spectral', with enough waves."
+        if periodic:
+            return (
+                f"The correlation is too long for a torus of shape {shape}, so negative "
+                f"eigenvalues were removed. {size} Use {keyword('padding', 0)} for a smooth tile, "
+                f"or else {keyword('periodic', False)}, a larger grid or a shorter correlation."
+            )
+        return (
+            f"The correlation is too long to pad shape {shape} for; padding stopped at {torus}. "
+            f"{size} Use {keyword('method', 'spectral')}, with enough waves."
         )
-    return on_device(np.stack([amplitudes[each] for each in covariances])), warning
+
+    most_variogram_error = _TORUS_LEVEL if periodic else embedding.WARNING_LEVEL
+    is_off = error > embedding.WARNING_LEVEL or variogram_error > most_variogram_error
+    return np.stack(
+        [amplitudes[covariance] for covariance in covariances]
+    ), caution if is_off else None

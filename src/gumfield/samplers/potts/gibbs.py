@@ -47,12 +47,13 @@ class GibbsSampler:
             return self._run_in_jax(key, table, np.int32(max_sweeps))
         lattice, batch = self.lattice, (self.n_samples,) if self.n_samples else ()
         settings = self.n_classes, lattice.neighbors, lattice.periodic, max_sweeps, self.use_rule
-        return native.run(
+        results = [((*batch, *lattice.shape), np.uint8), (batch, np.int32), (batch, np.bool)]
+        kernel = native.Kernel(
             "gibbs",
-            [philox.key_words(key), table, np.array(settings, np.int32)],
-            [((*batch, *lattice.shape), np.uint8), (batch, np.int32), (batch, np.bool)],
+            results,
             lambda key, table, _: self._run_in_jax(key, table, np.int32(max_sweeps)),
         )
+        return tuple(kernel(philox.key_words(key), table, np.array(settings, np.int32)))
 
     def working_bytes(self, key: Array | np.ndarray, beta: float | Array) -> int:
         """About how much memory ``run`` needs beside its results."""

@@ -3,8 +3,8 @@
 
 #include <algorithm>
 
-#include "fft.hpp"
-#include "gaussian.hpp"
+#include "gaussian/fft.hpp"
+#include "gaussian/job.hpp"
 #include "scratch.hpp"
 #include "threads.hpp"
 

@@ -1,7 +1,7 @@
 // The leading axes are transformed in place, with a column of the spectrum in each lane. The rows
 // then go a block at a time, transposed so that each lane holds a row, and straight on to their
 // reader. So the field itself is never stored.
-#include "transform.hpp"
+#include "gaussian/transform.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
 namespace {

@@ -1,8 +1,8 @@
 // Waves are spread over a few cells each of an oversampled spectrum: a type-1 non-uniform FFT.
-#include "spectral.hpp"
+#include "gaussian/spectral.hpp"
 
-#include "components.hpp"
-#include "waves.hpp"
+#include "gaussian/components.hpp"
+#include "gaussian/waves.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
 namespace {
@@ -24,7 +24,22 @@ GUMFIELD_INLINE Floats exponential(Floats x) {
          power_of_two(doublings);
 }
 
-// As many waves as a vector has lanes, ready to spread.
+// What a frequency in cycles has beyond a whole number, in 2⁻³² of a cycle.
+GUMFIELD_INLINE Words fraction(Floats cycles) {
+  cycles = magnitude(cycles) < 0x1p23F ? cycles : Floats{};
+  cycles -= to_floats(to_ints(cycles));
+  cycles = cycles >= 0.5F ? cycles - 1 : cycles;
+  cycles = cycles < -0.5F ? cycles + 1 : cycles;
+  return bit_cast<Words>(to_ints(cycles * 0x1p32F));
+}
+
+// As many waves as a vector has lanes, seen at whole-number sites, in 2⁻³² of a cycle.
+struct GridWaves {
+  Words steps[3];
+  Words phases;
+};
+
+// The same waves, ready to spread.
 struct Patches {
   // Along each axis of the torus: the cell that the frequency falls in, and the weight of each tap.
   Ints cell[3];
@@ -52,12 +67,12 @@ class SpreadWaves : public SpectrumSource {
       const Index term = run / runs_per_term;
       const Index first = run % runs_per_term * wave_run_length;
       const Index count = std::min<Index>(wave_run_length, sum_.n_bands - first);
-      alignas(vector_bytes) WaveRun waves;
+      GridWaves waves[wave_run_length / lanes];
       get_waves(sample, component, term * sum_.n_bands + first, count, waves);
-      const float amplitude = sum_.amplitudes[term_index(component, term)];
+      const float amplitude = sum_.amplitudes[first_term(component) + term];
       for (Index done = 0; done < count; done += lanes) {
         Patches& some = patches[term * patches_per_term + (first + done) / lanes];
-        prepare(waves, done, amplitude, some);
+        prepare(waves[done / lanes], amplitude, some);
         some.count = std::min<Index>(lanes, count - done);
       }
     });
@@ -80,22 +95,23 @@ class SpreadWaves : public SpectrumSource {
 
   // `count` waves of one term, from the component's wave number `first` on, in whole vectors.
   virtual void get_waves(std::uint32_t sample, int component, Index first, Index count,
-                         WaveRun& waves) const = 0;
+                         GridWaves* waves) const = 0;
 
   const WaveSum& sum() const { return sum_; }
 
-  Index term_index(int component, Index term) const {
-    return (sum_.per_component ? Index{component} * sum_.n_terms : 0) + term;
+  // Where the component's terms start in the arrays over terms.
+  Index first_term(int component) const {
+    return sum_.per_component ? Index{component} * sum_.n_terms : 0;
   }
 
  private:
-  void prepare(const WaveRun& waves, Index offset, float amplitude, Patches& patches) const {
+  void prepare(const GridWaves& waves, float amplitude, Patches& patches) const {
     const int ndim = sum_.ndim;
     // A wave is its own mirror image: take the one in the half spectrum.
-    const Ints is_flipped = load<Words>(waves[ndim - 1] + offset) > (1U << 31);
-    auto phase_at_centre = load<Words>(waves[ndim] + offset);
+    const Ints is_flipped = waves.steps[ndim - 1] > (1U << 31);
+    Words phase_at_centre = waves.phases;
     for (int axis = 3 - ndim; axis < 3; ++axis) {
-      const auto step = load<Words>(waves[axis - 3 + ndim] + offset);
+      const Words step = waves.steps[axis - 3 + ndim];
       phase_at_centre += step * static_cast<std::uint32_t>(window_.shape[axis] / 2);
       const Words frequency = is_flipped ? -step : step;
       const auto size = static_cast<std::uint32_t>(window_.torus[axis]);
@@ -191,10 +207,18 @@ class RandomWaves final : public SpreadWaves {
 
  private:
   void get_waves(std::uint32_t sample, int component, Index first, Index count,
-                 WaveRun& waves) const override {
-    const Index term = term_index(component, first / sum().n_bands);
-    const WaveLaw law{law_.metrics + term * sum().ndim * sum().ndim, law_.nus + term};
-    draw_waves(philox_, sample, component, sum(), law, first, count, waves);
+                 GridWaves* waves) const override {
+    const int ndim = sum().ndim;
+    const Index term = first_term(component);
+    const WaveLaw law{law_.metrics + term * ndim * ndim, law_.nus + term};
+    WaveRun run;
+    draw_wave_run(philox_, sample, component, sum(), law, first, count, run);
+    for (Index i = 0; i < blocks_of(count, lanes); ++i) {
+      for (int axis = 0; axis < ndim; ++axis) {
+        waves[i].steps[axis] = fraction(run.coarse[axis][i]) + fraction(run.fine[axis][i]);
+      }
+      waves[i].phases = run.phases[i];
+    }
   }
 
   Philox philox_;
@@ -203,23 +227,25 @@ class RandomWaves final : public SpreadWaves {
 
 class GivenWaves final : public SpreadWaves {
  public:
-  GivenWaves(const GaussianJob& job, const WaveSum& sum, const std::uint32_t* waves)
-      : SpreadWaves(job, sum), waves_(waves) {}
+  GivenWaves(const GaussianJob& job, const WaveSum& sum, const std::uint32_t* steps,
+             const std::uint32_t* phases)
+      : SpreadWaves(job, sum), steps_(steps), phases_(phases) {}
 
  private:
   void get_waves(std::uint32_t /*sample*/, int component, Index first, Index count,
-                 WaveRun& waves) const override {
-    const Index n_rows = sum().ndim + 1;
-    for (Index row = 0; row < n_rows; ++row) {
-      const std::uint32_t* source =
-          waves_ + (component * n_rows + row) * sum().n_terms * sum().n_bands + first;
-      for (Index done = 0; done < count; done += lanes) {
-        store(waves[row] + done, load_first<Words>(source + done, count - done));
-      }
+                 GridWaves* waves) const override {
+    const int ndim = sum().ndim;
+    std::fill_n(waves, blocks_of(count, lanes), GridWaves{});
+    for (Index i = 0; i < count; ++i) {
+      const Index wave = component * sum().n_waves() + first + i;
+      for (int axis = 0; axis < ndim; ++axis)
+        waves[i / lanes].steps[axis][i % lanes] = steps_[wave * ndim + axis];
+      waves[i / lanes].phases[i % lanes] = phases_[wave];
     }
   }
 
-  const std::uint32_t* waves_;
+  const std::uint32_t* steps_;
+  const std::uint32_t* phases_;
 };
 
 }  // namespace
@@ -228,8 +254,9 @@ void sample_spectral(const GaussianJob& job, const WaveSum& sum, const WaveLaw& 
   draw_samples(job, RandomWaves(job, sum, law), team);
 }
 
-void sum_waves(const GaussianJob& job, const WaveSum& sum, const std::uint32_t* waves, Team& team) {
-  draw_samples(job, GivenWaves(job, sum, waves), team);
+void sum_waves(const GaussianJob& job, const WaveSum& sum, const std::uint32_t* steps,
+               const std::uint32_t* phases, Team& team) {
+  draw_samples(job, GivenWaves(job, sum, steps, phases), team);
 }
 
 }  // namespace gumfield::GUMFIELD_TARGET

@@ -1,4 +1,4 @@
-#include "components.hpp"
+#include "gaussian/components.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
 namespace {

@@ -1,7 +1,7 @@
 // The loop over a job's samples and their components, which both Gaussian samplers share.
 #pragma once
 
-#include "transform.hpp"
+#include "gaussian/transform.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
 

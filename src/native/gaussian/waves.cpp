@@ -1,6 +1,8 @@
 // This follows gumfield/samplers/gaussian/waves.py operation by operation, and that file says why.
 // It is compiled without contraction, so each operation rounds as written.
-#include "waves.hpp"
+#include "gaussian/waves.hpp"
+
+#include <algorithm>
 
 namespace gumfield::GUMFIELD_TARGET {
 namespace {
@@ -82,23 +84,15 @@ Complex planar(Words radius_word, Words angle_word, float nu, bool is_lone_term)
   return pinned_unit_circle(angle_word) * square_root(pinned_expm1(log_square));
 }
 
-GUMFIELD_INLINE Floats magnitude(Floats x) { return x < 0 ? -x : x; }
-
-// What a frequency in cycles has beyond a whole number, in 2⁻³² of a cycle.
-GUMFIELD_INLINE Words fraction(Floats cycles) {
-  cycles = magnitude(cycles) < 0x1p23F ? cycles : Floats{};
-  cycles -= to_floats(to_ints(cycles));
-  cycles = cycles >= 0.5F ? cycles - 1 : cycles < -0.5F ? cycles + 1 : cycles;
-  return bit_cast<Words>(to_ints(cycles * 0x1p32F));
-}
-
 }  // namespace
 
-void draw_waves(const Philox& philox, std::uint32_t sample, int component, const WaveSum& sum,
-                const WaveLaw& law, Index first, Index count, WaveRun& waves) {
-  const int ndim = sum.ndim;
+void draw_wave_run(const Philox& philox, std::uint32_t sample, int component,
+                   const WaveCounts& counts, const WaveLaw& law, Index first, Index count,
+                   WaveRun& waves) {
+  const int ndim = counts.ndim;
+  const Index term = first / counts.n_bands;
   const auto words = [&](Index row) {
-    return Run(philox, sample, component, row * sum.n_terms * sum.n_bands + first, count);
+    return Run(philox, sample, component, row * counts.n_waves() + first, count);
   };
 
   constexpr int n_vectors = wave_run_length / lanes;
@@ -106,9 +100,9 @@ void draw_waves(const Philox& philox, std::uint32_t sample, int component, const
   for (Index plane = 0; plane < (ndim == 3 ? 2 : 1); ++plane) {
     const Run radii = words(2 * plane);
     const Run angles = words(2 * plane + 1);
-    const float nu = *law.nus + static_cast<float>(plane);
+    const float nu = law.nus[term] + static_cast<float>(plane);
     for (Index done = 0; done < count; done += lanes) {
-      const Complex drawn = planar(radii[done], angles[done], nu, sum.n_terms == 1);
+      const Complex drawn = planar(radii[done], angles[done], nu, counts.n_terms == 1);
       auto& [x, y, z] = unit[done / lanes];
       if (plane == 0) {
         x = drawn.re;
@@ -121,19 +115,36 @@ void draw_waves(const Philox& philox, std::uint32_t sample, int component, const
 
   for (int axis = 0; axis < ndim; ++axis) {
     const Run refills = words(4 + axis);
-    const float* scales = law.metrics + axis;
+    const float* scales = law.metrics + term * ndim * ndim + axis;
     for (Index done = 0; done < count; done += lanes) {
       const auto& [x, y, z] = unit[done / lanes];
       Floats radians = ndim == 1 ? x * scales[0] : multiply_add(x, scales[0], y * scales[ndim]);
       if (ndim == 3) radians = multiply_add(z, scales[6], radians);
       const Floats coarse = radians * 0.159154937F;
       const Floats gap = magnitude(coarse) * 0x1p-23F;
-      const Floats fine = uniform(refills[done]) * (gap < 1 ? gap : splat<Floats>(1));
-      store(waves[axis] + done, fraction(coarse) + fraction(fine));
+      waves.coarse[axis][done / lanes] = coarse;
+      waves.fine[axis][done / lanes] = uniform(refills[done]) * (gap < 1 ? gap : splat<Floats>(1));
     }
   }
   const Run phases = words(7);
-  for (Index done = 0; done < count; done += lanes) store(waves[ndim] + done, phases[done]);
+  for (Index done = 0; done < count; done += lanes) waves.phases[done / lanes] = phases[done];
+}
+
+void draw_waves(std::array<std::uint32_t, 2> key, std::uint32_t sample, int component,
+                const WaveCounts& counts, const WaveLaw& law, const Waves& waves) {
+  const Philox philox(key);
+  for (Index first = 0; first < counts.n_waves();) {
+    const Index count = std::min<Index>(wave_run_length, counts.n_bands - first % counts.n_bands);
+    WaveRun run;
+    draw_wave_run(philox, sample, component, counts, law, first, count, run);
+    for (Index i = 0; i < count; ++i, ++first) {
+      for (int axis = 0; axis < counts.ndim; ++axis) {
+        waves.coarse[first * counts.ndim + axis] = run.coarse[axis][i / lanes][i % lanes];
+        waves.fine[first * counts.ndim + axis] = run.fine[axis][i / lanes][i % lanes];
+      }
+      waves.phases[first] = run.phases[i / lanes][i % lanes];
+    }
+  }
 }
 
 }  // namespace gumfield::GUMFIELD_TARGET

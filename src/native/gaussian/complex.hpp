@@ -49,6 +49,8 @@ GUMFIELD_INLINE void store_first(Value* destination, Vector vector, Index count)
   }
 }
 
+GUMFIELD_INLINE Floats magnitude(Floats x) { return x < 0 ? -x : x; }
+
 GUMFIELD_INLINE Floats square_root(Floats x) {
 #if defined(__AVX512F__)
   return _mm512_maskz_sqrt_ps(0xFFFF, x);

@@ -1,6 +1,6 @@
-#include "fourier.hpp"
+#include "gaussian/fourier.hpp"
 
-#include "components.hpp"
+#include "gaussian/components.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
 namespace {

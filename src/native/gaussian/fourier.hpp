@@ -1,7 +1,7 @@
 // Fourier sampling (the paper's Algorithm 3).
 #pragma once
 
-#include "gaussian.hpp"
+#include "gaussian/job.hpp"
 #include "targets.hpp"
 #include "threads.hpp"
 

@@ -1,4 +1,4 @@
-#include "fft.hpp"
+#include "gaussian/fft.hpp"
 
 #include <algorithm>
 

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "complex.hpp"
+#include "gaussian/complex.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
 

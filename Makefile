@@ -15,7 +15,7 @@ $(error On a cluster the environment's path can have no space. Add VENV=/a/path/
 endif
 
 .PHONY: paper quick compare test test-slow test-quick test-cluster test-install test-gpu
-.PHONY: beyond beyond-quick test-beyond lint bench env env-beyond lock
+.PHONY: beyond beyond-quick test-beyond lint bench env env-beyond core lock
 
 # These go through the environment, where no option in ARGS can replace them or be swallowed by
 # them. A CONFIG in the caller's environment belongs to some other program.
@@ -73,16 +73,32 @@ $(VENV)-peers/done: envs/peers.txt
 	"$(VENV)-peers/bin/python" -m pip install --quiet -r $<
 	touch "$@"
 
-env: $(VENV)/$(PINS).done
+env: core
 
-env-beyond: $(VENV)/beyond.done
+env-beyond: $(VENV)/beyond.done core
+
+test test-slow test-quick test-cluster test-gpu bench: core
+
+# The native core is built beside the Python source, and again after any edit to src/native. Where
+# CMake finds no compiler, everything runs on JAX.
+core: $(VENV)/$(PINS).done
+ifneq ($(GUMFIELD_BACKEND),jax)
+	@bin="$$(cd "$(VENV)/bin" && pwd)"; PATH="$$bin:$$PATH"; \
+	if [ -f "$(VENV)/core/build.ninja" ] || cmake -S src/native -B "$(VENV)/core" -G Ninja \
+		-DPython_EXECUTABLE="$$bin/python" --fresh >"$(VENV)/core.log" 2>&1; \
+	then cmake --build "$(VENV)/core" -- --quiet; \
+	else rm -f src/gumfield/_core.*.so; \
+		echo "No native core, so JAX will sample. Install GCC or Clang; see $(VENV)/core.log."; \
+	fi
+endif
 
 # Each stamp is written last, so an interrupted install is taken up again.
 $(VENV)/$(PINS).done: envs/$(PINS).txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gumfield needs Python 3.11 or newer: set PYTHON=")'
 	$(RUN) pip --version >/dev/null 2>&1 || $(PYTHON) -m venv --clear "$(VENV)"
 	$(RUN) pip install --quiet -r envs/$(PINS).txt
-	$(RUN) pip install --quiet --no-deps --no-build-isolation --editable .
+	$(RUN) pip install --quiet --no-deps --no-build-isolation --editable . \
+		--config-settings wheel.cmake=false --config-settings editable.mode=inplace
 	touch "$@"
 
 $(VENV)/dev.done: $(VENV)/beyond.done

@@ -1,10 +1,11 @@
-"""The memory limit, on stand-in control groups and devices."""
+"""The limits on memory and cores, on stand-in control groups and devices."""
 
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
-from gumfield._support import memory
+from gumfield._support import machine, memory
 
 GB = 10**9
 SLURM = "system.slice/slurmstepd.scope/job_7"
@@ -12,16 +13,24 @@ NO_LIMIT_V1 = 2**63 - 4096
 
 
 @pytest.fixture
-def capacity(tmp_path, monkeypatch):
-    def on(groups, limits, device=None):
+def control_groups(tmp_path, monkeypatch):
+    def install(groups, limits):
         for name, value in limits.items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{value}\n")
         if groups:
             (tmp_path / "own").write_text(f"{groups}\n")
-        monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
-        monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
-        monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: SimpleNamespace(total=16 * GB))
+        monkeypatch.setattr(machine, "_OWN_CGROUPS", tmp_path / "own")
+        monkeypatch.setattr(machine, "_CGROUP_ROOT", tmp_path)
+
+    return install
+
+
+@pytest.fixture
+def capacity(control_groups, monkeypatch):
+    def on(groups, limits, device=None):
+        control_groups(groups, limits)
+        monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=16 * GB))
         devices = [SimpleNamespace(memory_stats=lambda: device)]
         monkeypatch.setattr(memory.jax, "local_devices", lambda: devices)
         return memory.capacity.__wrapped__()
@@ -66,3 +75,22 @@ def test_the_tightest_limit_above_the_process_counts(capacity, groups, limits, e
 
 def test_a_gpu_is_not_capped_by_its_host(capacity):
     assert capacity("0::/", {"memory.max": 3 * GB}, {"bytes_limit": 80 * GB}) == 80 * GB
+
+
+@pytest.mark.parametrize(
+    ("groups", "limits", "expected"),
+    [
+        (None, {}, 8),
+        ("0::/", {"cpu.max": "max 100000"}, 8),
+        ("0::/", {"cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "6400000 100000"}, 8),
+        ("0::/a/b", {"a/cpu.max": "10000 100000", "a/b/cpu.max": "400000 100000"}, 1),
+        ("3:cpu,cpuacct:/a", {"cpu/a/cpu.cfs_quota_us": 2000, "cpu/a/cpu.cfs_period_us": 1000}, 2),
+        ("3:cpu,cpuacct:/a", {"cpu/a/cpu.cfs_quota_us": -1, "cpu/a/cpu.cfs_period_us": 1000}, 8),
+    ],
+)
+def test_a_quota_of_cpu_time_limits_the_cores(control_groups, monkeypatch, groups, limits, expected):
+    control_groups(groups, limits)
+    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(8), raising=False)
+    monkeypatch.setattr(machine, "_quota_in_cores", machine._quota_in_cores.__wrapped__)
+    assert machine.cores() == expected

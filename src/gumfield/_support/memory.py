@@ -1,17 +1,15 @@
 """Refusal of requests that cannot fit, before anything is allocated."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from functools import cache
-from pathlib import Path, PurePosixPath
 
 import jax
-import psutil
+
+from gumfield._support import machine
 
 # Kernels index their arrays with 32-bit integers.
 _MOST_SITES = 2**31 - 1
-_OWN_CGROUPS = Path("/proc/self/cgroup")
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
+# Importing JAX takes more than this, so there is no need to ask whether it fits.
+_SURELY_FITS = 2**27
 
 
 class TooLarge(MemoryError):
@@ -29,32 +27,13 @@ class TooLarge(MemoryError):
 def capacity() -> int:
     """Bytes on the default device: a GPU's own, or what the system lets this process have."""
     device_limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    return device_limit or min([psutil.virtual_memory().total, *_cgroup_limits()])
-
-
-def _cgroup_limits() -> Iterator[int]:
-    """Slurm and systemd limit the process's own group or one above it, and containers the root."""
-    try:
-        groups = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
-    except OSError:
-        return
-    for _, controllers, group in groups:
-        if not controllers:  # Version 2.
-            root, name = _CGROUP_ROOT, "memory.max"
-        elif "memory" in controllers.split(","):
-            root, name = _CGROUP_ROOT / "memory", "memory.limit_in_bytes"
-        else:
-            continue
-        innermost = PurePosixPath(group.lstrip("/"))
-        for folder in (innermost, *innermost.parents):
-            with suppress(OSError, ValueError):  # No such file, or "max".
-                yield int((root / folder / name).read_text())
+    return device_limit or machine.memory_bytes()
 
 
 def require(n_bytes: int, largest_array: int, request: str, remedy: str) -> None:
     """Raise ``TooLarge`` if ``request`` cannot be met."""
     need = f"{request} needs about {n_bytes / 1e9:,.1f} GB of memory"
-    if n_bytes > capacity():
+    if n_bytes > _SURELY_FITS and n_bytes > capacity():
         raise TooLarge(f"{need}, and there is {capacity() / 1e9:,.1f} GB", remedy)
     if largest_array > _MOST_SITES:
         entries = f"{largest_array:,} entries in one array; the limit is {_MOST_SITES:,}"

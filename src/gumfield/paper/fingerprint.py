@@ -4,29 +4,56 @@ A job's code is what its step imports, and what ``paper/samplers/<name>.py`` imp
 its samplers. Two things are left out. Where a folder of ``samplers/`` holds a module per sampler,
 as ``gaussian/`` does, a job does not depend on the other samplers' modules in that folder. Nor
 does it depend on what a model's ``condition`` imports, since no job calls that.
+
+The core's C++ counts in the same way. For each folder of ``samplers/`` that a job uses, it is the
+bindings of that name and all that they include, but for the other samplers' files.
 """
 
 import ast
 import hashlib
+import re
 from collections.abc import Iterable, Iterator
 from functools import cache
+from importlib.machinery import EXTENSION_SUFFIXES
 from pathlib import Path
 
 import gumfield
 
 _ROOT = Path(gumfield.__file__).parent
+_NATIVE = _ROOT.parent / "native"
 
 
 def modules(step: str, samplers: Iterable[str] = ()) -> set[str]:
     """The gumfield modules behind ``step``, when it runs these samplers."""
     used = set(samplers)
     pending = {f"paper.{step.partition(':')[0]}", *(f"paper.samplers.{name}" for name in used)}
-    found, skipped = set(), _alternatives(used) | {"posterior.conditioning.conditioned"}
+    reached, skipped = set(), _alternatives(used) | {"posterior.conditioning.conditioned"}
     while pending:
         name = pending.pop()
-        found.add(name)
-        pending |= _imports(name) - found - skipped
-    return found
+        reached.add(name)
+        pending |= _imports(name) - reached - skipped
+    return reached
+
+
+def native_files(step: str, samplers: Iterable[str] = ()) -> set[Path]:
+    """The source files of the core behind ``step``. An installed package has the core alone."""
+    used = set(samplers)
+    names = modules(step, used)
+    if "samplers.native" not in names:
+        return set()
+    if not (_NATIVE / "CMakeLists.txt").is_file():
+        return set(_built_cores())
+    families = [path.name for path in _ROOT.glob("samplers/*") if f"samplers.{path.name}" in names]
+    pending = {_NATIVE / "bindings" / f"{name}.cpp" for name in ("python", *families)}
+    others = {name.removeprefix("samplers.").replace(".", "/") for name in _alternatives(used)}
+    reached = {_NATIVE / "CMakeLists.txt"}
+    while pending:
+        path = pending.pop()
+        reached.add(path)
+        headers = set(re.findall(r'#include "(.+)\.hpp"', path.read_text(encoding="utf-8")))
+        included = {_NATIVE / f"{name}.{end}" for name in headers - others for end in ("hpp", "cpp")}
+        pending |= set(filter(Path.is_file, included)) - reached
+    return reached
 
 
 @cache
@@ -34,7 +61,17 @@ def code_hash(step: str, samplers: tuple[str, ...] = ()) -> str:
     digest = hashlib.sha256()
     for name in sorted(modules(step, samplers)):
         digest.update(_source(name).encode())
+    for path in sorted(native_files(step, samplers)):
+        digest.update(path.read_bytes())
+        # A job that ran before an edit was compiled must run again once it is.
+        if path.suffix in (".cpp", ".hpp"):
+            is_stale = any(core.stat().st_mtime < path.stat().st_mtime for core in _built_cores())
+            digest.update(b"stale" * is_stale)
     return digest.hexdigest()[:16]
+
+
+def _built_cores() -> list[Path]:
+    return list(_ROOT.glob(f"_core{EXTENSION_SUFFIXES[0]}"))
 
 
 def _alternatives(used: set[str]) -> set[str]:
@@ -56,10 +93,10 @@ def _source(name: str) -> str:
 @cache
 def _imports(name: str) -> set[str]:
     """The modules that this one needs: what it imports, and its own package."""
-    named = {each.removeprefix("gumfield.") for each in _mentions(ast.parse(_source(name)))}
+    named = {full.removeprefix("gumfield.") for full in _mentions(ast.parse(_source(name)))}
     # The top package loads its names on first use, so only those that are used count.
-    named = {_public_names().get(each, each) for each in named} | {name.rpartition(".")[0]}
-    return {each for each in named if each and _path(each).is_file()}
+    named = {_public_names().get(short, short) for short in named} | {name.rpartition(".")[0]}
+    return {module for module in named if module and _path(module).is_file()}
 
 
 @cache
@@ -75,11 +112,11 @@ def _mentions(tree: ast.AST) -> Iterator[str]:
     nodes, top = list(ast.walk(tree)), set()
     for node in nodes:
         if isinstance(node, ast.ImportFrom) and str(node.module).split(".")[0] == "gumfield":
-            yield from [str(node.module), *(f"{node.module}.{each.name}" for each in node.names)]
-        for each in node.names if isinstance(node, ast.Import) else ():
-            if each.name.split(".")[0] == "gumfield":
-                top.add(each.asname or "gumfield")
-                yield each.name
+            yield from [str(node.module), *(f"{node.module}.{alias.name}" for alias in node.names)]
+        for alias in node.names if isinstance(node, ast.Import) else ():
+            if alias.name.split(".")[0] == "gumfield":
+                top.add(alias.asname or "gumfield")
+                yield alias.name
     for node in nodes:
         if isinstance(node, ast.Attribute) and getattr(node.value, "id", None) in top:
             yield f"gumfield.{node.attr}"

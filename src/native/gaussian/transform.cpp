@@ -136,14 +136,14 @@ void RealTransform::pair_rows(const HalfSpectrum& spectrum, const Index* places,
   const auto add_edge = [&](Index column) {
     const Complex* values = spectrum.panel((column - form_.first_column) / lanes);
     const Index lane = (column - form_.first_column) % lanes;
-    Complex a{};
-    Complex b{};
-    for (int i = 0; i < lanes; ++i) {
-      a.re[i] = values[places[i]].re[lane];
-      a.im[i] = values[places[i]].im[lane];
-      b.re[i] = values[places[lanes + i]].re[lane];
-      b.im[i] = values[places[lanes + i]].im[lane];
+    float re[block_rows];
+    float im[block_rows];
+    for (int i = 0; i < block_rows; ++i) {
+      re[i] = values[places[i]].re[lane];
+      im[i] = values[places[i]].im[lane];
     }
+    const Complex a{load<Floats>(re), load<Floats>(im)};
+    const Complex b{load<Floats>(re + lanes), load<Floats>(im + lanes)};
     Complex& direct = paired[wrapped(column)];
     Complex& mirrored = paired[wrapped(-column)];
     direct = direct + (a + times_i(b)) * form_.edge_weight;

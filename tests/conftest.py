@@ -14,6 +14,18 @@ def pytest_configure(config):
     helpers.SEED = config.getoption("seed")
 
 
+@pytest.fixture(params=["core", "jax"])
+def backend(request):
+    """Runs a test on the core's widest instruction set, and again on JAX."""
+    from gumfield.samplers import native
+
+    name = "jax" if request.param == "jax" else native.backends()[-1]
+    if request.param == "core" and name == "jax":
+        pytest.skip("the core was not built")
+    with native.using(name):
+        yield request.param
+
+
 @pytest.fixture
 def gumfield(tmp_path, monkeypatch, capsys):
     """Runs the command in an empty folder. Returns its output, or its one-line error.

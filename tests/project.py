@@ -93,4 +93,4 @@ class Project:
 
     def edit(self, module):
         with (self.folder / "src" / "gumfield" / module).open("a") as file:
-            file.write("\nEDITED = True\n")
+            file.write("\nEDITED = True\n" if module.endswith(".py") else "// Edited.\n")

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gumfield as gf
-from gumfield.samplers.gaussian import programs
+from gumfield.samplers import native
 
 MATERN = gf.Matern(0.9)
 DGUM, POTTS = gf.DGUM(3, MATERN), gf.Potts(3, 1.5)
@@ -30,7 +30,7 @@ quick_properties = settings(max_examples=8, deadline=None, derandomize=True, dat
 
 @pytest.mark.slow
 @each_sampler
-def test_jit_and_vmap_give_the_same_fields(draw):
+def test_jit_and_vmap_give_the_same_fields(backend, draw):
     keys = jax.random.split(jax.random.key(0), 2)
     batched = jax.jit(jax.vmap(draw))(keys)  # First, so that the set-up happens inside a trace.
     np.testing.assert_allclose(batched, [draw(key) for key in keys], atol=1e-5)
@@ -46,7 +46,7 @@ def test_exports_for_cuda_as_plain_xla(draw):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["gaussian", "spectral", "chromatic"])
-def test_double_precision_mode_changes_nothing(name):
+def test_double_precision_mode_changes_nothing(backend, name):
     with jax.enable_x64():
         wide = SAMPLERS[name](0)
     assert wide.dtype == SAMPLERS[name](0).dtype
@@ -54,7 +54,7 @@ def test_double_precision_mode_changes_nothing(name):
 
 
 @pytest.mark.slow
-def test_no_rank_is_promoted_silently():
+def test_no_rank_is_promoted_silently(backend):
     turned = gf.DGUM(3, gf.Matern((0.9, 2), angle=0.3))
     calls = [
         *SAMPLERS.values(),
@@ -103,7 +103,7 @@ def test_new_keys_and_parameters_do_not_compile(caplog):
         gf.Potts(3, beta).run(seed, (34, 30), max_sweeps=20 + seed)
         return sum("Compiling" in record.message for record in caplog.records)
 
-    with jax.log_compiles():
+    with native.using("jax"), jax.log_compiles():
         first = draw_all(0, 1.0, 1.0, 1.0)
         assert first >= 4
         assert draw_all(1, 1.02, 1.01, 2) == first
@@ -230,14 +230,3 @@ assert not {"scipy.special", "scipy.linalg", "gumfield.posterior"} & set(sys.mod
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["fourier", "spectral"])
-@pytest.mark.parametrize("n_classes", [2, 4])
-def test_staged_calls_on_a_large_grid_equal_the_single_program(method, n_classes):
-    model, shape = gf.DGUM(n_classes, MATERN), (730, 725)
-    assert np.prod(shape) >= 2 * programs.STAGED_CELLS
-    for draw in (model.sample, model.sample_latent):
-        batch = functools.partial(draw, shape=shape, method=method, n_samples=2)
-        np.testing.assert_allclose(batch(3), jax.jit(batch)(3), atol=1e-5)

@@ -40,6 +40,26 @@ def test_which_samplers_depend_on_a_module(pattern, users):
         assert {s for s in SAMPLERS if name in fingerprint.modules(STEP, [s])} == users, name
 
 
+@pytest.mark.parametrize(
+    ("pattern", "users"),
+    [
+        ("CMakeLists.txt", set(SAMPLERS)),
+        ("philox.hpp", set(SAMPLERS)),
+        ("threads.cpp", set(SAMPLERS)),
+        ("gaussian/fft.*", {"fourier", "spectral"}),
+        ("gaussian/fourier.*", {"fourier"}),
+        ("gaussian/spectral.*", {"spectral"}),
+        ("gaussian/waves.*", {"spectral"}),
+        ("potts/*", {"gibbs", "synchronous"}),
+    ],
+)
+def test_which_samplers_depend_on_a_file_of_the_core(pattern, users):
+    paths = list((PACKAGE.parent / "native").glob(pattern))
+    assert paths
+    for path in paths:
+        assert {s for s in SAMPLERS if path in fingerprint.native_files(STEP, [s])} == users, path
+
+
 def module_name(path):
     return ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__")
 

@@ -131,6 +131,7 @@ def test_a_config_change_runs_only_its_jobs(project, changes, expected):
     [
         ("samplers/gaussian/fourier.py", {cost("fourier"), *PAIRED}),
         ("samplers/gaussian/nufft.py", {cost("spectral"), *PAIRED, "statistics/spectral/K3"}),
+        ("../native/gaussian/fourier.cpp", {cost("fourier"), *PAIRED}),
         ("samplers/potts/conditional.py", {cost("gibbs"), *PAIRED}),
         ("paper/figures/style.py", set()),
     ],

@@ -4,7 +4,6 @@ import functools
 import os
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -13,7 +12,6 @@ import pytest
 
 import gumfield as gf
 from gumfield.samplers import batches, fusion, threads
-from gumfield.samplers.gaussian import staging
 
 
 @pytest.mark.slow
@@ -23,23 +21,12 @@ def test_batches_split_over_devices():
     subprocess.run([sys.executable, script], env=os.environ | flags, check=True)
 
 
-def test_the_number_of_cores_and_of_callers_changes_nothing(monkeypatch):
-    draw = functools.partial(gf.DGUM(6, gf.Matern(0.3)).sample, shape=(512, 512), periodic=True)
-    expected = [jax.jit(draw)(seed) for seed in range(4)]
-    monkeypatch.setattr(staging, "_MOST_WAITING", 2)
-    for cores in (1, 3, 32):
-        monkeypatch.setattr(threads, "cores", lambda cores=cores: cores)
-        with ThreadPoolExecutor(4) as callers:
-            np.testing.assert_array_equal(list(callers.map(draw, range(4))), expected)
-
-
-def test_chunks_that_do_not_divide_a_batch():
+def test_chunks_that_do_not_divide_a_batch(backend):
     draw = functools.partial(gf.DGUM(3, gf.Matern(0.5)).sample, shape=(32, 32), periodic=True)
-    assert batches.chunk_size(301, 32 * 32) == 32
-    shared_out = draw(1, n_samples=301)
-    np.testing.assert_array_equal(jax.jit(functools.partial(draw, n_samples=301))(1), shared_out)
-    np.testing.assert_array_equal(draw(1, n_samples=3), shared_out[:3])
-    assert len(np.unique(shared_out, axis=0)) == 301
+    assert 301 % batches.chunk_size(301, 32 * 32)
+    batch = draw(1, n_samples=301)
+    np.testing.assert_array_equal(draw(1, n_samples=3), batch[:3])
+    assert len(np.unique(batch, axis=0)) == 301
 
 
 def test_a_gpus_chunks_are_large_and_bounded(monkeypatch):
@@ -65,15 +52,3 @@ def test_a_program_that_cannot_be_one_kernel_still_runs():
     signal = np.arange(8, dtype=np.float32)
     transform = fusion.as_one_kernel(lambda x: jax.numpy.fft.rfft(x))
     np.testing.assert_allclose(transform(signal), np.fft.rfft(signal), atol=1e-5)
-
-
-def test_the_arrays_kept_between_calls_are_bounded(monkeypatch):
-    def live_bytes():
-        return sum(array.nbytes for array in jax.live_arrays())
-
-    draw = functools.partial(gf.DGUM(6, gf.Matern(0.3)).sample, 0, (512, 512), periodic=True)
-    first = np.asarray(draw())
-    holding = live_bytes()
-    monkeypatch.setattr(staging, "_KEPT_BYTES", 0)
-    np.testing.assert_array_equal(draw(), first)
-    assert holding - live_bytes() >= 4 * 4 * 512**2

@@ -8,7 +8,6 @@ from scipy import stats
 import gumfield as gf
 from gumfield import theory
 from gumfield.prior import latent_prior
-from gumfield.samplers.gaussian import programs
 from gumfield.shares import scores
 from helpers import N_ERRORS, seeded
 
@@ -41,18 +40,17 @@ def test_constant_shares_give_the_field_of_a_model_with_them(spread):
 @pytest.mark.parametrize(
     ("shape", "options"),
     [
-        ((7,), {"padding": 0}),  # An odd torus, whose sites are not paired.
-        ((4, 10), {"method": "spectral"}),  # Its window starts in the middle of a pair.
+        ((7,), {"padding": 0}),  # An odd torus.
+        ((4, 10), {"method": "spectral"}),
         ((3, 4, 5), {}),
-        ((515, 511), {}),  # In stages.
+        ((515, 511), {}),  # On several threads.
     ],
 )
-def test_every_site_gets_its_own_share(shape, options):
+def test_every_site_gets_its_own_share(backend, shape, options):
     wanted = np.random.default_rng(seeded(0)).integers(3, size=shape)
     shares = [wanted == label for label in range(3)]
     model = gf.DGUM(3, gf.Matern(3.0))
     np.testing.assert_array_equal(model.sample(0, shape, proportions=shares, **options), wanted)
-    assert (np.prod(shape) >= programs.STAGED_CELLS) == (shape == (515, 511))
 
 
 def test_the_latent_field_moves_by_the_means_also_under_jit():

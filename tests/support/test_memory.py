@@ -89,7 +89,9 @@ def test_a_gpu_is_not_capped_by_its_host(capacity):
         ("3:cpu,cpuacct:/a", {"cpu/a/cpu.cfs_quota_us": -1, "cpu/a/cpu.cfs_period_us": 1000}, 8),
     ],
 )
-def test_a_quota_of_cpu_time_limits_the_cores(control_groups, monkeypatch, groups, limits, expected):
+def test_a_quota_of_cpu_time_limits_the_cores(
+    control_groups, monkeypatch, groups, limits, expected
+):
     control_groups(groups, limits)
     monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(8), raising=False)
     monkeypatch.setattr(machine, "_quota_in_cores", machine._quota_in_cores.__wrapped__)

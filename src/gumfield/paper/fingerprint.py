@@ -51,7 +51,9 @@ def native_files(step: str, samplers: Iterable[str] = ()) -> set[Path]:
         path = pending.pop()
         reached.add(path)
         headers = set(re.findall(r'#include "(.+)\.hpp"', path.read_text(encoding="utf-8")))
-        included = {_NATIVE / f"{name}.{end}" for name in headers - others for end in ("hpp", "cpp")}
+        included = {
+            _NATIVE / f"{name}.{end}" for name in headers - others for end in ("hpp", "cpp")
+        }
         pending |= set(filter(Path.is_file, included)) - reached
     return reached
 

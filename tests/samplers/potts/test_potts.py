@@ -7,7 +7,6 @@ import pytest
 from scipy import special, stats
 
 import gumfield as gf
-from gumfield.samplers import native
 from gumfield.samplers.potts import conditional
 from helpers import assert_mean, seeded
 from potts_reference import assert_potts_law, exact_agreement, neighbor_pairs
@@ -17,13 +16,6 @@ REFERENCE_CASES = [
     ((4, 4), True, gf.Potts(2, 0.5, 4), 0.656372),
     ((3, 3), False, gf.Potts(3, 0.5, 8), 0.551021),
 ]
-
-
-@pytest.fixture(params=sorted({"jax", native.backends()[-1]}))
-def backend(request):
-    """JAX, and the core if it was built. ``test_native_gibbs.py`` compares its instruction sets."""
-    with native.using(request.param):
-        yield
 
 
 @pytest.mark.parametrize(("shape", "periodic", "model", "expected"), REFERENCE_CASES)

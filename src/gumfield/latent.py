@@ -235,7 +235,9 @@ class LatentModel(ABC):
     def _field(self) -> plans.LatentFields:
         return plans.field(self._covariances, self._levels)
 
-    def _centred(self, request: plans.FieldRequest) -> tuple[plans.LatentFields, plans.FieldRequest]:
+    def _centred(
+        self, request: plans.FieldRequest
+    ) -> tuple[plans.LatentFields, plans.FieldRequest]:
         """What to ask the samplers for, to get the fields themselves without their levels."""
         count = self._output.n_components
         return self._field._replace(levels=(0.0,) * count), request._replace(output=Stack(count))

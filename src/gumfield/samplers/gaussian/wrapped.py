@@ -27,7 +27,7 @@ _NARROW_RATE = 1.25
 _BAND_LIMITED = 1.8
 # Exponentials are followed down to e to the minus this, which keeps them normal float32 numbers.
 _DEPTH = 80
-# NumPy holds each Gaussian's factor whole, so on a longer side XLA's fused loops are worth compiling.
+# NumPy holds each Gaussian's factor whole, so on a longer side XLA's fused loops are worth it.
 _LONGEST_ON_HOST = 2**14
 
 

@@ -63,6 +63,6 @@ def test_a_stored_warning_takes_the_spelling_of_each_caller():
 
 
 def test_streaming_warns_too(tmp_path, monkeypatch):
-    monkeypatch.setattr(gf.maps.sampling, "STREAMED_SITES", 10)
+    monkeypatch.setattr("gumfield.tasks.sample.STREAMED_SITES", 10)
     with pytest.warns(gf.CovarianceWarning, match="weave"):
         gf.maps.sample_to_file(tmp_path / "a.nc", LONG, (9, 9))

@@ -28,7 +28,7 @@ def weight_table(beta: float | Array) -> Table:
     """``exp(β (count − 4))`` in single precision. The shift by 4 keeps it in range."""
     xp = jnp if is_traced(beta) else np
     coupling = xp.minimum(beta, _LARGEST_BETA)
-    weights = xp.exp(coupling * np.float32([-4, -3, -2, -1, 4])).astype(np.float32)
+    weights = xp.exp(coupling * np.array([-4, -3, -2, -1, 4], np.float32)).astype(np.float32)
     # The weights of 4 to 7 are products, whose rounding is part of a seed's field.
     below_four, eight = weights[:4], weights[4:]
     return xp.concatenate([below_four, below_four * eight, eight])

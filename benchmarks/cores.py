@@ -1,4 +1,4 @@
-"""Two cores against one. JAX counts its cores as it starts, so each contender is a process."""
+"""The throughput of two cores in one process, against that of two processes with a core each."""
 
 import multiprocessing
 import os
@@ -14,14 +14,15 @@ import gumfield as gf
 from benchmarks import tasks
 from benchmarks.race import Row, Work, race
 
-_NAMES = [
-    "Fourier, 1024², K = 3",
-    "Fourier, 1024², K = 7",
-    "spectral, 1024², K = 7",
-    "30 Gibbs sweeps, 1024², K = 7",
-    "Fourier, 256 maps of 128², K = 4",
-    "20 Gibbs sweeps, 512 maps of 32², K = 4",
-]
+_TASKS = {
+    "Fourier, 1024², K = 2": tasks.fourier(2, 1024),
+    "Fourier, 1024², K = 7": tasks.fourier(7, 1024),
+    "spectral, 1024², K = 7": tasks.spectral(7, 1024),
+    "Gibbs to its stop, 1024², K = 2": tasks.gibbs(2, 1024),
+    "30 Gibbs sweeps, 1024², K = 7": tasks.gibbs(7, 1024, n_sweeps=30),
+    "Fourier, 256 maps of 128², K = 4": tasks.fourier(4, 128, n_samples=256),
+    "20 Gibbs sweeps, 512 maps of 32², K = 4": tasks.gibbs(4, 32, n_samples=512, n_sweeps=20),
+}
 
 
 def _start(cores: list[int]) -> None:
@@ -31,7 +32,7 @@ def _start(cores: list[int]) -> None:
 
 @cache
 def _work(name: str) -> Work:
-    return tasks.TARGETS[name][0](gf)
+    return _TASKS[name](gf)
 
 
 def _turn(name: str) -> float:
@@ -45,16 +46,16 @@ def cores(rounds: int) -> Iterator[Row]:
     with ExitStack() as stack:
         one, other, both = (
             stack.enter_context(
-                ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (own,))
+                ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (cpus,))
             )
-            for own in ([first], [second], [first, second])
+            for cpus in ([first], [second], [first, second])
         )
 
         def seconds(name: str, *pools: ProcessPoolExecutor) -> float:
             turns = [pool.submit(_turn, name) for pool in pools]
             return float(np.mean([turn.result() for turn in turns]))
 
-        for name in _NAMES:
+        for name in _TASKS:
             seconds(name, one, other, both)
             alone, shared, apart = np.transpose(
                 [
@@ -62,6 +63,7 @@ def cores(rounds: int) -> Iterator[Row]:
                     for _ in range(rounds)
                 ]
             )
-            yield Row(f"two cores / one: {name}", alone / shared, at_least=1.6)
             # Virtual cores may share a real one. No design can beat two unrelated processes.
-            yield Row("the same for two processes that share nothing", 2 * alone / apart)
+            gain = f"{np.median(alone / shared):.2f} times one core"
+            what = f"two cores / two separate processes: {name} ({gain})"
+            yield Row(what, apart / (2 * shared), at_least=0.85)

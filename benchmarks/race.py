@@ -37,6 +37,12 @@ class Row:
         return f"| {self.name} | {median:.{digits}f} | {spread} | {target} | {verdict} |"
 
 
+def speed_up(name: str, old: np.ndarray, new: np.ndarray, target: float) -> Row:
+    """The row for the seconds that the release and this version took in each round."""
+    before, now = (f"{1e3 * np.median(seconds):,.2f}" for seconds in (old, new))
+    return Row(f"times faster: {name} ({before} → {now} ms)", old / new, at_least=target)
+
+
 def race(rounds: int, **contenders: Work) -> dict[str, np.ndarray]:
     """Warm seconds per call, per round. A turn is the median of the calls that fit in 50 ms."""
     for work in contenders.values():

@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-COMMIT = "fa2d4b9"
+COMMIT = "5388235"
 NAME = "gumfield_released"
 _FOLDER = tempfile.TemporaryDirectory(prefix="gumfield-")
 

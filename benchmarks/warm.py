@@ -8,14 +8,29 @@ import numpy as np
 
 import gumfield as gf
 from benchmarks import released, tasks
-from benchmarks.race import Row, Work, floors, race
+from benchmarks.race import Row, Work, floors, race, speed_up
 
 
-def release(rounds: int) -> Iterator[Row]:
-    for name, (task, target) in tasks.TARGETS.items():
-        t = race(rounds, old=task(released.package()), new=task(gf))
-        name = f"times faster than {released.COMMIT}: {name} ({1e3 * np.median(t['new']):.3g} ms)"
-        yield Row(name, t["old"] / t["new"], at_least=target)
+def gaussian(rounds: int) -> Iterator[Row]:
+    return _against_release(tasks.GAUSSIAN, rounds)
+
+
+def gibbs(rounds: int) -> Iterator[Row]:
+    return _against_release(tasks.GIBBS, rounds)
+
+
+def batches(rounds: int) -> Iterator[Row]:
+    return _against_release(tasks.BATCHES, rounds)
+
+
+def rare(rounds: int) -> Iterator[Row]:
+    return _against_release(tasks.RARE, rounds)
+
+
+def _against_release(targets: tasks.Targets, rounds: int) -> Iterator[Row]:
+    for name, (task, target) in targets.items():
+        seconds = race(rounds, old=task(released.package()), new=task(gf))
+        yield speed_up(name, seconds["old"], seconds["new"], target)
 
 
 def floor(rounds: int) -> Iterator[Row]:

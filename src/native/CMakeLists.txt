@@ -22,13 +22,14 @@ target_compile_options(common PUBLIC -Wall -Wextra)
 target_link_libraries(common PUBLIC Threads::Threads)
 
 # These are compiled once for each instruction set, each time in a namespace of its own.
+set(POTTS_SOURCES potts/gibbs.cpp potts/lockstep.cpp)
 set(KERNEL_SOURCES
   gaussian/components.cpp gaussian/fft.cpp gaussian/fourier.cpp gaussian/spectral.cpp
-  gaussian/transform.cpp gaussian/waves.cpp potts/gibbs.cpp)
+  gaussian/transform.cpp gaussian/waves.cpp ${POTTS_SOURCES})
 # Far from the origin a frequency's last bit shows, so waves round alike everywhere.
 set_source_files_properties(gaussian/waves.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 # A label that rounding changes would change its neighbours, so Gibbs rounds alike everywhere.
-set_source_files_properties(potts/gibbs.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
+set_source_files_properties(${POTTS_SOURCES} PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 
 set(TARGETS generic)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")

@@ -2,12 +2,11 @@
 // a time. The arithmetic is that of gumfield/samplers/potts/conditional.py, in the same order and
 // with no fused multiply-add, so the two give the same labels.
 //
-// A site is a byte, and a counter of Philox serves four sites. So a 32-bit lane holds the sites of
-// one counter, each byte goes with one of its four words, and nothing moves between lanes.
+// A site is a byte, and the four bytes of a 32-bit lane go with that lane of four vectors of random
+// words. So nothing moves between lanes.
 //
 // Each way of drawing has two steps. `summarize` reduces the neighbours of a vector of sites to a
-// `Summary`, and the caller lays those end to end across rows. `draw` then works on full vectors,
-// however short the rows are.
+// `Summary`, and `draw` takes that to labels. It draws only the first `n_bytes` of each lane.
 #pragma once
 
 #include <array>
@@ -80,17 +79,19 @@ class ByClass {
     return counts;
   }
 
-  GUMFIELD_INLINE Bytes draw(const Summary& counts, const FourWords& random) const {
+  GUMFIELD_INLINE Bytes draw(const Summary& counts, const FourWords& random,
+                             int n_bytes = 4) const {
     Ints labels{};
 #pragma GCC unroll 4
-    for (int site = 3; site >= 0; --site) {
+    for (int byte = 3; byte >= 0; --byte) {
+      if (byte >= n_bytes) continue;
       Floats bounds[n_classes];
 #pragma GCC unroll 8
       for (int label = 0; label < n_classes; ++label) {
-        const Floats weight = weight_(counts[label / 2], 8 * site + 4 * (label % 2));
+        const Floats weight = weight_(counts[label / 2], 8 * byte + 4 * (label % 2));
         bounds[label] = label == 0 ? weight : bounds[label - 1] + weight;
       }
-      const Floats target = uniform(random.word[site]) * bounds[n_classes - 1];
+      const Floats target = uniform(random.word[byte]) * bounds[n_classes - 1];
       labels <<= 8;
 #pragma GCC unroll 8
       for (int label = 0; label < n_classes - 1; ++label) {
@@ -142,27 +143,29 @@ class ByNeighbor {
 
   static GUMFIELD_INLINE Summary summarize(const Neighbors& neighbors) { return neighbors; }
 
-  GUMFIELD_INLINE Bytes draw(const Summary& neighbors, const FourWords& random) const {
+  GUMFIELD_INLINE Bytes draw(const Summary& neighbors, const FourWords& random,
+                             int n_bytes = 4) const {
     const Neighbors counts = counts_at_first(neighbors);
     Words labels{};
 #pragma GCC unroll 4
-    for (int site = 0; site < 4; ++site) {
+    for (int byte = 0; byte < 4; ++byte) {
+      if (byte >= n_bytes) break;
       Floats starts[n_neighbors];
       Floats total = base_total_;
 #pragma GCC unroll 8
       for (int index = 0; index < n_neighbors; ++index) {
         starts[index] = total;
-        total += excess_(counts[index], 8 * site);
+        total += excess_(counts[index], 8 * byte);
       }
-      const Floats target = uniform(random.word[site]) * total;
+      const Floats target = uniform(random.word[byte]) * total;
       const Floats by_base = target * inverse_base_;
       Words chosen = bit_cast<Words>(to_ints(by_base < last_class_ ? by_base : last_class_));
-      chosen <<= 8 * site;
+      chosen <<= 8 * byte;
 #pragma GCC unroll 8
       for (int index = 0; index < n_neighbors; ++index) {
         chosen = target >= starts[index] ? bit_cast<Words>(neighbors[index]) : chosen;
       }
-      labels |= chosen & (0xFFU << 8 * site);
+      labels |= chosen & (0xFFU << 8 * byte);
     }
     return bit_cast<Bytes>(labels);
   }
@@ -190,5 +193,28 @@ class ByNeighbor {
   WeightTable excess_;
   Floats base_total_, inverse_base_, last_class_;
 };
+
+// Calls `use` with the conditional that serves this job.
+template <int n_classes = 2, class Use>
+void with_conditional(const GibbsJob& job, const Use& use) {
+  const bool has_diagonals = job.lattice.neighbors == 8;
+  if constexpr (n_classes > 8) {
+    has_diagonals ? use(ByNeighbor<8>(job)) : use(ByNeighbor<4>(job));
+  } else if (job.n_classes == n_classes) {
+    has_diagonals ? use(ByClass<n_classes, 8>(job)) : use(ByClass<n_classes, 4>(job));
+  } else {
+    with_conditional<n_classes + 1>(job, use);
+  }
+}
+
+// The labels of the start: the upper half of each word's product with K, which is below 256.
+GUMFIELD_INLINE Bytes uniform_labels(const FourWords& random, std::uint32_t n_classes) {
+  Words labels{};
+  for (int byte = 0; byte < 4; ++byte) {
+    const Words word = random.word[byte];
+    labels |= ((word >> 16) * n_classes + ((word & 0xFFFFU) * n_classes >> 16)) >> 16 << 8 * byte;
+  }
+  return bit_cast<Bytes>(labels);
+}
 
 }  // namespace gumfield::GUMFIELD_TARGET

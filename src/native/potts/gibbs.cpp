@@ -1,4 +1,5 @@
-// The chain: its start, its sweeps, and how they are shared among threads.
+// The chromatic sampler for one map at a time, with a vector along its rows. Batches of narrow maps
+// and the sequential sampler go to lockstep.cpp.
 //
 // A sweep is cut into passes. A pass takes the colours that follow each other on the same part of
 // the rows. No two of those rows are neighbours, so the pass is cut into bands of rows that depend
@@ -19,6 +20,7 @@
 #include "philox.hpp"
 #include "potts/conditional.hpp"
 #include "potts/lattice.hpp"
+#include "potts/lockstep.hpp"
 #include "potts/stopping.hpp"
 #include "vectors.hpp"
 
@@ -29,21 +31,86 @@ using std::int64_t;
 using std::uint32_t;
 using std::uint8_t;
 
-// The sites of one colour in a band.
+// The sites of one colour in a band. Its words and summaries then take 16 kB at K = 8. Half and
+// twice as many measured the same.
 constexpr int64_t band_sites = 2048;
-// The sites of a map for each thread that shares it.
+// A thread shares a map only if it gets this many sites, about 10 µs of work in each sweep.
 constexpr int64_t sites_per_thread = 1 << 14;
-// The words that are drawn at once.
-constexpr int word_group = 2 * vector_bytes;
+// Maps of this many sites are taken one at a time, so that memory does not grow with the threads.
+constexpr int64_t large_map = 1 << 22;
+
+// The labels of a lattice. A row holds its odd columns and then its even ones, with the border's
+// columns -1 and `width` among them. So the sites of a colour are contiguous within a row, and so
+// are their neighbours in any direction.
+//
+// A row ends with a vector of padding, so that a load which starts in it also ends in it. Threads
+// can then read one row while others write the next.
+class Image {
+ public:
+  explicit Image(const Lattice& lattice)
+      : lattice_(lattice),
+        even_columns_((lattice.width + 1) / 2 + 1),
+        stride_(lattice.width + 2 + vector_bytes),
+        labels_((lattice.height + 1) * stride_) {
+    std::memset(labels_.data(), outside, (lattice.height + 1) * stride_);
+  }
+
+  // The start of a row, which may be one step beyond the lattice. Row -1 stays outside.
+  const uint8_t* row(int64_t index) const {
+    return labels_.data() + (1 + wrapped(lattice_, lattice_.height, index)) * stride_;
+  }
+
+  // Where a column lies in a row. The column two further on lies next to it.
+  int64_t offset(int64_t column) const {
+    return column % 2 == 0 ? even_columns_ + column / 2 : (column + 1) / 2;
+  }
+
+  // Stores the labels of these sites, and on a torus repeats the ends of each row in its border.
+  void write(Colour sites, const uint8_t* labels) {
+    const int64_t width = lattice_.width;
+    const int64_t count = sites.columns.count;
+    const bool has_first = wraps(lattice_, width) && sites.columns.first == 0;
+    const bool has_last = wraps(lattice_, width) && sites.columns[count - 1] == width - 1;
+    const int64_t place = offset(sites.columns.first);
+    const int64_t before = offset(-1);
+    const int64_t after = offset(width);
+    const int64_t step = 2 * stride_;
+    uint8_t* start = labels_.data() + (1 + sites.rows.first) * stride_;
+    for (int64_t index = 0; index < sites.rows.count; ++index, labels += count) {
+      uint8_t* target = start + index * step;
+      std::memcpy(target + place, labels, count);
+      if (has_first) target[after] = labels[0];
+      if (has_last) target[before] = labels[count - 1];
+    }
+  }
+
+  // Copies a row out, with its columns in their own order.
+  void read(int64_t index, uint8_t* __restrict labels) const {
+    const uint8_t* even = row(index) + offset(0);
+    const uint8_t* odd = row(index) + offset(1);
+    const int64_t width = lattice_.width;
+    for (int64_t pair = 0; pair < width / 2; ++pair) {
+      labels[2 * pair] = even[pair];
+      labels[2 * pair + 1] = odd[pair];
+    }
+    if (width % 2 == 1) labels[width - 1] = even[width / 2];
+  }
+
+ private:
+  Lattice lattice_;
+  int64_t even_columns_, stride_;
+  AlignedArray<uint8_t> labels_;
+};
 
 // A thread's working space for one band.
 struct Scratch {
   Scratch(int64_t colour_sites, int64_t all_sites)
-      : stride((blocks_of(colour_sites, word_group) + 1) * word_group + vector_bytes),
+      : stride((blocks_of(colour_sites, vector_bytes) + 1) * vector_bytes),
         random(stride / vector_bytes),
         summaries(8 * stride),
         labels(all_sites + block_sites) {}
 
+  // Room for one colour, and for the vector that may run over its end.
   int64_t stride;
   AlignedArray<FourWords> random;
   // The parts of a `Summary`, `stride` apart.
@@ -54,8 +121,8 @@ struct Scratch {
 
 // Draws the labels of these sites of one colour, from the words in `scratch.random`.
 template <class Conditional>
-void draw_labels(const GibbsJob& job, const Image& image, Colour sites, const Scratch& scratch,
-                 uint8_t* labels) {
+void draw_labels(const Conditional& conditional, const Image& image, Colour sites,
+                 const Scratch& scratch, uint8_t* labels) {
   using Neighbors = typename Conditional::Neighbors;
   using Summary = typename Conditional::Summary;
   constexpr int n_neighbors = std::tuple_size_v<Neighbors>;
@@ -85,36 +152,13 @@ void draw_labels(const GibbsJob& job, const Image& image, Colour sites, const Sc
     }
   }
 
-  const Conditional conditional(job);
+  const Conditional local = conditional;  // No store to `labels` can change this copy.
   for (int64_t site = 0; site < sites.size(); site += vector_bytes) {
     Summary summary;
 #pragma GCC unroll 8
     for (int i = 0; i < n_parts; ++i) summary[i] = load<Bytes>(summaries + i * stride + site);
-    store(labels + site, conditional.draw(summary, random[site / vector_bytes]));
+    store(labels + site, local.draw(summary, random[site / vector_bytes]));
   }
-}
-
-using DrawLabels = void (*)(const GibbsJob&, const Image&, Colour, const Scratch&, uint8_t*);
-
-// The version of `draw_labels` for this many classes.
-template <int n_neighbors, int candidate = 2>
-DrawLabels draw_labels_for(int n_classes) {
-  if constexpr (candidate > 8) {
-    return draw_labels<ByNeighbor<n_neighbors>>;
-  } else {
-    return n_classes == candidate ? draw_labels<ByClass<candidate, n_neighbors>>
-                                  : draw_labels_for<n_neighbors, candidate + 1>(n_classes);
-  }
-}
-
-// Uniform labels: the upper half of each word's product with K, which is below 256.
-GUMFIELD_INLINE Bytes uniform_labels(const FourWords& random, uint32_t n_classes) {
-  Words labels{};
-  for (int site = 0; site < 4; ++site) {
-    const Words word = random.word[site];
-    labels |= ((word >> 16) * n_classes + ((word & 0xFFFFU) * n_classes >> 16)) >> 16 << 8 * site;
-  }
-  return bit_cast<Bytes>(labels);
 }
 
 // The state of a run. It serves one sample after the other.
@@ -126,11 +170,9 @@ class Chain {
         philox_(job.key),
         colours_(colours(job.lattice)),
         image_(job.lattice),
-        draw_labels_(job.lattice.neighbors == 4 ? draw_labels_for<4>(job.n_classes)
-                                                : draw_labels_for<8>(job.n_classes)),
         // A counter's four sites must lie in one band, so a band has a multiple of four rows.
         band_rows_(4 * blocks_of(band_sites, 4 * colours_[0].columns.count)),
-        limit_(blocks_of(threshold_percent * job.lattice.height * job.lattice.width, 100)) {
+        limit_(unsettled_limit(job.lattice)) {
     int64_t n_blocks = 0;
     for (uint32_t colour = 0; colour < colours_.size(); ++colour) {
       const Part rows = colours_[colour].rows;
@@ -188,7 +230,7 @@ class Chain {
   };
 
   int64_t n_bands(const Pass& pass) const { return blocks_of(pass.rows.count, band_rows_); }
-  int64_t plane_width() const { return (job_.lattice.width + 3) / 2; }
+  int64_t plane_width() const { return plane_length(job_.lattice.width); }
   bool is_checking() const { return history_ && sweep_ >= window; }
 
   // Gives every site a new label: a uniform one at sweep 0, and later one given its neighbours.
@@ -210,7 +252,9 @@ class Chain {
         draw_start(sites, scratch, labels);
       } else {
         draw_words(earlier_rows * sites.columns.count / 4, sites.size(), colour, scratch);
-        draw_labels_(job_, image_, sites, scratch, labels);
+        with_conditional(job_, [&](const auto& conditional) {
+          draw_labels(conditional, image_, sites, scratch, labels);
+        });
       }
       image_.write(sites, labels);
       labels += sites.size();
@@ -228,14 +272,9 @@ class Chain {
                  scratch.random.data(), blocks_of(n_sites, vector_bytes));
   }
 
-  // The start takes its words in the order of the JAX sampler's array: four planes, one for each
-  // parity of row and column, of the image with a border of one site.
+  // Uniform labels for these sites of one colour.
   void draw_start(Colour sites, const Scratch& scratch, uint8_t* labels) const {
-    const int64_t row = sites.rows.first + 1;
-    const int64_t column = sites.columns.first + 1;
-    const int64_t plane_height = (job_.lattice.height + 3) / 2;
-    const int64_t plane = 2 * (row % 2) + column % 2;
-    const int64_t first = (plane * plane_height + row / 2) * plane_width() + column / 2;
+    const int64_t first = start_word(job_.lattice, sites.rows.first, sites.columns.first);
     const int64_t n_drawn = first % 4 + sites.rows.count * plane_width();
     draw_words(first / 4, n_drawn, 0, scratch);
 
@@ -258,7 +297,9 @@ class Chain {
     if (is_checking() && unsettled_.load(std::memory_order_relaxed) < limit_) {
       int64_t count = 0;
       for (int64_t block = 0; block < n_blocks; ++block) {
-        count += history_->unsettled(first_block + block, labels + block * block_sites);
+        const auto bits =
+            bit_cast<Longs>(history_->unsettled(first_block + block, labels + block * block_sites));
+        for (int lane = 0; lane < lanes / 2; ++lane) count += __builtin_popcountll(bits[lane]);
       }
       unsettled_.fetch_add(count, std::memory_order_relaxed);
     }
@@ -272,9 +313,7 @@ class Chain {
   Philox philox_;
   std::vector<Colour> colours_;
   Image image_;
-  DrawLabels draw_labels_;
   int64_t band_rows_;
-  // The rule fires when fewer sites than this are unsettled.
   int64_t limit_;
   std::vector<Pass> passes_;
   std::optional<History> history_;
@@ -284,13 +323,25 @@ class Chain {
   alignas(64) std::atomic<int64_t> unsettled_{0};
 };
 
+// Whether a vector is better filled by samples than by a row. The widths are where the two measured
+// the same. Under the rule a group waits for its slowest member, which often takes three times the
+// mean. The limit on sites keeps a group in a cache of 512 kB.
+bool suits_lockstep(const GibbsJob& job) {
+  const int64_t widest = std::min<int64_t>(2 * job.n_samples - 1, job.use_rule ? 12 : 64);
+  return job.lattice.width <= widest && job.lattice.height * job.lattice.width <= 1 << 13;
+}
+
 }  // namespace
 
 void run_gibbs(const GibbsJob& job, Team& team) {
+  if (job.sequential || suits_lockstep(job)) {
+    run_in_lockstep(job, team);
+    return;
+  }
   // Threads either take whole samples, or share each one. The way with fewer idle threads wins.
   const int64_t sites = job.lattice.height * job.lattice.width;
   const int64_t sharing = std::clamp<int64_t>(sites / sites_per_thread, 1, team.size());
-  if (job.n_samples < sharing * blocks_of(job.n_samples, team.size())) {
+  if (sites >= large_map || job.n_samples < sharing * blocks_of(job.n_samples, team.size())) {
     Chain chain(job, team);
     for (int64_t sample = 0; sample < job.n_samples; ++sample) chain.run(sample);
     return;

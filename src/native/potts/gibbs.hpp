@@ -1,4 +1,4 @@
-// Chromatic Gibbs sampling of a Potts field: the paper's Algorithm 2, with its stopping rule.
+// Gibbs sampling of a Potts field: the paper's Algorithms 1 and 2, with its stopping rule.
 #pragma once
 
 #include <array>
@@ -25,6 +25,7 @@ struct GibbsJob {
   Lattice lattice;
   int n_classes;  // 2 to 255
   ClassWeights weights;
+  bool sequential;  // Algorithm 1 in place of the chromatic Algorithm 2.
   int max_sweeps;
   bool use_rule;  // Without the stopping rule, each run makes `max_sweeps` sweeps.
   std::int64_t n_samples;

@@ -9,13 +9,19 @@
 #include <array>
 #include <cstdint>
 
+#include "potts/gibbs.hpp"
 #include "vectors.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
 
 constexpr int window = 10;
-constexpr int threshold_percent = 5;
 constexpr int block_sites = 8 * vector_bytes;
+
+// The rule fires when fewer sites than this are unsettled.
+inline std::int64_t unsettled_limit(const Lattice& lattice) {
+  constexpr int percent = 5;
+  return blocks_of(percent * lattice.height * lattice.width, 100);
+}
 
 class History {
  public:
@@ -31,8 +37,9 @@ class History {
       past[bit * window + sweep % window] = slice(labels, bit);
   }
 
-  // How many of these labels differ from their site's most frequent class.
-  int unsettled(std::int64_t block, const std::uint8_t* labels) const {
+  // Where these labels differ from their site's most frequent class. Bit `v` of a byte stands for
+  // that byte of the block's vector `v`.
+  Words unsettled(std::int64_t block, const std::uint8_t* labels) const {
     const Words* past = images_.data() + block * n_bits_ * window;
     Words current[8];
     for (int bit = 0; bit < n_bits_; ++bit) current[bit] = slice(labels, bit);
@@ -59,10 +66,7 @@ class History {
         beaten |= beats([&](int bit) { return past[bit * window + image]; });
       }
     }
-    int count = 0;
-    for (int lane = 0; lane < lanes / 2; ++lane)
-      count += __builtin_popcountll(((Longs)beaten)[lane]);
-    return count;
+    return beaten;
   }
 
  private:
@@ -73,7 +77,7 @@ class History {
     Words digit, carry;
   };
 
-  // One bit of a block's labels. Bit `v` of each byte comes from the block's vector `v`.
+  // One bit of a block's labels.
   static GUMFIELD_INLINE Words slice(const std::uint8_t* labels, int bit) {
     Words sliced{};
 #pragma GCC unroll 10

@@ -5,12 +5,14 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import lru_cache
+from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gumfield._support.pytrees import is_traced
 from gumfield.samplers.potts.sublattices import OUTSIDE
 
 # At this β a class with one neighbour fewer has a weight of 2e-9, below the resolution of the
@@ -26,7 +28,15 @@ Table = Array | np.ndarray
 
 def weight_table(beta: float | Array) -> Table:
     """``exp(β (count − 4))`` in single precision. The shift by 4 keeps it in range."""
-    xp = jnp if is_traced(beta) else np
+    return _weights(beta, jnp) if isinstance(beta, jax.core.Tracer) else _plain_weights(beta)
+
+
+@lru_cache(maxsize=64)  # NumPy takes longer over this than the core over a map of 16² sites.
+def _plain_weights(beta: float) -> Table:
+    return _weights(beta, np)
+
+
+def _weights(beta: float | Array, xp: ModuleType) -> Table:
     coupling = xp.minimum(beta, _LARGEST_BETA)
     weights = xp.exp(coupling * np.array([-4, -3, -2, -1, 4], np.float32)).astype(np.float32)
     # The weights of 4 to 7 are products, whose rounding is part of a seed's field.

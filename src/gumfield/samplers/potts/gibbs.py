@@ -1,12 +1,12 @@
 """Gibbs sampling of a Potts field: sequential (the paper's Algorithm 1) and chromatic (2).
 
-On a CPU the native core makes the chromatic sampler's draws. The code here defines them.
+On a CPU the native core makes the same draws faster. The code here defines them.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,10 @@ from gumfield.samplers import batches, native, philox, threads
 from gumfield.samplers.fusion import isolated, varying_like
 from gumfield.samplers.potts import conditional, stopping
 from gumfield.samplers.potts.sublattices import OUTSIDE, Colour, Lattice, neighbor_offsets
+
+# The core gives each site of a sequential run up to 64 bytes in each image, which beyond this many
+# sites would be more memory than JAX takes.
+_MOST_SEQUENTIAL_SITES = 2**16
 
 #: Takes the labels of some sites' neighbours, and a uniform for each site, to new labels.
 DrawLabels = Callable[[Sequence[Array], Array], Array]
@@ -40,20 +44,14 @@ class GibbsSampler:
 
     def run(
         self, key: Array | np.ndarray, beta: float | Array, max_sweeps: int
-    ) -> tuple[Array, ...]:
+    ) -> Sequence[Array]:
         """The labels, the sweeps made, and whether the stopping rule fired."""
         table = conditional.weight_table(beta)
         if not self._is_native(key, beta):
             return self._run_in_jax(key, table, np.int32(max_sweeps))
-        lattice, batch = self.lattice, (self.n_samples,) if self.n_samples else ()
-        settings = self.n_classes, lattice.neighbors, lattice.periodic, max_sweeps, self.use_rule
-        results = [((*batch, *lattice.shape), np.uint8), (batch, np.int32), (batch, np.bool)]
-        kernel = native.Kernel(
-            "gibbs",
-            results,
-            lambda key, table, _: self._run_in_jax(key, table, np.int32(max_sweeps)),
-        )
-        return tuple(kernel(philox.key_words(key), table, np.array(settings, np.int32)))
+        settings = [max_sweeps, self.use_rule, self.sweep is sequential_sweep]
+        settings += [self.n_classes, self.lattice.neighbors, self.lattice.periodic]
+        return _kernel(self)(philox.key_words(key), table, np.array(settings, np.int32))
 
     def working_bytes(self, key: Array | np.ndarray, beta: float | Array) -> int:
         """About how much memory ``run`` needs beside its results."""
@@ -67,7 +65,9 @@ class GibbsSampler:
         return (8 + images_kept) * cells * batches.chunk_size(n_samples, height * width)
 
     def _is_native(self, key: Array | np.ndarray, beta: float | Array) -> bool:
-        return self.sweep is chromatic_sweep and native.serves(key, beta)
+        is_small = math.prod(self.lattice.shape) <= _MOST_SEQUENTIAL_SITES
+        has_kernel = self.sweep is chromatic_sweep or (self.sweep is sequential_sweep and is_small)
+        return has_kernel and native.serves(key, beta)
 
     @partial(jax.jit, static_argnums=0)
     def _run_in_jax(self, key: Array, table: Array, max_sweeps: Array) -> tuple[Array, ...]:
@@ -99,6 +99,16 @@ class GibbsSampler:
             planes = lax.fori_loop(np.int32(0), max_sweeps, lambda i, p: sweep(p, i + 1), planes)
             outcome = [max_sweeps, jnp.bool(False)]
         return lattice.image(planes), *outcome
+
+
+@lru_cache(maxsize=128)
+def _kernel(sampler: GibbsSampler) -> native.Kernel:
+    """The sampler in the core. ``src/native/bindings/potts.cpp`` reads the settings."""
+    batch = (sampler.n_samples,) if sampler.n_samples else ()
+    results = [((*batch, *sampler.lattice.shape), np.uint8), (batch, np.int32), (batch, np.bool)]
+    return native.Kernel(
+        "gibbs", results, lambda key, table, settings: sampler._run_in_jax(key, table, settings[0])
+    )
 
 
 def chromatic_sweep(

@@ -22,6 +22,7 @@
 #include "potts/lattice.hpp"
 #include "potts/lockstep.hpp"
 #include "potts/stopping.hpp"
+#include "scratch.hpp"
 #include "vectors.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
@@ -99,12 +100,12 @@ class Image {
  private:
   Lattice lattice_;
   int64_t even_columns_, stride_;
-  AlignedArray<uint8_t> labels_;
+  Scratch<uint8_t> labels_;
 };
 
 // A thread's working space for one band.
-struct Scratch {
-  Scratch(int64_t colour_sites, int64_t all_sites)
+struct Workspace {
+  Workspace(int64_t colour_sites, int64_t all_sites)
       : stride((blocks_of(colour_sites, vector_bytes) + 1) * vector_bytes),
         random(stride / vector_bytes),
         summaries(8 * stride),
@@ -119,17 +120,17 @@ struct Scratch {
   AlignedArray<uint8_t> labels;
 };
 
-// Draws the labels of these sites of one colour, from the words in `scratch.random`.
+// Draws the labels of these sites of one colour, from the words in `workspace.random`.
 template <class Conditional>
 void draw_labels(const Conditional& conditional, const Image& image, Colour sites,
-                 const Scratch& scratch, uint8_t* labels) {
+                 const Workspace& workspace, uint8_t* labels) {
   using Neighbors = typename Conditional::Neighbors;
   using Summary = typename Conditional::Summary;
   constexpr int n_neighbors = std::tuple_size_v<Neighbors>;
   constexpr int n_parts = std::tuple_size_v<Summary>;
-  uint8_t* const summaries = scratch.summaries.data();
-  const FourWords* const random = scratch.random.data();
-  const int64_t stride = scratch.stride;
+  uint8_t* const summaries = workspace.summaries.data();
+  const FourWords* const random = workspace.random.data();
+  const int64_t stride = workspace.stride;
   const int64_t width = sites.columns.count;
 
   // A row's last vector runs over into the next row's place, which is written after it.
@@ -194,7 +195,7 @@ class Chain {
 
     const int64_t rows = std::min(band_rows_, passes_[0].rows.count);
     for (int member = 0; member < std::min<int64_t>(team.size(), n_bands(passes_[0])); ++member) {
-      scratch_.emplace_back(rows * plane_width() + 3, rows * job.lattice.width);
+      workspaces_.emplace_back(rows * plane_width() + 3, rows * job.lattice.width);
     }
   }
 
@@ -237,50 +238,51 @@ class Chain {
   void update_all() {
     unsettled_.store(0, std::memory_order_relaxed);
     for (const Pass& pass : passes_) {
-      team_.for_each(n_bands(pass),
-                     [&](int64_t band, int member) { update_band(pass, band, scratch_[member]); });
+      team_.for_each(n_bands(pass), [&](int64_t band, int member) {
+        update_band(pass, band, workspaces_[member]);
+      });
     }
   }
 
-  void update_band(const Pass& pass, int64_t band, const Scratch& scratch) {
+  void update_band(const Pass& pass, int64_t band, const Workspace& workspace) {
     const int64_t earlier_rows = band * band_rows_;
     const Part rows{pass.rows[earlier_rows], std::min(band_rows_, pass.rows.count - earlier_rows)};
-    uint8_t* labels = scratch.labels.data();
+    uint8_t* labels = workspace.labels.data();
     for (uint32_t colour = pass.first_colour; colour < pass.end_colour; ++colour) {
       const Colour sites{rows, colours_[colour].columns};
       if (sweep_ == 0) {
-        draw_start(sites, scratch, labels);
+        draw_start(sites, workspace, labels);
       } else {
-        draw_words(earlier_rows * sites.columns.count / 4, sites.size(), colour, scratch);
+        draw_words(earlier_rows * sites.columns.count / 4, sites.size(), colour, workspace);
         with_conditional(job_, [&](const auto& conditional) {
-          draw_labels(conditional, image_, sites, scratch, labels);
+          draw_labels(conditional, image_, sites, workspace, labels);
         });
       }
       image_.write(sites, labels);
       labels += sites.size();
     }
     if (history_) {
-      remember(pass.first_block + band * pass.band_blocks, scratch.labels.data(),
-               labels - scratch.labels.data());
+      remember(pass.first_block + band * pass.band_blocks, workspace.labels.data(),
+               labels - workspace.labels.data());
     }
   }
 
-  // Fills `scratch.random` with the words for this many sites, from this counter on.
+  // Fills `workspace.random` with the words for this many sites, from this counter on.
   void draw_words(int64_t first_position, int64_t n_sites, uint32_t part,
-                  const Scratch& scratch) const {
+                  const Workspace& workspace) const {
     philox_.fill(static_cast<uint32_t>(first_position), sample_, sweep_, part,
-                 scratch.random.data(), blocks_of(n_sites, vector_bytes));
+                 workspace.random.data(), blocks_of(n_sites, vector_bytes));
   }
 
   // Uniform labels for these sites of one colour.
-  void draw_start(Colour sites, const Scratch& scratch, uint8_t* labels) const {
+  void draw_start(Colour sites, const Workspace& workspace, uint8_t* labels) const {
     const int64_t first = start_word(job_.lattice, sites.rows.first, sites.columns.first);
     const int64_t n_drawn = first % 4 + sites.rows.count * plane_width();
-    draw_words(first / 4, n_drawn, 0, scratch);
+    draw_words(first / 4, n_drawn, 0, workspace);
 
-    uint8_t* drawn = scratch.summaries.data();
+    uint8_t* drawn = workspace.summaries.data();
     for (int64_t site = 0; site < n_drawn; site += vector_bytes) {
-      store(drawn + site, uniform_labels(scratch.random[site / vector_bytes], job_.n_classes));
+      store(drawn + site, uniform_labels(workspace.random[site / vector_bytes], job_.n_classes));
     }
     for (int64_t index = 0; index < sites.rows.count; ++index) {
       std::memcpy(labels + index * sites.columns.count, drawn + first % 4 + index * plane_width(),
@@ -317,7 +319,7 @@ class Chain {
   int64_t limit_;
   std::vector<Pass> passes_;
   std::optional<History> history_;
-  std::vector<Scratch> scratch_;
+  std::vector<Workspace> workspaces_;
   uint32_t sample_ = 0;
   int sweep_ = 0;
   alignas(64) std::atomic<int64_t> unsettled_{0};

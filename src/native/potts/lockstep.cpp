@@ -14,6 +14,7 @@
 #include "potts/conditional.hpp"
 #include "potts/lattice.hpp"
 #include "potts/stopping.hpp"
+#include "scratch.hpp"
 #include "vectors.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
@@ -188,7 +189,7 @@ class Group {
   int64_t first_sample_;
   int size_, n_bytes_;
   int64_t n_sites_, n_blocks_;
-  AlignedArray<Bytes> labels_;
+  Scratch<Bytes> labels_;
   std::optional<History> history_;
   int sweep_ = 0;
 };

@@ -10,6 +10,7 @@
 #include <cstdint>
 
 #include "potts/gibbs.hpp"
+#include "scratch.hpp"
 #include "vectors.hpp"
 
 namespace gumfield::GUMFIELD_TARGET {
@@ -118,7 +119,7 @@ class History {
   }
 
   int n_classes_, n_bits_;
-  AlignedArray<Words> images_;  // By block, bit and image.
+  Scratch<Words> images_;  // By block, bit and image.
 };
 
 }  // namespace gumfield::GUMFIELD_TARGET

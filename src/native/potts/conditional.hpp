@@ -5,8 +5,9 @@
 // A site is a byte, and the four bytes of a 32-bit lane go with that lane of four vectors of random
 // words. So nothing moves between lanes.
 //
-// Each way of drawing has two steps. `summarize` reduces the neighbours of a vector of sites to a
-// `Summary`, and `draw` takes that to labels. It draws only the first `n_bytes` of each lane.
+// Each way of drawing has two steps. `summarize` reduces the neighbours of a vector of sites, which
+// `neighbor(index)` loads, to a `Summary`. `draw` takes that to labels, for the first `n_bytes` of
+// each lane.
 #pragma once
 
 #include <array>
@@ -60,21 +61,24 @@ class WeightTable {
 };
 
 // For up to 8 classes: every class is weighed.
-template <int n_classes, int n_neighbors>
+template <int n_classes>
 class ByClass {
  public:
-  using Neighbors = std::array<Bytes, n_neighbors>;
   // The counts of the classes. Each takes four bits, so two share a byte.
   using Summary = std::array<Bytes, (n_classes + 1) / 2>;
 
-  explicit ByClass(const GibbsJob& job) : weight_(job.weights) {}
+  explicit ByClass(const GibbsJob& job)
+      : weight_(job.weights), has_diagonals_(job.lattice.neighbors == 8) {}
 
-  static GUMFIELD_INLINE Summary summarize(const Neighbors& neighbors) {
+  template <class Neighbor>
+  GUMFIELD_INLINE Summary summarize(const Neighbor& neighbor) const {
     Summary counts{};
-#pragma GCC unroll 4
-    for (int label = 0; label < n_classes; label += 2) {
 #pragma GCC unroll 8
-      for (const Bytes& neighbor : neighbors) counts[label / 2] += tally(neighbor, label);
+    for (int index = 0; index < 8; ++index) {
+      if (index == 4 && !has_diagonals_) break;
+      const Bytes labels = neighbor(index);
+#pragma GCC unroll 4
+      for (int label = 0; label < n_classes; label += 2) counts[label / 2] += tally(labels, label);
     }
     return counts;
   }
@@ -125,35 +129,44 @@ class ByClass {
   }
 
   WeightTable weight_;
+  bool has_diagonals_;
 };
 
 // For more classes, at a cost that does not grow with K. Every class has the base weight, and what
 // a class has beyond it goes to its first neighbour.
-template <int n_neighbors>
 class ByNeighbor {
  public:
-  using Neighbors = std::array<Bytes, n_neighbors>;
-  using Summary = Neighbors;
+  // The neighbours themselves. Diagonal ones that the lattice lacks are outside.
+  using Summary = std::array<Bytes, 8>;
 
   explicit ByNeighbor(const GibbsJob& job)
       : excess_(job.weights, job.weights[0]),
         base_total_(splat<Floats>(static_cast<float>(job.n_classes) * job.weights[0])),
         inverse_base_(splat<Floats>(1 / job.weights[0])),
-        last_class_(splat<Floats>(job.n_classes - 1)) {}
+        last_class_(splat<Floats>(job.n_classes - 1)),
+        n_neighbors_(job.lattice.neighbors) {}
 
-  static GUMFIELD_INLINE Summary summarize(const Neighbors& neighbors) { return neighbors; }
+  template <class Neighbor>
+  GUMFIELD_INLINE Summary summarize(const Neighbor& neighbor) const {
+    Summary neighbors;
+#pragma GCC unroll 8
+    for (int index = 0; index < 8; ++index) {
+      neighbors[index] = index < 4 || n_neighbors_ == 8 ? neighbor(index) : splat<Bytes>(outside);
+    }
+    return neighbors;
+  }
 
   GUMFIELD_INLINE Bytes draw(const Summary& neighbors, const FourWords& random,
                              int n_bytes = 4) const {
-    const Neighbors counts = counts_at_first(neighbors);
+    const Summary counts = counts_at_first(neighbors);
     Words labels{};
 #pragma GCC unroll 4
     for (int byte = 0; byte < 4; ++byte) {
       if (byte >= n_bytes) break;
-      Floats starts[n_neighbors];
+      Floats starts[8];
       Floats total = base_total_;
 #pragma GCC unroll 8
-      for (int index = 0; index < n_neighbors; ++index) {
+      for (int index = 0; index < 8; ++index) {
         starts[index] = total;
         total += excess_(counts[index], 8 * byte);
       }
@@ -162,7 +175,7 @@ class ByNeighbor {
       Words chosen = bit_cast<Words>(to_ints(by_base < last_class_ ? by_base : last_class_));
       chosen <<= 8 * byte;
 #pragma GCC unroll 8
-      for (int index = 0; index < n_neighbors; ++index) {
+      for (int index = 0; index < 8; ++index) {
         chosen = target >= starts[index] ? bit_cast<Words>(neighbors[index]) : chosen;
       }
       labels |= chosen & (0xFFU << 8 * byte);
@@ -172,16 +185,16 @@ class ByNeighbor {
 
  private:
   // For each neighbour, the count of its class if it is the first of that class, and otherwise 0.
-  static GUMFIELD_INLINE Neighbors counts_at_first(const Neighbors& neighbors) {
-    Neighbors counts;
+  static GUMFIELD_INLINE Summary counts_at_first(const Summary& neighbors) {
+    Summary counts;
 #pragma GCC unroll 8
-    for (int index = 0; index < n_neighbors; ++index) {
+    for (int index = 0; index < 8; ++index) {
       counts[index] = neighbors[index] == outside ? Bytes{} : splat<Bytes>(1);
     }
 #pragma GCC unroll 8
-    for (int index = 0; index < n_neighbors; ++index) {
+    for (int index = 0; index < 8; ++index) {
 #pragma GCC unroll 8
-      for (int later = index + 1; later < n_neighbors; ++later) {
+      for (int later = index + 1; later < 8; ++later) {
         const Bytes taken = neighbors[later] == neighbors[index] ? counts[later] : Bytes{};
         counts[index] += taken;
         counts[later] -= taken;
@@ -192,16 +205,16 @@ class ByNeighbor {
 
   WeightTable excess_;
   Floats base_total_, inverse_base_, last_class_;
+  int n_neighbors_;
 };
 
 // Calls `use` with the conditional that serves this job.
 template <int n_classes = 2, class Use>
 void with_conditional(const GibbsJob& job, const Use& use) {
-  const bool has_diagonals = job.lattice.neighbors == 8;
   if constexpr (n_classes > 8) {
-    has_diagonals ? use(ByNeighbor<8>(job)) : use(ByNeighbor<4>(job));
+    use(ByNeighbor(job));
   } else if (job.n_classes == n_classes) {
-    has_diagonals ? use(ByClass<n_classes, 8>(job)) : use(ByClass<n_classes, 4>(job));
+    use(ByClass<n_classes>(job));
   } else {
     with_conditional<n_classes + 1>(job, use);
   }

@@ -35,7 +35,7 @@ using std::uint8_t;
 // The sites of one colour in a band. Its words and summaries then take 16 kB at K = 8. Half and
 // twice as many measured the same.
 constexpr int64_t band_sites = 2048;
-// A thread shares a map only if it gets this many sites, about 10 µs of work in each sweep.
+// A map gives work to one thread for each this many sites, which is about 10 µs in each sweep.
 constexpr int64_t sites_per_thread = 1 << 14;
 // Maps of this many sites are taken one at a time, so that memory does not grow with the threads.
 constexpr int64_t large_map = 1 << 22;
@@ -122,18 +122,19 @@ struct Workspace {
 
 // Draws the labels of these sites of one colour, from the words in `workspace.random`.
 template <class Conditional>
-void draw_labels(const Conditional& conditional, const Image& image, Colour sites,
+void draw_labels(const Conditional& shared, const Image& image, Colour sites,
                  const Workspace& workspace, uint8_t* labels) {
-  using Neighbors = typename Conditional::Neighbors;
   using Summary = typename Conditional::Summary;
-  constexpr int n_neighbors = std::tuple_size_v<Neighbors>;
   constexpr int n_parts = std::tuple_size_v<Summary>;
+  // These are copies, so that the compiler knows that no store of bytes changes them.
+  const Conditional conditional = shared;
   uint8_t* const summaries = workspace.summaries.data();
   const FourWords* const random = workspace.random.data();
   const int64_t stride = workspace.stride;
   const int64_t width = sites.columns.count;
 
-  // A row's last vector runs over into the next row's place, which is written after it.
+  // The summaries are laid end to end, so that the draws fill their vectors however short the rows
+  // are. A row's last vector runs over into the next row's place, which is written after it.
   const int64_t left = image.offset(sites.columns.first - 1);
   const int64_t middle = image.offset(sites.columns.first);
   for (int64_t row = 0; row < sites.rows.count; ++row) {
@@ -143,22 +144,19 @@ void draw_labels(const Conditional& conditional, const Image& image, Colour site
     const uint8_t* around[8] = {above + middle, below + middle,   level + left, level + left + 1,
                                 above + left,   above + left + 1, below + left, below + left + 1};
     for (int64_t column = 0; column < width; column += vector_bytes) {
-      Neighbors neighbors;
-#pragma GCC unroll 8
-      for (int i = 0; i < n_neighbors; ++i) neighbors[i] = load<Bytes>(around[i] + column);
-      const Summary summary = Conditional::summarize(neighbors);
+      const Summary summary =
+          conditional.summarize([&](int index) { return load<Bytes>(around[index] + column); });
 #pragma GCC unroll 8
       for (int i = 0; i < n_parts; ++i)
         store(summaries + i * stride + row * width + column, summary[i]);
     }
   }
 
-  const Conditional local = conditional;  // No store to `labels` can change this copy.
   for (int64_t site = 0; site < sites.size(); site += vector_bytes) {
     Summary summary;
 #pragma GCC unroll 8
     for (int i = 0; i < n_parts; ++i) summary[i] = load<Bytes>(summaries + i * stride + site);
-    store(labels + site, local.draw(summary, random[site / vector_bytes]));
+    store(labels + site, conditional.draw(summary, random[site / vector_bytes]));
   }
 }
 

@@ -116,7 +116,9 @@ class Group {
   // The words of one counter for each member: `[i]` serves the counter's site `i`.
   using CounterWords = std::array<FourWords, 4>;
 
-  GUMFIELD_INLINE void draw_words(uint32_t position, uint32_t part, CounterWords& words) const {
+  // A copy of this in each conditional's sweep would double the time to compile.
+  __attribute__((noinline)) void draw_words(uint32_t position, uint32_t part,
+                                            CounterWords& words) const {
     for (int byte = 0; byte < n_bytes_; ++byte) {
       const Words samples = iota<Words>() + static_cast<uint32_t>(first_sample_ + byte * lanes);
       const FourWords drawn =
@@ -147,11 +149,9 @@ class Group {
     CounterWords words{};
     for (const Visit& visit : visits_) {
       if (visit.word % 4 == 0) draw_words(visit.word / 4, visit.part, words);
-      typename Conditional::Neighbors neighbors;
-#pragma GCC unroll 8
-      for (std::size_t i = 0; i < neighbors.size(); ++i) neighbors[i] = labels[visit.neighbors[i]];
+      const auto neighbor = [&](int index) { return labels[visit.neighbors[index]]; };
       labels[visit.site] =
-          conditional.draw(Conditional::summarize(neighbors), words[visit.word % 4], n_bytes);
+          conditional.draw(conditional.summarize(neighbor), words[visit.word % 4], n_bytes);
     }
   }
 

@@ -42,9 +42,7 @@ class GibbsSampler:
     use_rule: bool
     n_samples: int | None = None
 
-    def run(
-        self, key: Array | np.ndarray, beta: float | Array, max_sweeps: int
-    ) -> Sequence[Array]:
+    def run(self, key: Array | np.ndarray, beta: float | Array, max_sweeps: int) -> Sequence[Array]:
         """The labels, the sweeps made, and whether the stopping rule fired."""
         table = conditional.weight_table(beta)
         if not self._is_native(key, beta):

@@ -64,7 +64,8 @@ if(GUMFIELD_PYTHON)
     OUTPUT_VARIABLE JAXLIB OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
   find_package(nanobind CONFIG REQUIRED)
 
-  nanobind_add_module(_core NB_SUPPRESS_WARNINGS
+  # Its symbols stay, for profilers.
+  nanobind_add_module(_core NB_SUPPRESS_WARNINGS NOSTRIP
     bindings/python.cpp bindings/xla.cpp bindings/gaussian.cpp bindings/potts.cpp)
   target_include_directories(_core SYSTEM PRIVATE "${JAXLIB}/include")
   target_link_libraries(_core PRIVATE kernels)

@@ -11,6 +11,8 @@ MAX_CLASSES = 255
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int = 2**31 - 1) -> int:
+    if type(value) is int and lowest <= value <= highest:  # The usual case, and a small map's time.
+        return value
     allowed = f"{name} must be a whole number from {lowest} to {highest}, not {value!r}"
     if isinstance(value, bool) or not hasattr(value, "__index__"):
         raise TypeError(allowed)
@@ -45,6 +47,8 @@ def finite_array(name: str, values: Any) -> np.ndarray:
 
 
 def number(name: str, value: Any) -> float:
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     array = finite_array(name, value)
     if array.ndim:
         raise TypeError(f"{name} must be a single number, not {value!r}")

@@ -102,8 +102,7 @@ class Kernel:
 
     def on_host(self, *operands: Array | np.ndarray) -> list[np.ndarray]:
         """The results for plain values, as NumPy arrays."""
-        arrays = tuple([np.asarray(operand, order="C") for operand in operands])
-        return _core().run(self._name, arrays, self._results, cores())
+        return _core().run(self._name, operands, self._results, cores())
 
     @cached_property
     def _traced(self) -> Callable[..., Sequence[Array]]:

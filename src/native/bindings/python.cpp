@@ -16,12 +16,15 @@ nb::handle ndarray;  // NumPy's type, once the module is loaded.
 // JAX takes over a NumPy array without a copy if it starts on such a boundary.
 constexpr std::size_t alignment = 64;
 
-// A contiguous array's memory, which stays in place while this lives. Python's buffer protocol is
-// several times quicker than nanobind's arrays, and that shows on a small map.
+// An array's memory, or that of a contiguous copy, which stays in place while this lives. Python's
+// buffer protocol is several times quicker than nanobind's arrays, and that shows on a small map.
 class View {
  public:
   explicit View(nb::handle array) {
-    if (PyObject_GetBuffer(array.ptr(), &view_, PyBUF_C_CONTIGUOUS) != 0) throw nb::python_error();
+    if (PyObject_GetBuffer(array.ptr(), &view_, PyBUF_C_CONTIGUOUS) == 0) return;
+    PyErr_Clear();
+    const nb::object copy = nb::module_::import_("numpy").attr("ascontiguousarray")(array);
+    if (PyObject_GetBuffer(copy.ptr(), &view_, PyBUF_C_CONTIGUOUS) != 0) throw nb::python_error();
   }
   ~View() { PyBuffer_Release(&view_); }
   View(const View&) = delete;
@@ -55,6 +58,7 @@ bool signal_handler_raised() {
 nb::list run(const char* kernel, const nb::tuple& operands, const nb::tuple& types, int n_threads) {
   std::deque<View> views;
   Call call;
+  call.operands.reserve(operands.size());
   nb::list results;
   for (const nb::handle operand : operands)
     call.operands.push_back(views.emplace_back(operand).buffer());

@@ -30,6 +30,16 @@ GUMFIELD_INLINE Complex operator*(Complex a, Complex b) {
 GUMFIELD_INLINE Complex times_i(Complex a) { return {-a.im, a.re}; }
 GUMFIELD_INLINE Complex conjugate(Complex a) { return {a.re, -a.im}; }
 
+// Starts to bring the value `distance` places on into the second-level cache. It need not exist.
+GUMFIELD_INLINE void prefetch(const Complex* values, Index distance) {
+  const std::uintptr_t address =
+      reinterpret_cast<std::uintptr_t>(values) + distance * sizeof(Complex);
+  for (std::size_t offset = 0; offset < sizeof(Complex); offset += 64) {
+    // NOLINTNEXTLINE(performance-no-int-to-ptr)
+    __builtin_prefetch(reinterpret_cast<const void*>(address + offset), 0, 2);
+  }
+}
+
 // The first `count` lanes from memory, and zeros after them. It reads no further.
 template <class Vector, class Value>
 GUMFIELD_INLINE Vector load_first(const Value* source, Index count) {

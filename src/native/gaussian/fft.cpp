@@ -14,6 +14,70 @@ GUMFIELD_INLINE Complex operator*(Complex a, Root b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
 }
 
+Root root_of_unity(Index power, Index order) {
+  const double angle = 2 * pi * static_cast<double>(power) / static_cast<double>(order);
+  return {static_cast<float>(std::cos(angle)), static_cast<float>(std::sin(angle))};
+}
+
+}  // namespace
+
+// Bluestein's method for any length n. As 2jk = j² + k² − (j − k)², the transform is a convolution
+// between two multiplications by the chirp exp(πi · k² / n), and that takes two FFTs of any length
+// from 2n − 1 on.
+class Bluestein {
+ public:
+  explicit Bluestein(Index length) : fft_(padded(length)), chirp_(length), kernel_(fft_.length()) {
+    const Index size = fft_.length();
+    const Scratch<Complex> values(size);
+    const Scratch<Complex> spectrum(size);
+    std::fill_n(values.data(), size, Complex{});
+    for (Index k = 0; k < length; ++k) {
+      chirp_[k] = root_of_unity(k * k % (2 * length), 2 * length);
+      values[k] =
+          values[(size - k) % size] = {splat<Floats>(chirp_[k].re), splat<Floats>(-chirp_[k].im)};
+    }
+    fft_({values.data()}, spectrum.data(), {spectrum.data()});
+    for (Index k = 0; k < size; ++k) {
+      const Complex scaled = spectrum[k] * (1 / static_cast<float>(size));
+      kernel_[k] = {scaled.re[0], scaled.im[0]};
+    }
+  }
+
+  void operator()(const Complex* in, Strided out) const {
+    const Index length = static_cast<Index>(chirp_.size());
+    const Index size = fft_.length();
+    const Scratch<Complex> values(size);
+    const Scratch<Complex> spectrum(size);
+    for (Index k = 0; k < length; ++k) values[k] = in[k] * chirp_[k];
+    std::fill(values.data() + length, values.data() + size, Complex{});
+    fft_({values.data()}, spectrum.data(), {spectrum.data()});
+    for (Index k = 0; k < size; ++k) spectrum[k] = spectrum[k] * kernel_[k];
+    // A second inverse transform undoes the first, but for reversing the order.
+    fft_({spectrum.data()}, values.data(), {values.data()});
+    for (Index j = 0; j < length; ++j) out[j] = values[j == 0 ? 0 : size - j] * chirp_[j];
+  }
+
+ private:
+  // The least such length that is a power of two times 2, 3 or 5.
+  static Index padded(Index length) {
+    Index sizes[] = {2, 3, 5};
+    for (Index& size : sizes) {
+      while (size < 2 * length - 1) size *= 2;
+    }
+    return std::min({sizes[0], sizes[1], sizes[2]});
+  }
+
+  InverseFft fft_;
+  std::vector<Root> chirp_;
+  std::vector<Root> kernel_;
+};
+
+namespace {
+
+// Up to about this prime, the transform by its definition was measured to be faster than
+// Bluestein's.
+constexpr Index largest_direct_prime = 150;
+
 // Each `butterfly` is the inverse transform of a few values, in place.
 
 GUMFIELD_INLINE void butterfly(Complex (&x)[2]) {
@@ -100,7 +164,10 @@ void start(const Stage& /*stage*/, Strided in, Index count, Complex* out) {
   for (Index first = 0; first < count; ++first, out += radix) {
     Complex x[radix];
 #pragma GCC unroll 10
-    for (int q = 0; q < radix; ++q) x[q] = in[first + q * count];
+    for (int q = 0; q < radix; ++q) {
+      x[q] = in[first + q * count];
+      if (in.next != 0) prefetch(&in[first + q * count], in.next);
+    }
     butterfly(x);
 #pragma GCC unroll 10
     for (int q = 0; q < radix; ++q) out[q] = x[q];
@@ -126,6 +193,10 @@ void join(const Stage& stage, const Complex* parts, Strided out) {
 // The transform of any odd number of values, by its definition. Inputs q and −q share their cosine
 // and their sine, and so do outputs j and −j. It overwrites `x`.
 void odd_butterfly(const Stage& stage, Complex* x, Strided out) {
+  if (stage.bluestein != nullptr) {
+    (*stage.bluestein)(x, out);
+    return;
+  }
   const Index radix = stage.radix;
   const Index half = radix / 2;
   const Index root_stride = stage.root_stride * stage.part;
@@ -215,18 +286,22 @@ std::vector<Index> radices_of(Index length) {
 
 InverseFft::InverseFft(Index length) : length_(length), roots_(length, Root{1, 0}) {
   for (Index k = 1; 2 * k <= length; ++k) {
-    const double angle = 2 * pi * static_cast<double>(k) / static_cast<double>(length);
-    roots_[k] = {static_cast<float>(std::cos(angle)), static_cast<float>(std::sin(angle))};
+    roots_[k] = root_of_unity(k, length);
     roots_[length - k] = {roots_[k].re, -roots_[k].im};
   }
   Index part = 1;
   for (const Index radix : radices_of(length)) {
-    Stage stage{radix, part, nullptr, nullptr, roots_.data(), length / (radix * part)};
+    Stage stage{radix, part, nullptr, nullptr, roots_.data(), length / (radix * part), nullptr};
+    if (radix > largest_direct_prime) {
+      stage.bluestein = bluesteins_.emplace_back(std::make_unique<Bluestein>(radix)).get();
+    }
     choose_loops<2, 3, 4, 5, 6, 8, 10>(stage);
     stages_.push_back(stage);
     part *= radix;
   }
 }
+
+InverseFft::~InverseFft() = default;
 
 void InverseFft::operator()(Strided in, Complex* work, Strided out) const {
   if (stages_.size() > 1) {
@@ -246,7 +321,7 @@ void InverseFft::transform(const Stage* stage, Strided in, Complex* work, Stride
   } else {
     for (Index q = 0; q < stage->radix; ++q) {
       Complex* part = work + q * stage->part;
-      transform(previous, {&in[q], in.stride * stage->radix}, part, {part});
+      transform(previous, {&in[q], in.stride * stage->radix, in.next}, part, {part});
     }
   }
   stage->join(*stage, work, out);

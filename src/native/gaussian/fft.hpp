@@ -1,6 +1,7 @@
 // The inverse FFT of one sequence per lane. Lanes never mix, so it needs no shuffles.
 #pragma once
 
+#include <memory>
 #include <vector>
 
 #include "gaussian/complex.hpp"
@@ -11,15 +12,20 @@ namespace gumfield::GUMFIELD_TARGET {
 struct Strided {
   Complex* values;
   Index stride = 1;
+  // How far on the next transform's input lies. The FFT reads in an order that no processor
+  // foresees, so it asks for that in advance.
+  Index next = 0;
 
   Complex& operator[](Index index) const { return values[index * stride]; }
 };
 
-// out[j] = Σ in[k] · exp(2πi · jk / length). A prime factor p above 5 costs time in proportion to
-// p.
+class Bluestein;
+
+// out[j] = Σ in[k] · exp(2πi · jk / length). It is fastest if no prime factor is above 5.
 class InverseFft {
  public:
   explicit InverseFft(Index length);
+  ~InverseFft();
 
   Index length() const { return length_; }
 
@@ -42,6 +48,7 @@ class InverseFft {
     // exp(2πi · k / (radix · part)) is at k · `root_stride`.
     const Root* roots;
     Index root_stride;
+    const Bluestein* bluestein;  // For a large prime radix.
   };
 
   InverseFft(const InverseFft&) = delete;  // The stages point into `roots_`.
@@ -53,6 +60,7 @@ class InverseFft {
   Index length_;
   std::vector<Root> roots_;
   std::vector<Stage> stages_;
+  std::vector<std::unique_ptr<Bluestein>> bluesteins_;
 };
 
 }  // namespace gumfield::GUMFIELD_TARGET

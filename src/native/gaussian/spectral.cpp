@@ -78,8 +78,8 @@ class SpreadWaves : public SpectrumSource {
     });
 
     const Index n_panels = spectrum.n_panels();
-    const Index n_bytes = n_panels * spectrum.panel_size() * Index{sizeof(Complex)};
-    const Index n_groups = std::min({n_panels, most_groups, blocks_of(n_bytes, group_bytes)});
+    const Index n_groups =
+        std::min({n_panels, most_groups, blocks_of(spectrum.n_bytes(), group_bytes)});
     team.for_each(n_groups, [&](Index group, int /*member*/) {
       const Index first = n_panels * group / n_groups;
       const Index end = n_panels * (group + 1) / n_groups;

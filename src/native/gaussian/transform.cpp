@@ -48,14 +48,18 @@ void RealTransform::operator()(const HalfSpectrum& spectrum, const RowReader& re
 }
 
 void RealTransform::along_leading_axes(const HalfSpectrum& spectrum, Team& team) const {
+  const bool is_cached = spectrum.is_cached();
   // Transforms `count` sequences in each panel, which start `step` apart from `start` on.
   const auto run = [&](const InverseFft& fft, Index stride, Index start, Index step, Index count) {
     if (fft.length() == 1) return;
+    const auto place = [&](Index index) {
+      return index / count * spectrum.panel_size() + start + index % count * step;
+    };
     in_stretches(team, spectrum.n_panels() * count, fft.length(), [&](Index first, Index end) {
       const Scratch<Complex> work(fft.length());
       for (Index index = first; index < end; ++index) {
-        const Strided sequence{spectrum.panel(index / count) + start + index % count * step,
-                               stride};
+        const Index next = place(index + 1) - place(index);
+        const Strided sequence{spectrum.panel(0) + place(index), stride, is_cached ? 0 : next};
         fft(sequence, work.data(), sequence);
       }
     });
@@ -113,6 +117,9 @@ void RealTransform::pair_rows(const HalfSpectrum& spectrum, const Index* places,
     const Index first = panel * lanes + form_.first_column;
     const auto a = [&](int i) -> const Complex& { return values[places[i]]; };
     const auto b = [&](int i) -> const Complex& { return values[places[lanes + i]]; };
+    if (!spectrum.is_cached()) {
+      for (Index i = 0; i < block_rows; ++i) prefetch(values + places[i], spectrum.panel_size());
+    }
     // Columns that are not inner fall on this, which spares the shuffles a branch.
     Complex unused;
     Complex* direct[lanes];

@@ -37,6 +37,9 @@ class HalfSpectrum {
   Index plane_size() const { return plane_size_; }
   Index panel_size() const { return n_planes_ * plane_size_; }
   Complex* panel(Index index) const { return values_.data() + index * panel_size(); }
+  Index n_bytes() const { return n_panels_ * panel_size() * Index{sizeof(Complex)}; }
+  // Whether it fits a second-level cache, beside the other arrays.
+  bool is_cached() const { return n_bytes() < (1 << 19); }
   // Where a row lies within each panel.
   Index row(Index plane, Index line) const { return plane * plane_size_ + line; }
 

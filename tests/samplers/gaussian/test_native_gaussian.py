@@ -59,9 +59,13 @@ def random_tori(count):
     "tori",
     [
         pytest.param(lambda: [(n,) for n in range(1, 131)], id="short lines"),
-        pytest.param(lambda: [(2**16,), (3**9,), (2, 5**6), (7 * 11 * 683,)], id="long lines"),
+        pytest.param(
+            lambda: [(2**16,), (3**9,), (2, 5**6), (7 * 11 * 683,), (151 * 157, 8)], id="long lines"
+        ),
         pytest.param(lambda: [(n, 131 - n) for n in range(1, 131)], id="every small side"),
-        pytest.param(lambda: [(1350, 96), (35, 2048), (513, 343), (9, 2**15 + 8)], id="planes"),
+        pytest.param(
+            lambda: [(1350, 96), (35, 2048), (513, 343), (1021, 302), (9, 2**15 + 8)], id="planes"
+        ),
         pytest.param(lambda: [(1, 1, 1), (40, 1, 9), (1, 1, 50), *random_tori(30)], id="volumes"),
     ],
 )
@@ -74,7 +78,7 @@ def test_any_torus_gets_numpys_transform(tori):
             np.testing.assert_allclose(z, expected, 0, 1e-5, err_msg=str(torus))
 
 
-@pytest.mark.parametrize("torus", [(1021, 8), (2 * 1021,), (2**14 + 1, 3)])
+@pytest.mark.parametrize("torus", [(2 * 4099,), (2**14 + 1, 3)])
 def test_what_does_not_suit_the_core_takes_the_jax_path(torus):
     assert not transform.suits_core(torus)
     field = gf.GaussianField(gf.Matern(0.8, 0.6))

@@ -12,7 +12,7 @@ reaches across the padding.
 import itertools
 import math
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,6 +148,7 @@ def extent(covariance: MaternSum, shape: Sequence[int], level: float) -> np.ndar
     return np.where(np.array(shape) > 1, reduce(np.maximum, reaches), 0)
 
 
+@lru_cache(maxsize=64)
 def _reaches(term: Term, ndim: int, level: float) -> np.ndarray:
     return np.linalg.norm(np.linalg.inv(metric(term, ndim)), axis=1) * reach(term.nu, level)
 

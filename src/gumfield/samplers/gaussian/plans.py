@@ -15,7 +15,7 @@ from gumfield._support import checks, keys
 from gumfield._support.pytrees import is_traced
 from gumfield.errors import CovarianceWarning
 from gumfield.matern import MaternSum, PlainSum
-from gumfield.samplers import batches, native, philox, threads
+from gumfield.samplers import batches, philox, threads
 from gumfield.samplers.gaussian import components, fourier, spectral
 from gumfield.samplers.gaussian.components import FieldRequest, Output, Parameters
 
@@ -138,17 +138,17 @@ def sample_on_host(
 
 
 def _announced_plan(fields: LatentFields, request: FieldRequest) -> SamplingPlan:
-    plan = (_plan if fields.traced else _stored_plan)(fields, request, native.is_enabled())
+    plan = (_plan if fields.traced else _stored_plan)(fields, request)
     if plan.caution:
         warnings.warn(plan.caution(), CovarianceWarning, stacklevel=4)
     return plan
 
 
-def _plan(fields: LatentFields, request: FieldRequest, has_core: bool) -> SamplingPlan:
+def _plan(fields: LatentFields, request: FieldRequest) -> SamplingPlan:
     sampler, parameters, caution = METHODS[request.method](fields.covariances, request)
     program = components.program(sampler, request.output, request.n_samples)
     levels = (jnp if is_traced(fields.levels) else np).array(fields.levels, np.float32)
-    if not has_core and not fields.traced:
+    if jax.default_backend() != "cpu" and not fields.traced:
         # A plan outlives the trace that it may be made in, so this adds no tracer.
         with jax.ensure_compile_time_eval():
             parameters, levels = jax.device_put((parameters, levels))

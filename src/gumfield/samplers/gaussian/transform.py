@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# The core transforms a prime factor by its definition, in time proportional to the factor. XLA
-# uses Bluestein's method, which is faster from about this factor on.
-_LARGEST_CORE_FACTOR = 700
+# The core transforms a prime factor in whole vectors, however few of their lanes hold rows. With a
+# factor above this, the waste on a line would outgrow the time and memory that XLA needs.
+_LARGEST_CORE_FACTOR = 4096
 # The core stores rows in whole vectors, of up to this many columns of the half spectrum.
 _CORE_LANES = 16
 

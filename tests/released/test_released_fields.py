@@ -2,7 +2,6 @@
 
 import pickle
 
-import jax
 import numpy as np
 import pytest
 
@@ -26,22 +25,10 @@ SLOW = {
     *("many classes", "gaussian batch", "potts under vmap", "window, 1d", "window, 2d"),
     "window, 3d",
 }
-#: Very short waves, and waves far from the origin, show the last bit of a float32 frequency.
-NEED_THE_LAST_BIT = {"spectral, own covariances", "points", *(f"window, {n}d" for n in (1, 2, 3))}
-
-
-def skip_if_rounded_otherwise(name):
-    """The release was recorded with fused multiply-adds, which plain AVX lacks."""
-    if name in NEED_THE_LAST_BIT:
-        # The square is 1 + 2⁻¹¹ + 2⁻²⁴, and a float32 of its own loses the last term.
-        root, rounded_square = np.float32(1 + 2**-12), np.float32(1 + 2**-11)
-        if jax.jit(lambda x, y: x * x - y)(root, rounded_square) == 0:
-            pytest.skip("without fused multiply-adds the waves have other frequencies")
 
 
 @for_each(cases.dgum_cases(), SLOW)
-def test_dgum_labels(name):
-    skip_if_rounded_otherwise(name)
+def test_dgum_labels(backend, name):
     model, seed, options = cases.dgum_cases()[name]
     labels, released = np.asarray(model.sample(seed, **options)), FIELDS[f"dgum: {name}"]
     assert (labels.shape, labels.dtype) == (released.shape, released.dtype)
@@ -54,8 +41,7 @@ def test_dgum_labels(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", cases.dgum_cases())
-def test_dgum_latent_fields(name):
-    skip_if_rounded_otherwise(name)
+def test_dgum_latent_fields(backend, name):
     model, seed, options = cases.dgum_cases()[name]
     latent = model.sample_latent(seed, **options)
     np.testing.assert_allclose(cases.thinned(latent), FIELDS[f"latent: {name}"], 0, ROUNDING)
@@ -71,8 +57,7 @@ def test_potts_fields(name):
 
 
 @for_each(cases.other_cases(), SLOW)
-def test_keys_transformations_and_realisations(name):
-    skip_if_rounded_otherwise(name)
+def test_keys_transformations_and_realisations(backend, name):
     found, released = np.asarray(cases.other_cases()[name]()), FIELDS[f"other: {name}"]
     np.testing.assert_allclose(found, released, 0, ROUNDING, strict=True)
 

@@ -59,8 +59,8 @@ class Realization:
         coarse, fine, phases = spectral.draw_waves(keys.as_array(key), sample, laws, n_bands)
         frequencies = coarse.astype(np.float64) + fine
         watched = () if _warn_of_weave(covariances, [1.0] * ndim, n_bands) else tuple(covariances)
-        stored_levels = np.array(levels, np.float32)
-        return cls(frequencies, phases / 2**32, laws.amplitudes, stored_levels, watched, output)
+        amplitudes, stored_levels = np.asarray(laws.amplitudes), np.array(levels, np.float32)
+        return cls(frequencies, phases / 2**32, amplitudes, stored_levels, watched, output)
 
     @property
     def ndim(self) -> int:

@@ -108,7 +108,7 @@ def embed(
     if periodic:
         is_exact = not is_clipped and even
     else:
-        is_exact = (np.subtract(torus, shape) >= extent(covariance, shape, PADDING_LEVEL)).all()
+        is_exact = all(np.subtract(torus, shape) >= extent(covariance, shape, PADDING_LEVEL))
     if is_exact:
         return Embedding(whole, 0.0, 0.0)
 

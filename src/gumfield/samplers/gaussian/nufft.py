@@ -117,7 +117,7 @@ class WaveSum:
 
     def _taps(self, waves: GridWaves) -> tuple[Array, Array, Array]:
         """Each wave's first cell, its weights along each axis, and its value."""
-        centre = np.array(self.shape)[None] // 2
+        centre: np.ndarray = np.array(self.shape)[None] // 2
         sizes = np.array(self.torus, np.uint32)[None]
         # A wave is its own mirror image: take the one in the half spectrum.
         flipped = waves.steps[:, -1:] > np.uint32(2**31)
@@ -128,7 +128,7 @@ class WaveSum:
         values = _turned_by(waves.phases + turns)
         if waves.drift is not None:
             within += jnp.where(flipped, -waves.drift, waves.drift) * sizes.astype(np.float32)
-            values *= 1 + 1j * (waves.drift * np.float32(2 * math.pi * centre)).sum(axis=1)
+            values *= 1 + 1j * (waves.drift * (2 * math.pi * centre).astype(np.float32)).sum(axis=1)
         # The inverse real FFT adds the mirror image, which doubles the wave.
         values *= jnp.repeat(waves.amplitudes / 2, self.n_waves // len(waves.amplitudes))
 

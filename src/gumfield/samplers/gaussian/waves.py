@@ -113,10 +113,14 @@ _TANH_DENOMINATOR = (1.19825836e-6, 1.18534706e-4, 2.26843474e-3, 4.89352504e-3)
 
 
 def _horner(x: Array, coefficients: Sequence[Any]) -> Array:
-    total, *others = (np.float32(c) if isinstance(c, float) else c for c in coefficients)
-    for coefficient in others:
+    total: Any = _as_float32(coefficients[0])
+    for coefficient in map(_as_float32, coefficients[1:]):
         total = _rounded(total * x + coefficient)
     return total
+
+
+def _as_float32(coefficient: Any) -> Any:
+    return np.float32(coefficient) if isinstance(coefficient, float) else coefficient
 
 
 def _log_uniform(word: Array) -> Array:

@@ -62,11 +62,28 @@ class Embedding(NamedTuple):
     measuring, and are given as 0.
     """
 
-    eigenvalues: np.ndarray
+    torus: tuple[int, ...]
+    #: Along an axis where the eigenvalues are even, this may hold only the first half and one.
+    folded: np.ndarray
     #: The largest error over the grid's offsets, as a share of σ².
     covariance_error: float
     #: The largest relative error of σ² − C, which sets how often near sites differ.
     variogram_error: float
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        return self._unfolded(self.folded)
+
+    @property
+    def amplitude(self) -> np.ndarray:
+        """What multiplies the noise."""
+        return self._unfolded(amplitude(self.folded, self.torus))
+
+    def _unfolded(self, values: np.ndarray) -> np.ndarray:
+        for axis, size in enumerate(self.torus[:-1]):
+            if values.shape[axis] < size:
+                values = values.take(_fold(np.arange(size), size), axis)
+        return values
 
 
 def padded_torus(covariances: Sequence[MaternSum], shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -99,18 +116,19 @@ def embed(
         eigenvalues = _even_transform(base, torus) if even else np.fft.rfftn(base).real
     is_clipped = eigenvalues.min() < 0
     np.maximum(eigenvalues, 0, out=eigenvalues)
-    whole = eigenvalues
-    for axis, size in enumerate(torus[:-1] if even else ()):
-        whole = whole.take(_fold(np.arange(size), size), axis)
-    counts = column_counts(torus)
-    mean = (whole.reshape(-1, len(counts)).sum(axis=0) * counts).sum() / math.prod(torus)
-    whole *= total_sigma(covariance) ** 2 / mean
+    total = eigenvalues
+    for size in torus[:-1]:
+        total = (
+            np.einsum("i,i...->...", column_counts((size,)), total) if even else total.sum(axis=0)
+        )
+    mean = total @ column_counts(torus) / math.prod(torus)
+    eigenvalues *= total_sigma(covariance) ** 2 / mean
     if periodic:
         is_exact = not is_clipped and even
     else:
         is_exact = all(np.subtract(torus, shape) >= extent(covariance, shape, PADDING_LEVEL))
     if is_exact:
-        return Embedding(whole, 0.0, 0.0)
+        return Embedding(torus, eigenvalues, 0.0, 0.0)
 
     if even:
         realised = _even_transform(eigenvalues, torus)
@@ -127,7 +145,7 @@ def embed(
     error = np.abs(np.subtract(realised, base, out=realised), out=realised)
     covariance_error = float(error.max())
     error /= np.subtract(1 + _VARIOGRAM_FLOOR, base, out=base)
-    return Embedding(whole, covariance_error, float(error.max()))
+    return Embedding(torus, eigenvalues, covariance_error, float(error.max()))
 
 
 def amplitude(eigenvalues: Any, torus: tuple[int, ...], xp: Any = np) -> Any:

@@ -121,7 +121,7 @@ def _amplitudes(
     amplitudes, error, variogram_error = {}, 0.0, 0.0
     for covariance in set(covariances):
         embedded = embedding.embed(covariance, shape, torus, periodic)
-        amplitudes[covariance] = embedding.amplitude(embedded.eigenvalues, torus)
+        amplitudes[covariance] = embedded.amplitude
         error = max(error, embedded.covariance_error)
         variogram_error = max(variogram_error, embedded.variogram_error)
 
@@ -143,6 +143,5 @@ def _amplitudes(
 
     most_variogram_error = _TORUS_LEVEL if periodic else embedding.WARNING_LEVEL
     is_off = error > embedding.WARNING_LEVEL or variogram_error > most_variogram_error
-    return np.stack(
-        [amplitudes[covariance] for covariance in covariances]
-    ), caution if is_off else None
+    arrays = [amplitudes[covariance] for covariance in covariances]
+    return arrays[0][None] if len(arrays) == 1 else np.stack(arrays), caution if is_off else None

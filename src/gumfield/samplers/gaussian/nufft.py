@@ -151,7 +151,7 @@ class WaveSum:
         corrections = []
         for side, size in zip(self.shape, self.torus, strict=True):
             angles = np.arange(side // 2 + 1) * (math.pi * WIDTH / size)
-            spectrum = sum(w * np.cos(x * angles) for x, w in zip(nodes, kernel, strict=True))
+            spectrum = reduce(np.add, map(np.multiply, kernel, (np.cos(x * angles) for x in nodes)))
             factors = (size / (spectrum * WIDTH)).astype(np.float32)
             corrections.append(factors[abs(np.arange(side) - side // 2)])
         return corrections

@@ -80,11 +80,8 @@ class ColouredNoise final : public SpectrumSource {
     alignas(vector_bytes) float im[run_length + lanes];
     Index done = 0;
     for (; done < count; done += lanes) {
-      store(re + done,
-            rayleigh(radii[done]) * load_first<Floats>(amplitudes + done, size_ - first - done));
-    }
-    for (done = 0; done < count; done += lanes) {
-      const Complex noise = unit_circle(angles[done]) * load<Floats>(re + done);
+      const auto amplitude = load_first<Floats>(amplitudes + done, size_ - first - done);
+      const Complex noise = unit_circle(angles[done]) * (rayleigh(radii[done]) * amplitude);
       store(re + done, noise.re);
       store(im + done, noise.im);
     }

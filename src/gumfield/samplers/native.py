@@ -1,9 +1,8 @@
 """The Python side of the native core, whose C++ is in ``src/native``.
 
 A ``Kernel`` joins a function of the core with the JAX function that gives the same results. Plain
-values on a CPU go straight to the core, with nothing to compile. Traced values
-reach it through XLA's foreign function interface. The JAX function serves for gradients and for
-other devices.
+values on a CPU go straight to the core, with nothing to compile. Traced values reach it through
+XLA's foreign function interface. The JAX function serves for gradients and for other devices.
 """
 
 import importlib

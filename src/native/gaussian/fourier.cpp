@@ -51,26 +51,6 @@ class ColouredNoise final : public SpectrumSource {
     const Index first = first_row * n_columns_ + first_panel * lanes;
     const Index count = end_vector / n_panels * n_columns_ + end_vector % n_panels * lanes - first;
 
-    const Index rows_ahead = blocks_of(Index{run_length / lanes}, n_panels) + 1;
-    // Calls `body(row, offset, n_vectors)` for the run's part of each row. Its values start
-    // `offset` into the run.
-    const auto for_each_row = [&](const auto& body) {
-      Index plane = first_row / torus_[1];
-      Index line = first_row % torus_[1];
-      Index offset = 0;
-      for (Index panel = first_panel, left = end_vector - first_vector; left > 0; panel = 0) {
-        const Index n_vectors = std::min(left, n_panels - panel);
-        body(Strided{spectrum.panel(panel) + spectrum.row(plane, line), spectrum.panel_size()},
-             offset, n_vectors);
-        left -= n_vectors;
-        offset += n_columns_ - panel * lanes;
-        if (++line == torus_[1]) {
-          line = 0;
-          ++plane;
-        }
-      }
-    };
-
     // Box and Muller's transform gives the real and the imaginary part at once.
     const WordRun<run_length> radii(philox_, sample, component, first, count);
     const WordRun<run_length> angles(philox_, sample, component, size_ + first, count);
@@ -88,13 +68,27 @@ class ColouredNoise final : public SpectrumSource {
     store(re + done, Floats{});
     store(im + done, Floats{});
 
+    // Writes are scattered over the panels, so their places are asked for a run or more ahead.
+    const Index rows_ahead = blocks_of(Index{run_length / lanes}, n_panels) + 1;
+    const bool is_cached = spectrum.is_cached();
     // The lanes past a row's end get the next row's first values, which nothing reads.
-    for_each_row([&](Strided row, Index offset, Index n_vectors) {
+    Index plane = first_row / torus_[1];
+    Index line = first_row % torus_[1];
+    Index offset = 0;
+    for (Index panel = first_panel, left = end_vector - first_vector; left > 0; panel = 0) {
+      const Index n_vectors = std::min(left, n_panels - panel);
+      const Strided row{spectrum.panel(panel) + spectrum.row(plane, line), spectrum.panel_size()};
       for (Index i = 0; i < n_vectors; ++i) {
         row[i] = {load<Floats>(re + offset + i * lanes), load<Floats>(im + offset + i * lanes)};
-        if (!spectrum.is_cached()) prefetch(&row[i], rows_ahead);
+        if (!is_cached) prefetch(&row[i], rows_ahead);
       }
-    });
+      left -= n_vectors;
+      offset += n_columns_ - panel * lanes;
+      if (++line == torus_[1]) {
+        line = 0;
+        ++plane;
+      }
+    }
   }
 
   Philox philox_;

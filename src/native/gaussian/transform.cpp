@@ -8,8 +8,8 @@ namespace {
 
 // Two real rows share a complex transform, as its real and its imaginary part.
 constexpr Index block_rows = Index{2} * lanes;
-// A lone row costs about as much as two in a full block. Rows also go alone if they are so long
-// that a block of them would take tens of megabytes for each thread.
+// A lone row takes about four times its share of a full block, since it has no partner and more
+// passes. Rows also go alone if a block of them would take tens of megabytes for each thread.
 constexpr Index fewest_block_rows = lanes / 2;
 constexpr Index longest_block_row = Index{1} << 15;
 

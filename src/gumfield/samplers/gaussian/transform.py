@@ -10,8 +10,10 @@ from jax import Array
 # The core transforms a prime factor in whole vectors, however few of their lanes hold rows. With a
 # factor above this, the waste on a line would outgrow the time and memory that XLA needs.
 _LARGEST_CORE_FACTOR = 4096
-# The core stores rows in whole vectors, of up to this many columns of the half spectrum.
-_CORE_LANES = 16
+# The core stores rows in whole vectors. Rows shorter than this would leave three quarters of
+# each empty, which matters once there are more of them than this.
+_SHORTEST_CORE_ROW = 8
+_MOST_SHORT_ROWS = 2**14
 
 
 def inverse(half: Array, torus: tuple[int, ...]) -> Array:
@@ -52,7 +54,7 @@ def suits_core(torus: tuple[int, ...]) -> bool:
     It does not if a side has a large prime factor, or if the torus is large and its rows are so
     short that most of each vector would be empty.
     """
-    if 2 * torus[-1] < _CORE_LANES and math.prod(torus[:-1]) > 2**14:
+    if torus[-1] < _SHORTEST_CORE_ROW and math.prod(torus[:-1]) > _MOST_SHORT_ROWS:
         return False
     for side in torus:
         for factor in range(2, _LARGEST_CORE_FACTOR + 1):

@@ -96,7 +96,7 @@ void execute(const XLA_FFI_CallFrame& frame) {
 
 XLA_FFI_Error* handle(XLA_FFI_CallFrame* frame) {
   // XLA first asks which version of the interface the handler speaks.
-  XLA_FFI_Extension_Base* extension = frame->extension_start;
+  auto* extension = frame->extension_start;  // The name of its type differs between versions.
   if (extension != nullptr && extension->type == XLA_FFI_Extension_Metadata) {
     XLA_FFI_Metadata& metadata =
         *reinterpret_cast<XLA_FFI_Metadata_Extension*>(extension)->metadata;

@@ -155,10 +155,10 @@ def _adopter() -> Callable[[np.ndarray], Array]:
     if not _has_one_device():  # The default device may then change.
         return jax.device_put
     devices = jax.devices()
-    sharding = jax.sharding.SingleDeviceSharding(devices[0])
     try:
         from jaxlib.xla_client import batched_device_put
 
+        sharding = jax.sharding.make_single_device_sharding(devices[0])
         abstract = lru_cache(maxsize=64)(jax.core.ShapedArray)
 
         def adopt(array: np.ndarray) -> Array:

@@ -124,10 +124,12 @@ def _as_float32(coefficient: Any) -> Any:
 
 
 def _log_uniform(word: Array) -> Array:
-    mantissa, exponent = jnp.frexp(_rounded(_rounded((word >> 1).astype(np.float64)) + 0.5))
-    is_low = mantissa < np.float32(math.sqrt(0.5))
-    x = jnp.where(is_low, 2 * mantissa, mantissa) - 1
-    doublings = jnp.where(is_low, exponent - 32, exponent - 31).astype(np.float64)
+    # The uniform of ``philox.log_uniform`` is (1 + x) · 2^doublings, with 1 + x from √½ to √2.
+    scaled = _rounded(_rounded((word >> 1).astype(np.float64)) + 0.5).astype(np.float32)
+    bits = lax.bitcast_convert_type(scaled, np.int32)
+    exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
+    x = lax.bitcast_convert_type(bits - (exponent << 23), np.float32).astype(np.float64) - 1
+    doublings = (exponent - 31).astype(np.float64)
     square = _rounded(x * x)
     parts = [*(_horner(x, part) for part in _LOG_SERIES), _rounded(doublings * _LOG_2_TAIL)]
     series = _horner(_rounded(square * x), parts)

@@ -16,6 +16,7 @@ endif
 
 .PHONY: paper quick compare test test-slow test-quick test-cluster test-install test-gpu
 .PHONY: beyond beyond-quick test-beyond lint bench env env-beyond core lock
+.PHONY: test-released test-sanitizers test-aarch64
 
 # These go through the environment, where no option in ARGS can replace them or be swallowed by
 # them. A CONFIG in the caller's environment belongs to some other program.
@@ -56,6 +57,43 @@ test-install: $(VENV)/dev.done
 test-gpu: $(VENV)/dev.done
 	$(RUN) pytest -m gpu $(ARGS)
 
+# The released fields alone. They need little but the package, so this is the quick way to
+# try another Python, and with it another JAX.
+test-released: core
+	$(RUN) pip install --quiet -c envs/dev.txt pytest
+	$(RUN) pytest tests/released -k field -m "not quick" $(ARGS)
+
+# Builds tests/native/check.cpp and the kernels in $(CHECKS)/name: (name, compiler, flags, options).
+CHECKS := $(VENV)/checks
+build-check = PATH="$$(cd "$(VENV)/bin" && pwd):$$PATH" && \
+	cmake -S tests/native -B "$(CHECKS)/$1" -G Ninja --log-level=WARNING -DCMAKE_CXX_COMPILER=$2 \
+		-DCMAKE_BUILD_TYPE=Check -DCMAKE_CXX_FLAGS="-Werror $3" $4 && \
+	cmake --build "$(CHECKS)/$1" -- --quiet
+MEMORY_CHECKS := -fsanitize=address,undefined,float-cast-overflow -fno-sanitize-recover=all
+# Older sanitisers do not start on kernels that randomise more bits of an address.
+FIXED_ADDRESSES = $(shell setarch -R true 2>/dev/null && echo setarch -R)
+
+# One build is GCC's and one Clang's, so this also shows that both compile without a warning.
+test-sanitizers: $(VENV)/$(PINS).done
+	$(call build-check,memory,g++,-O1 -g1 $(MEMORY_CHECKS))
+	$(FIXED_ADDRESSES) "$(CHECKS)/memory/check"
+	$(call build-check,thread,clang++,-O1 -g1 -fsanitize=thread)
+	$(FIXED_ADDRESSES) "$(CHECKS)/thread/check"
+
+# Compares the kernels on aarch64 with this machine's. Needs g++-aarch64-linux-gnu and qemu-user.
+FOR_AARCH64 := -DCMAKE_SYSTEM_NAME=Linux -DCMAKE_SYSTEM_PROCESSOR=aarch64
+test-aarch64: $(VENV)/$(PINS).done
+	$(call build-check,host,c++,-O3)
+	$(call build-check,aarch64,aarch64-linux-gnu-g++,-O3,$(FOR_AARCH64))
+	"$(CHECKS)/host/check" save "$(CHECKS)/host/results"
+	qemu-aarch64 -L /usr/aarch64-linux-gnu "$(CHECKS)/aarch64/check" compare "$(CHECKS)/host/results"
+
+CPP := $(shell find src/native tests/native -name '*.cpp')
+# Where the bindings find the headers of Python, nanobind and XLA.
+INCLUDES := import jaxlib, nanobind, sysconfig; folders = sysconfig.get_path("include"), \
+	nanobind.include_dir(), jaxlib.__path__[0] + "/include"; \
+	print(*(f"-isystem{folder}" for folder in folders), sep="\n")
+
 lint: $(VENV)/dev.done
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
@@ -63,6 +101,10 @@ lint: $(VENV)/dev.done
 	"$(VENV)/bin/lint-imports" --no-logo
 	PATH="$$(cd "$(VENV)/bin" && pwd):$$PATH" snakefmt --check Snakefile workflow
 	$(RUN) snakemake --lint
+	"$(VENV)/bin/clang-format" --dry-run --Werror $(CPP) $(shell find src/native -name '*.hpp')
+	"$(VENV)/bin/python" -c '$(INCLUDES)' >"$(VENV)/includes"
+	"$(VENV)/bin/clang-tidy" --quiet $(CPP) -- -std=c++17 -Isrc/native -DGUMFIELD_TARGET=generic \
+		@"$(VENV)/includes"
 
 bench: $(VENV)/bench.done $(VENV)-peers/done
 	GUMFIELD_PEERS="$(VENV)-peers/bin/python" $(RUN) benchmarks $(ARGS)

@@ -8,11 +8,11 @@ permissions:
 jobs:
   checks:
     runs-on: ubuntu-24.04
-    timeout-minutes: 40
+    timeout-minutes: 50
     strategy:
       fail-fast: false
       matrix:
-        python: ["3.11", "3.13"] # They get different versions of JAX.
+        python: ["3.11", "3.13"] # They get different versions of JAX; 3.13 gets the newest.
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

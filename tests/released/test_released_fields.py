@@ -48,7 +48,7 @@ def test_dgum_latent_fields(backend, name):
 
 
 @for_each(cases.potts_cases(), SLOW)
-def test_potts_fields(name):
+def test_potts_fields(backend, name):
     model, seed, options = cases.potts_cases()[name]
     run = model.run(seed, **options)
     for part in ("labels", "n_sweeps", "converged"):

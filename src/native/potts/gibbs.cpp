@@ -14,7 +14,6 @@
 #include <cstdint>
 #include <cstring>
 #include <memory>
-#include <optional>
 #include <vector>
 
 #include "philox.hpp"
@@ -189,7 +188,7 @@ class Chain {
       pass.band_blocks = blocks_of(sites, block_sites);
       n_blocks += pass.band_blocks * n_bands(pass);
     }
-    if (job.use_rule) history_.emplace(n_blocks, job.n_classes);
+    if (job.use_rule) history_ = std::make_unique<History>(n_blocks, job.n_classes);
 
     const int64_t rows = std::min(band_rows_, passes_[0].rows.count);
     for (int member = 0; member < std::min<int64_t>(team.size(), n_bands(passes_[0])); ++member) {
@@ -316,7 +315,7 @@ class Chain {
   int64_t band_rows_;
   int64_t limit_;
   std::vector<Pass> passes_;
-  std::optional<History> history_;
+  std::unique_ptr<History> history_;  // Only under the rule.
   std::vector<Workspace> workspaces_;
   uint32_t sample_ = 0;
   int sweep_ = 0;

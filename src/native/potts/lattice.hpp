@@ -1,7 +1,6 @@
 // The colouring of a 2D lattice, as in gumfield/samplers/potts/sublattices.py.
 #pragma once
 
-#include <algorithm>
 #include <cstdint>
 #include <vector>
 
@@ -50,13 +49,14 @@ inline std::vector<Part> parts(const Lattice& lattice, std::int64_t length) {
 // The colours in the order of a sweep.
 inline std::vector<Colour> colours(const Lattice& lattice) {
   std::vector<Colour> result;
-  for (const Part& rows : parts(lattice, lattice.height)) {
-    for (const Part& columns : parts(lattice, lattice.width)) result.push_back({rows, columns});
-  }
-  if (lattice.neighbors == 4) {  // All black squares of the chessboard, then all white ones.
-    std::stable_partition(result.begin(), result.end(), [](const Colour& colour) {
-      return (colour.rows.first + colour.columns.first) % 2 == 0;
-    });
+  // With 4 neighbours, all black squares of the chessboard come first, and then all white ones.
+  const int n_shades = lattice.neighbors == 4 ? 2 : 1;
+  for (int shade = 0; shade < n_shades; ++shade) {
+    for (const Part& rows : parts(lattice, lattice.height)) {
+      for (const Part& columns : parts(lattice, lattice.width)) {
+        if ((rows.first + columns.first) % n_shades == shade) result.push_back({rows, columns});
+      }
+    }
   }
   return result;
 }

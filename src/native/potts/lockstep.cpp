@@ -7,7 +7,7 @@
 #include <algorithm>
 #include <array>
 #include <cstdint>
-#include <optional>
+#include <memory>
 #include <vector>
 
 #include "philox.hpp"
@@ -83,7 +83,7 @@ class Group {
         labels_(8 * n_blocks_) {
     // What lies after the sites never changes, so the rule never counts it.
     std::fill_n(labels_.data(), 8 * n_blocks_, splat<Bytes>(outside));
-    if (job.use_rule) history_.emplace(n_blocks_, job.n_classes);
+    if (job.use_rule) history_ = std::make_unique<History>(n_blocks_, job.n_classes);
   }
 
   // A member whose rule has fired is delivered at once. It then runs on, unseen, with the others.
@@ -190,7 +190,7 @@ class Group {
   int size_, n_bytes_;
   int64_t n_sites_, n_blocks_;
   Scratch<Bytes> labels_;
-  std::optional<History> history_;
+  std::unique_ptr<History> history_;  // Only under the rule.
   int sweep_ = 0;
 };
 

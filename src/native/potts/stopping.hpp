@@ -1,9 +1,8 @@
 // The paper's stopping rule: stop when fewer than 5% of the sites differ from their most frequent
 // class in the previous 10 images. A tie goes to the lowest class.
 //
-// The images are kept bit-sliced: a vector holds one bit of the labels of a block of 8 ·
-// vector_bytes sites. They take 10 bits a site at K = 2, and a logical operation serves a whole
-// block.
+// The images are kept bit-sliced: a vector holds one bit of the labels of a block, which is eight
+// vectors of sites. So they take 10 bits a site at K = 2, and one operation serves a whole block.
 #pragma once
 
 #include <array>
@@ -24,6 +23,7 @@ inline std::int64_t unsettled_limit(const Lattice& lattice) {
   return blocks_of(percent * lattice.height * lattice.width, 100);
 }
 
+// The last images of a run, or of several in lockstep.
 class History {
  public:
   History(std::int64_t n_blocks, int n_classes)
@@ -34,8 +34,9 @@ class History {
   // Puts a block's labels after this sweep in the place of its oldest ones.
   void record(std::int64_t block, int sweep, const std::uint8_t* labels) {
     Words* past = images_.data() + block * n_bits_ * window;
-    for (int bit = 0; bit < n_bits_; ++bit)
+    for (int bit = 0; bit < n_bits_; ++bit) {
       past[bit * window + sweep % window] = slice(labels, bit);
+    }
   }
 
   // Where these labels differ from their site's most frequent class. Bit `v` of a byte stands for
@@ -51,7 +52,7 @@ class History {
       Words ahead{};
       for (int bit = 0; bit < n_bits_; ++bit) ahead = greater(current[bit], rival(bit), ahead);
       const Votes digits = votes(past, rival);
-#pragma GCC unroll 10
+#pragma GCC unroll 4
       for (int digit = 0; digit < 4; ++digit) ahead = greater(digits[digit], to_beat[digit], ahead);
       return ahead;
     };
@@ -60,7 +61,7 @@ class History {
     Words beaten{};
     if (n_classes_ <= window) {
       for (int label = 0; label < n_classes_; ++label) {
-        beaten |= beats([&](int bit) { return Words{} - std::uint32_t(label >> bit & 1); });
+        beaten |= beats([&](int bit) { return -splat<Words>(label >> bit & 1); });
       }
     } else {
       for (int image = 0; image < window; ++image) {
@@ -81,7 +82,7 @@ class History {
   // One bit of a block's labels.
   static GUMFIELD_INLINE Words slice(const std::uint8_t* labels, int bit) {
     Words sliced{};
-#pragma GCC unroll 10
+#pragma GCC unroll 8
     for (int vector = 0; vector < 8; ++vector) {
       sliced |= (load<Words>(labels + vector * vector_bytes) >> bit & 0x01010101U) << vector;
     }
@@ -97,15 +98,19 @@ class History {
     for (int bit = 0; bit < n_bits_; ++bit) {
       const Words wanted = label(bit);
 #pragma GCC unroll 10
-      for (int image = 0; image < window; ++image)
+      for (int image = 0; image < window; ++image) {
         match[image] &= ~(past[bit * window + image] ^ wanted);
+      }
     }
     static_assert(window == 10, "This tree of adders has ten inputs.");
-    const Sum a = add(match[0], match[1], match[2]), b = add(match[3], match[4], match[5]);
-    const Sum c = add(match[6], match[7], match[8]), d = add(a.digit, b.digit, c.digit);
-    const Sum ones = add(d.digit, match[9], Words{});
-    const Sum e = add(a.carry, b.carry, c.carry), twos = add(e.digit, d.carry, ones.carry);
-    const Sum fours = add(e.carry, twos.carry, Words{});
+    const Sum first = add(match[0], match[1], match[2]);
+    const Sum second = add(match[3], match[4], match[5]);
+    const Sum third = add(match[6], match[7], match[8]);
+    const Sum digits = add(first.digit, second.digit, third.digit);
+    const Sum carries = add(first.carry, second.carry, third.carry);
+    const Sum ones = add(digits.digit, match[9], Words{});
+    const Sum twos = add(carries.digit, digits.carry, ones.carry);
+    const Sum fours = add(carries.carry, twos.carry, Words{});
     return {ones.digit, twos.digit, fours.digit, fours.carry};
   }
 

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 import shlex
 
 import pytest
@@ -46,6 +47,16 @@ def public_keywords():
     ]
     functions = filter(inspect.isfunction, public)
     return {name for function in functions for name in inspect.signature(function).parameters}
+
+
+def test_the_library_names_no_flag():
+    commands = [
+        flags_of(cli.app, command.callback.__name__) for command in cli.app.registered_commands
+    ]
+    flags = {flag for command in commands for spellings in command.values() for flag in spellings}
+    flag = re.compile(rf"(?<![\w-])({'|'.join([*flags, '--exact', '-o'])})\b")
+    texts = [(place, node.value) for place, node in nodes(ast.Constant)]
+    assert [place for place, text in texts if isinstance(text, str) and flag.search(text)] == []
 
 
 def test_every_warning_has_a_category_of_gumfields():

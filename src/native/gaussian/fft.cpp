@@ -1,6 +1,7 @@
 #include "gaussian/fft.hpp"
 
 #include <algorithm>
+#include <complex>
 
 #include "scratch.hpp"
 
@@ -12,11 +13,6 @@ using Stage = InverseFft::Stage;
 
 GUMFIELD_INLINE Complex operator*(Complex a, Root b) {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-}
-
-Root root_of_unity(Index power, Index order) {
-  const double angle = 2 * pi * static_cast<double>(power) / static_cast<double>(order);
-  return {static_cast<float>(std::cos(angle)), static_cast<float>(std::sin(angle))};
 }
 
 }  // namespace
@@ -32,7 +28,9 @@ class Bluestein {
     const Scratch<Complex> spectrum(size);
     std::fill_n(values.data(), size, Complex{});
     for (Index k = 0; k < length; ++k) {
-      chirp_[k] = root_of_unity(k * k % (2 * length), 2 * length);
+      const double angle =
+          pi * static_cast<double>(k * k % (2 * length)) / static_cast<double>(length);
+      chirp_[k] = {static_cast<float>(std::cos(angle)), static_cast<float>(std::sin(angle))};
       values[k] =
           values[(size - k) % size] = {splat<Floats>(chirp_[k].re), splat<Floats>(-chirp_[k].im)};
     }
@@ -285,8 +283,12 @@ std::vector<Index> radices_of(Index length) {
 }  // namespace
 
 InverseFft::InverseFft(Index length) : length_(length), roots_(length, Root{1, 0}) {
+  // In double precision, even 2³⁰ products in a row lose no more than a float's last bit.
+  const std::complex<double> step = std::polar(1.0, 2 * pi / static_cast<double>(length));
+  std::complex<double> root = 1;
   for (Index k = 1; 2 * k <= length; ++k) {
-    roots_[k] = root_of_unity(k, length);
+    root *= step;
+    roots_[k] = {static_cast<float>(root.real()), static_cast<float>(root.imag())};
     roots_[length - k] = {roots_[k].re, -roots_[k].im};
   }
   Index part = 1;

@@ -93,10 +93,11 @@ class RealTransform {
 };
 
 // Calls `body(first, end)` on stretches of `count` items of `item_size` vectors each. A stretch is
-// a few microseconds of work, so that handing it out costs little.
+// a microsecond or two of work: enough that handing it out costs little, and so little that a small
+// map is shared evenly.
 template <class Body>
 void in_stretches(Team& team, Index count, Index item_size, const Body& body) {
-  const Index stretch = blocks_of(Index{512}, item_size);
+  const Index stretch = blocks_of(Index{128}, item_size);
   team.for_each(blocks_of(count, stretch), [&](Index index, int /*member*/) {
     body(index * stretch, std::min(count, (index + 1) * stretch));
   });

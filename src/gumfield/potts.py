@@ -74,6 +74,13 @@ class Potts:
                 The rule gives a snapshot of growing domains, not a field at equilibrium.
             max_sweeps: The cap on sweeps under that rule.
             n_samples: If given, that many independent runs along a new first axis.
+
+        Returns:
+            The uint8 labels, the number of sweeps made, and whether the rule ended the run.
+
+        Raises:
+            TypeError, ValueError: An argument has the wrong type, or is out of its range.
+            MemoryError: The run would not fit in memory.
         """
         key_array = keys.as_array(key)
         sides = checks.shape(shape, (2,))
@@ -103,9 +110,10 @@ class Potts:
         max_sweeps: int = DEFAULT_MAX_SWEEPS,
         n_samples: int | None = None,
     ) -> Array:
-        """The uint8 labels of ``run``. Warns if a run reached its cap.
+        """The uint8 labels of ``run``, which takes the same arguments and raises the same errors.
 
-        Under ``jax.jit`` no warning is possible: there, call ``run`` and read ``converged``.
+        A run that reaches its cap gives a ``ConvergenceWarning``. Under ``jax.jit`` no warning
+        is possible: there, call ``run`` and read ``converged``.
         """
         run = self.run(
             key,
@@ -116,8 +124,8 @@ class Potts:
             max_sweeps=max_sweeps,
             n_samples=n_samples,
         )
-        ruled = n_sweeps is None and not isinstance(run.converged, jax.core.Tracer)
-        if ruled and (capped := np.sum(~np.asarray(run.converged))):
+        can_warn = n_sweeps is None and not isinstance(run.converged, jax.core.Tracer)
+        if can_warn and (capped := np.sum(~np.asarray(run.converged))):
             warnings.warn(
                 f"{capped} of {n_samples or 1} runs reached the cap of {max_sweeps} sweeps before "
                 "the stopping rule fired; it never does in a disordered field (small beta). "

@@ -146,8 +146,9 @@ void draw_labels(const Conditional& shared, const Image& image, Colour sites,
       const Summary summary =
           conditional.summarize([&](int index) { return load<Bytes>(around[index] + column); });
 #pragma GCC unroll 8
-      for (int i = 0; i < n_parts; ++i)
+      for (int i = 0; i < n_parts; ++i) {
         store(summaries + i * stride + row * width + column, summary[i]);
+      }
     }
   }
 

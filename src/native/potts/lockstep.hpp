@@ -1,3 +1,4 @@
+// Gibbs sampling of several maps at once.
 #pragma once
 
 #include "potts/gibbs.hpp"

@@ -88,12 +88,10 @@ class Embedding(NamedTuple):
 
 def padded_torus(covariances: Sequence[MaternSum], shape: tuple[int, ...]) -> tuple[int, ...]:
     """A torus on which ``shape`` has free borders for all these covariances."""
-    padding = np.max(
-        [extent(covariance, shape, PADDING_LEVEL) for covariance in covariances], axis=0
-    )
+    extents = [extent(covariance, shape, PADDING_LEVEL) for covariance in covariances]
     budget = max(PADDING_BUDGET, 8 * math.prod(shape))
-    padding = np.minimum(padding, budget)
-    while np.prod(padding + shape) > budget:
+    padding = np.minimum(reduce(np.maximum, extents), budget)
+    while (padding + shape).prod() > budget:
         padding *= 0.97
     return tuple(
         1 if side == 1 else fast_length(side + math.ceil(extra))
@@ -168,7 +166,11 @@ def extent(covariance: MaternSum, shape: Sequence[int], level: float) -> np.ndar
 
 @lru_cache(maxsize=64)
 def _reaches(term: Term, ndim: int, level: float) -> np.ndarray:
-    return np.linalg.norm(np.linalg.inv(metric(term, ndim)), axis=1) * reach(term.nu, level)
+    scales = metric(term, ndim)
+    lengths = (
+        np.linalg.norm(np.linalg.inv(scales), axis=1) if is_turned(term) else 1 / scales.diagonal()
+    )
+    return lengths * reach(term.nu, level)
 
 
 def _signed(size: int) -> np.ndarray:
@@ -189,7 +191,9 @@ def _table(
             for shifts in itertools.product(*copies):
                 _add_correlation(table, weight, term, list(map(np.add, offsets, shifts)))
         else:
-            weights, factors = _separated(term, offsets, copies)
+            kappas = np.diag(metric(term, table.ndim))
+            spreads, weights = matern.nodes(np.float64(term.nu), kappas.min())
+            factors = list(map(partial(_factor, spreads), kappas, offsets, copies))
             table[tuple(slice(f.shape[1]) for f in factors)] += outer_sum(weight * weights, factors)
     return table
 
@@ -199,20 +203,19 @@ def _is_separable(term: Term, offsets: list[np.ndarray]) -> bool:
     return not is_turned(term) and len(offsets) > 1 and max(map(len, offsets)) <= _LONGEST_SEPARABLE
 
 
-def _separated(
-    term: Term, offsets: list[np.ndarray], copies: Sequence[Sequence[int]]
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The Gaussians' weights, and along each axis their factors, as far as those reach."""
-    kappas = np.diag(metric(term, len(offsets)))
-    spreads, weights = matern.nodes(np.float64(term.nu), kappas.min())
-    factors = []
-    for kappa, steps, shifts in zip(kappas, offsets, copies, strict=True):
-        squares = (kappa * np.add.outer(shifts, steps)) ** 2
-        reached = np.flatnonzero(squares.min(axis=0) < 4 * _DEPTH * spreads[-1])
-        near = squares[:, : reached.max(initial=-1) + 1]
-        exponents = np.maximum(near[:, None] * (-0.25 / spreads[:, None]), -_DEPTH)
-        factors.append(np.exp(exponents, out=exponents).sum(axis=0))
-    return weights, factors
+def _factor(
+    spreads: np.ndarray, kappa: float, offsets: np.ndarray, copies: Sequence[int]
+) -> np.ndarray:
+    """Each Gaussian along one axis, summed over its copies, as far as the widest reaches."""
+    squares = (kappa * np.add.outer(copies, offsets)) ** 2
+    n_reached = np.flatnonzero(squares.min(axis=0) < 4 * _DEPTH * spreads[-1]).max(initial=-1) + 1
+    factor = np.zeros((len(spreads), n_reached))
+    for of_copy in squares[:, :n_reached]:
+        # Only the widest Gaussians reach from another copy.
+        first = np.searchsorted(spreads, of_copy.min(initial=np.inf) / (4 * _DEPTH))
+        exponents = np.multiply.outer(-0.25 / spreads[first:], of_copy)
+        factor[first:] += np.exp(np.maximum(exponents, -_DEPTH, out=exponents), out=exponents)
+    return factor
 
 
 def _separable_eigenvalues(
@@ -224,12 +227,15 @@ def _separable_eigenvalues(
     """The transform of ``_table``, as the product of the transforms of the Gaussians' factors."""
     parts = []
     for weight, term in weighted(covariance):
-        weights, factors = _separated(term, offsets, copies)
-        spectra = [
-            np.fft.irfft(factor, size, norm="forward")[:, : size // 2 + 1]
-            for factor, size in zip(factors, torus, strict=True)
-        ]
-        parts.append(outer_sum(weight * weights, spectra))
+        kappas = np.diag(metric(term, len(torus)))
+        spreads, weights = matern.nodes(np.float64(term.nu), kappas.min())
+        axes, spectra = list(zip(kappas, torus, strict=True)), {}
+        for axis, (kappa, size) in enumerate(axes):
+            if (kappa, size) not in spectra:  # The axes are often alike.
+                factor = _factor(spreads, kappa, offsets[axis], copies[axis])
+                whole = np.fft.irfft(factor, size, norm="forward")
+                spectra[kappa, size] = whole[:, : size // 2 + 1]
+        parts.append(outer_sum(weight * weights, [spectra[axis] for axis in axes]))
     return reduce(np.add, parts)
 
 

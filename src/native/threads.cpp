@@ -33,16 +33,20 @@ std::chrono::nanoseconds coarse_time() {
 #endif
 }
 
-// Whether the condition came true within the time for spinning.
+void relax() {
+#ifdef __x86_64__
+  __builtin_ia32_pause();
+#endif
+}
+
+// Whether the condition came true within the time for spinning. `rest` is called between tests.
 template <class Condition>
-bool spin_until(const Condition& condition) {
+bool spin_until(const Condition& condition, void (*rest)()) {
   if (condition()) return true;
   const auto deadline = steady_clock::now() + spin_time;
   while (steady_clock::now() < deadline) {
+    rest();
     if (condition()) return true;
-#ifdef __x86_64__
-    __builtin_ia32_pause();
-#endif
   }
   return false;
 }
@@ -148,7 +152,8 @@ class Pool {
 #endif
     const auto is_posted = [&] { return generation_ != seen; };
     for (bool was_needed = true;;) {
-      if (!was_needed || !spin_until(is_posted)) {
+      // The system may have woken a helper on its caller's core, which it must then not hold up.
+      if (!was_needed || !spin_until(is_posted, std::this_thread::yield)) {
         std::unique_lock lock(mutex_);
         ++n_asleep_;
         loop_posted_.wait(lock, is_posted);
@@ -167,7 +172,7 @@ class Pool {
 
   void wait_for_helpers(Loop& loop) {
     const auto are_done = [&] { return n_working_ == 0; };
-    if (spin_until(are_done)) return;
+    if (spin_until(are_done, relax)) return;
     caller_asleep_ = true;
     for (;; loop.poll()) {
       std::unique_lock lock(mutex_);

@@ -36,6 +36,8 @@ using std::uint8_t;
 constexpr int64_t band_sites = 2048;
 // A map gives work to one thread for each this many sites, which is about 10 µs in each sweep.
 constexpr int64_t sites_per_thread = 1 << 14;
+// A row costs as much as this many sites however short it is, as measured on a strip of width 6.
+constexpr int64_t row_cost = 64;
 // Maps of this many sites are taken one at a time, so that memory does not grow with the threads.
 constexpr int64_t large_map = 1 << 22;
 
@@ -340,7 +342,8 @@ void run_gibbs(const GibbsJob& job, Team& team) {
   }
   // Threads either take whole samples, or share each one. The way with fewer idle threads wins.
   const int64_t sites = job.lattice.height * job.lattice.width;
-  const int64_t sharing = std::clamp<int64_t>(sites / sites_per_thread, 1, team.size());
+  const int64_t work = std::max(sites, job.lattice.height * row_cost);
+  const int64_t sharing = std::clamp<int64_t>(work / sites_per_thread, 1, team.size());
   if (sites >= large_map || job.n_samples < sharing * blocks_of(job.n_samples, team.size())) {
     Chain chain(job, team);
     for (int64_t sample = 0; sample < job.n_samples; ++sample) chain.run(sample);

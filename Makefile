@@ -134,6 +134,11 @@ ifneq ($(GUMFIELD_BACKEND),jax)
 	fi
 endif
 
+# The editable install adds an import hook that would override PYTHONPATH. A plain path serves.
+PLAIN_PATH := import pathlib, sysconfig; site = pathlib.Path(sysconfig.get_path("purelib")); \
+	[hook.unlink() for hook in site.glob("_editable_skbc_gumfield.*")]; \
+	(site / "gumfield.pth").write_text(str(pathlib.Path("src").resolve()), "utf-8")
+
 # Each stamp is written last, so an interrupted install is taken up again.
 $(VENV)/$(PINS).done: envs/$(PINS).txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "gumfield needs Python 3.11 or newer: set PYTHON=")'
@@ -141,6 +146,7 @@ $(VENV)/$(PINS).done: envs/$(PINS).txt pyproject.toml
 	$(RUN) pip install --quiet -r envs/$(PINS).txt
 	$(RUN) pip install --quiet --no-deps --no-build-isolation --editable . \
 		--config-settings wheel.cmake=false --config-settings editable.mode=inplace
+	"$(VENV)/bin/python" -c '$(PLAIN_PATH)'
 	touch "$@"
 
 $(VENV)/dev.done: $(VENV)/beyond.done

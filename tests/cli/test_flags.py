@@ -54,7 +54,7 @@ def test_the_library_names_no_flag():
         flags_of(cli.app, command.callback.__name__) for command in cli.app.registered_commands
     ]
     flags = {flag for command in commands for spellings in command.values() for flag in spellings}
-    flag = re.compile(rf"(?<![\w-])({'|'.join([*flags, '--exact', '-o'])})\b")
+    flag = re.compile(rf"(?<![\w-])({'|'.join([*flags, '--exact', '-o'])})(?![\w-])")
     texts = [(place, node.value) for place, node in nodes(ast.Constant)]
     assert [place for place, text in texts if isinstance(text, str) and flag.search(text)] == []
 

@@ -238,7 +238,8 @@ paired: {processes: 2, rounds: 2, turn_seconds: 5e-3}
 energy: {windows: 1, min_seconds: 1e-2}
 """
     (project.folder / "tiny.yaml").write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
-    plan = project.pending(COST_TABLE, "--config", "cost={gibbs_repetitions: 2}", "seed=0")[1]
+    overrides = "cost={gibbs_repetitions: 2, attempts: 1}"
+    plan = project.pending(COST_TABLE, "--config", overrides, "seed=0")[1]
     assert "Nothing to be done" in plan
 
 

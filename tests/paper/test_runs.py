@@ -143,6 +143,12 @@ def test_a_code_change_runs_only_its_jobs(project, module, expected):
     assert FIGURE in plan
 
 
+@pytest.mark.skipif(gf.backend() == "jax", reason="the core is not in use")
+def test_no_job_runs_on_a_core_that_is_older_than_its_source(project):
+    project.edit("../native/potts/gibbs.cpp")
+    assert "Run make paper or make core" in project.snakemake(COST_TABLE, check=False)
+
+
 def test_a_killed_run_goes_on_with_the_same_command(project):
     shutil.rmtree(project.folder / "results")
     targets = [f"results/{cost(name)}.nc" for name in ("fourier", "spectral")]

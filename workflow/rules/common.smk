@@ -7,7 +7,8 @@ from gumfield.paper.running.session import Session
 
 # A module's prefix moves its files.
 plan = jobs.JobPlan(settings, workflow.modifier.path_modifier.replace_prefix)
-session = Session(workflow, plan.on_disk(plan.path("report.html")).parent, INSTALLED)
+results_folder = plan.on_disk(plan.path("report.html")).parent
+session = Session(workflow, results_folder, INSTALLED, settings["backend"])
 if workflow.is_main_process:
     for note in plan.notes():
         logger.warning(note)

@@ -14,7 +14,7 @@ import hashlib
 import re
 from collections.abc import Iterable, Iterator
 from functools import cache
-from importlib.machinery import EXTENSION_SUFFIXES
+from importlib.util import find_spec
 from pathlib import Path
 
 import gumfield
@@ -65,15 +65,18 @@ def code_hash(step: str, samplers: tuple[str, ...] = ()) -> str:
         digest.update(_source(name).encode())
     for path in sorted(native_files(step, samplers)):
         digest.update(path.read_bytes())
-        # A job that ran before an edit was compiled must run again once it is.
-        if path.suffix in (".cpp", ".hpp"):
-            is_stale = any(core.stat().st_mtime < path.stat().st_mtime for core in _built_cores())
-            digest.update(b"stale" * is_stale)
     return digest.hexdigest()[:16]
 
 
+def is_core_stale() -> bool:
+    """Whether the C++ was edited after the core was built, so that its hash would mislead."""
+    edits = [path.stat().st_mtime for path in _NATIVE.rglob("*.[ch]pp")]
+    return any(core.stat().st_mtime < edit for core in _built_cores() for edit in edits)
+
+
 def _built_cores() -> list[Path]:
-    return list(_ROOT.glob(f"_core{EXTENSION_SUFFIXES[0]}"))
+    spec = find_spec("gumfield._core")
+    return [Path(spec.origin)] if spec and spec.origin else []
 
 
 def _alternatives(used: set[str]) -> set[str]:

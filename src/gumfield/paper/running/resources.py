@@ -8,8 +8,11 @@ from gumfield.paper import Settings
 
 # Rough figures from two cores. A countdown needs only their proportions.
 _START_SECONDS, _COMPILE_SECONDS, _TRACE_SECONDS, _DRAWING_SECONDS = 1.3, 1.1, 0.25, 4.0
-#: Per site and latent component, for one field.
-_SECONDS_PER_SITE = {"fourier": 6e-9, "spectral": 1e-8, "gibbs": 8e-8, "synchronous": 8e-8}
+#: Per site and latent component, for one field in JAX.
+_SECONDS_PER_SITE = {"fourier": 8e-9, "spectral": 1e-8, "gibbs": 1.4e-7, "synchronous": 1.4e-7}
+# The native core is about this much faster. Only the countdown counts on it, because a request to
+# a scheduler must also hold on a node without the core.
+_CORE_SPEED = 5
 #: The same for one replicate of a segmentation, with any search for a parameter.
 _SEGMENTING_SECONDS = {
     "classifier": 0,
@@ -28,21 +31,20 @@ _SEGMENTING_BYTES = 400
 _TIME_MARGIN = 8
 
 
-def duration(job: Settings) -> float:
-    """The seconds that a job with these settings should take."""
+def duration(job: Settings, speed: float = 1) -> float:
+    """The seconds that a job should take, if its samplers are this much faster than in JAX."""
     if "cells" in job:
         turns = job["rounds"] * job["turn_seconds"]
         # Long fields overrun their turns, and then take fewer of them.
-        fields = [
-            min(2 * job["rounds"] * t, max(2 * t, 4 * turns)) for t in map(_field, job["cells"])
-        ]
+        times = [_field(cell) / speed for cell in job["cells"]]
+        fields = [min(2 * job["rounds"] * t, max(2 * t, 4 * turns)) for t in times]
         return _START_SECONDS + sum(_TRACE_SECONDS + max(turns, overrun) for overrun in fields)
     if "method" in job:
         return _START_SECONDS + _COMPILE_SECONDS + _segmentations(job)
     if "side" not in job:
         return _DRAWING_SECONDS  # A table, a figure or the page.
     n_fields = job.get("n_fields", 8) * job.get("n_points", 1)
-    return _START_SECONDS + _COMPILE_SECONDS + n_fields * _field(job)
+    return _START_SECONDS + _COMPILE_SECONDS + n_fields * _field(job) / speed
 
 
 def _segmentations(job: Settings) -> float:
@@ -59,7 +61,8 @@ def _field(job: Settings) -> float:
 
 def seconds(job: Settings, cores: int) -> float:
     """A job's share of the run. One that is timed has the machine alone, and the others do not."""
-    return duration(job) if "device" in job else 2 * duration(job) / cores
+    alone = duration(job, 1 if job.get("backend") == "jax" else _CORE_SPEED)
+    return alone if "device" in job else 2 * alone / cores
 
 
 class Countdown:

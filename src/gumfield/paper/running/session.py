@@ -3,6 +3,7 @@
 import atexit
 import json
 import logging
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,17 @@ from typing import Any
 from snakemake.common import NOTHING_TO_BE_DONE_MSG
 from snakemake.logging import LogEvent, logger
 
+from gumfield.paper import fingerprint
 from gumfield.paper.running import recovery, resources
 
 
 class Session(logging.Handler):
     """Recovers from a killed run, tells the time left, and ends with the report's path."""
 
-    def __init__(self, workflow: Any, output_dir: Path, installed: bool) -> None:
+    def __init__(self, workflow: Any, output_dir: Path, installed: bool, backend: str) -> None:
         super().__init__()
         self._workflow, self._output_dir, self._installed = workflow, output_dir, installed
+        self._may_use_core = "jax" not in (backend, os.environ.get("GUMFIELD_BACKEND"))
         self._is_module = not workflow.modifier.is_main_snakefile()
         self._begun = False
         self._countdown: resources.Countdown | None = None
@@ -36,6 +39,11 @@ class Session(logging.Handler):
                 sys.exit(
                     "Jobs run in Snakemake's own Python, which lacks gumfield. "
                     "Run make paper, or pip install '.[paper]' in gumfield's folder."
+                )
+            if self._may_use_core and fingerprint.is_core_stale():
+                sys.exit(
+                    "src/native has changed since the core was built. Run make paper or make core, "
+                    "which rebuild it, or repeat your pip install -e."
                 )
             self._begun = True
             recovery.clear(self._output_dir)

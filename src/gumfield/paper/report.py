@@ -85,7 +85,7 @@ def _readable_backends(table: pd.DataFrame) -> pd.DataFrame:
             "Gibbs (ms)": _digits(1000 * table["gibbs_time_s"]),
             "best DGUM (ms)": _digits(1000 * table["dgum_time_s"]),
             "ratio": [
-                f"{row.ratio:.1f} ± {row.ratio_se:.1f}" + ", disturbed" * is_disturbed
+                f"{row.ratio:.2f} ± {row.ratio_se:.2f}" + ", disturbed" * is_disturbed
                 for row, is_disturbed in zip(table.itertuples(), disturbed, strict=True)
             ],
         }

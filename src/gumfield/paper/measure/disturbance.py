@@ -17,8 +17,8 @@ from gumfield._support import machine
 
 Result = TypeVar("Result")
 
-#: Other work may take this share of the cores. On two cores, an otherwise idle machine stays under
-#: 0.05, and one busy process takes 0.3 to 0.5.
+#: Other work may take this share of the cores. On two cores of a virtual machine, the median job
+#: lost 0.005. A busy host took up to 0.4, and one busy process about 0.5.
 LIMIT = 0.1
 # The system counts each core's time in steps of this length.
 _TICK_SECONDS = 0.01

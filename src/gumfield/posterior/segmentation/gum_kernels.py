@@ -28,6 +28,7 @@ from gumfield.posterior.segmentation.chains import Result, compiled
 from gumfield.samplers import philox
 from gumfield.samplers.fusion import isolated
 from gumfield.samplers.gaussian.fourier import coloured_noise
+from gumfield.samplers.gaussian.transform import column_counts
 
 #: A floor on a spectrum, which keeps the energy finite where a smooth field has no power.
 LEAST_POWER = 1e-6
@@ -55,8 +56,8 @@ class Packing:
     @property
     def multiplicities(self) -> np.ndarray:
         """How many of the torus's frequencies each kept one stands for, along the last axis."""
-        doubled = 2 * np.arange(self.frequencies[-1]) % self.torus[-1] != 0
-        return np.float32(1) + (doubled & (self.width == 1))
+        counts = column_counts(self.torus) if self.width == 1 else np.ones(self.torus[-1])
+        return counts.astype(np.float32)
 
     def kept(self, values: Array) -> Array:
         return values[..., : self.frequencies[-1]]

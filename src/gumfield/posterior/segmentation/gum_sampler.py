@@ -28,7 +28,7 @@ from gumfield.posterior.segmentation.gum_learning import FIRST, Hyperparameters,
 from gumfield.prior import latent_prior
 from gumfield.samplers import philox
 from gumfield.samplers.gaussian import embedding
-from gumfield.samplers.gaussian.transform import fast_length
+from gumfield.samplers.gaussian.transform import fast_torus
 
 
 class _HmcSchedule(NamedTuple):
@@ -355,10 +355,7 @@ def choose_torus(prior: DGUM | Hyperparameters | None, grid: tuple[int, ...]) ->
     else:
         is_flat = sum(side > 1 for side in grid) <= 2
         padding = np.minimum(grid, _PADDING_2D if is_flat else _PADDING_3D)
-    return tuple(
-        1 if side == 1 else fast_length(side + math.ceil(extra))
-        for side, extra in zip(grid, padding, strict=True)
-    )
+    return fast_torus(grid, padding)
 
 
 def logit_law(

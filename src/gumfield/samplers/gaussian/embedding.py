@@ -30,7 +30,7 @@ from gumfield.matern import (
     total_sigma,
     weighted,
 )
-from gumfield.samplers.gaussian.transform import column_counts, fast_length
+from gumfield.samplers.gaussian.transform import column_counts, fast_torus
 
 #: The correlation that may remain across the padding.
 PADDING_LEVEL = 2.5e-4
@@ -93,10 +93,7 @@ def padded_torus(covariances: Sequence[MaternSum], shape: tuple[int, ...]) -> tu
     padding = np.minimum(reduce(np.maximum, extents), budget)
     while (padding + shape).prod() > budget:
         padding *= 0.97
-    return tuple(
-        1 if side == 1 else fast_length(side + math.ceil(extra))
-        for side, extra in zip(shape, padding, strict=True)
-    )
+    return fast_torus(shape, padding)
 
 
 def embed(

@@ -1,6 +1,7 @@
 """The inverse FFT of a real field from half of its spectrum, and the sizes that suit it."""
 
 import math
+from collections.abc import Iterable
 from functools import lru_cache
 
 import jax.numpy as jnp
@@ -46,6 +47,14 @@ def fast_length(minimum: int) -> int:
     # scipy.fft.next_fast_len does this too, but its import would slow the first sample.
     odd_parts = (3**threes * 5**fives for threes in range(8) for fives in range(6))
     return min(odd << max(1, (-(-minimum // odd) - 1).bit_length()) for odd in odd_parts)
+
+
+def fast_torus(shape: tuple[int, ...], padding: Iterable[float]) -> tuple[int, ...]:
+    """The least torus of fast lengths with this much padding. A side of one site gets none."""
+    return tuple(
+        1 if side == 1 else fast_length(side + math.ceil(extra))
+        for side, extra in zip(shape, padding, strict=True)
+    )
 
 
 def suits_core(torus: tuple[int, ...]) -> bool:

@@ -23,12 +23,12 @@ if TYPE_CHECKING:
     from gumfield.tasks.reports import FitSummary as FitSummary
     from gumfield.tasks.reports import MapSummary as MapSummary
     from gumfield.tasks.reports import Scores as Scores
-    from gumfield.tasks.reports import Segmented as Segmented
     from gumfield.tasks.reports import Validation as Validation
     from gumfield.tasks.reports import Written as Written
     from gumfield.tasks.sample import sample_like as sample_like
     from gumfield.tasks.sample import sample_to_file as sample_to_file
-    from gumfield.tasks.segment import segment_to_file as segment_to_file
+    from gumfield.tasks.segment.report import Segmented as Segmented
+    from gumfield.tasks.segment.task import segment_to_file as segment_to_file
 
 _NAMES_BY_MODULE = {
     "errors": "MapError",
@@ -39,9 +39,10 @@ _NAMES_BY_MODULE = {
     "io.write": "write_map",
     "tasks.describe": "describe describe_fit",
     "tasks.fill.task": "fill",
-    "tasks.reports": "Filled FitSummary MapSummary Scores Segmented Validation Written",
+    "tasks.reports": "Filled FitSummary MapSummary Scores Validation Written",
     "tasks.sample": "sample_like sample_to_file",
-    "tasks.segment": "segment_to_file",
+    "tasks.segment.report": "Segmented",
+    "tasks.segment.task": "segment_to_file",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names.split()}
 

@@ -12,7 +12,7 @@ from PIL import Image
 from scipy import special
 
 import gumfield as gf
-from gumfield.tasks import segment
+from gumfield.tasks.segment import task as segment
 from helpers import seeded
 from map_files import COLOURS, HOLES, MAP, NAMES, UTM, assert_same, patches, raster
 

@@ -13,7 +13,7 @@ from PIL import Image
 import gumfield as gf
 from gumfield.errors import MapError
 from gumfield.io.image import read_image
-from gumfield.tasks import segment
+from gumfield.tasks.segment import task as segment
 from map_files import HOLES, MAP, STRICT, UTM, assert_same, raster
 
 pytestmark = STRICT

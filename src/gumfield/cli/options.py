@@ -13,7 +13,8 @@ from gumfield import maps
 from gumfield.cli import parsing
 
 if TYPE_CHECKING:
-    from gumfield.tasks.reports import Filled, Segmented, Summary, Written
+    from gumfield.tasks.reports import Filled, Summary, Written
+    from gumfield.tasks.segment.report import Segmented
 
 
 class LayerKind(StrEnum):

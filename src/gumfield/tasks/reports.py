@@ -6,7 +6,7 @@ The models are imported late, so that describing a map does not load JAX.
 import itertools
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -18,7 +18,6 @@ from gumfield.messages import printable
 if TYPE_CHECKING:
     from gumfield.dgum import DGUM
     from gumfield.plurigaussian import Plurigaussian
-    from gumfield.posterior.segmentation import Segmentation
     from gumfield.potts import Potts
     from gumfield.rule import Nested
 
@@ -27,9 +26,8 @@ Matrix = list[list[float | None]]
 #: For each latent field, the terms of its covariance, as in a model file.
 FieldTerms = list[list[dict[str, Any]]]
 
-# More than these would not fit a terminal. The dictionaries have all.
+# More than this would not fit a terminal. The dictionaries have all.
 _MOST_CONTACTS_SHOWN = 10
-_MOST_BANDS_SHOWN = 4
 #: From fewer groups than this, a standard error is itself uncertain by about a quarter or more.
 _FEW_GROUPS = 10
 
@@ -69,7 +67,7 @@ class Summary:
         return asdict(self)
 
     def _classes(self) -> list[str]:
-        return _class_table(self.classes, self.proportions, colour=self.colours, name=self.names)
+        return class_table(self.classes, self.proportions, colour=self.colours, name=self.names)
 
     def _runs(self, fitted: Matrix | None = None) -> list[str]:
         columns = {}
@@ -109,7 +107,7 @@ class MapSummary(Summary):
     def __str__(self) -> str:
         pooled = self.n_maps > 1
         sides = f"{self.n_maps} maps of " * pooled + " x ".join(map(str, self.shape[pooled:]))
-        return _paragraphs(
+        return paragraphs(
             [f"{sides} sites, {self.nodata_sites} without data"],
             self._classes(),
             self._runs(),
@@ -155,7 +153,7 @@ class FitSummary(Summary):
                 f"{self.contact_error:.0%} of the borders lie between the wrong classes."
             )
         axes = {"axis": list(map(str, self.distance_axes))} if self.distance_axes else {}
-        return _paragraphs(
+        return paragraphs(
             heading,
             self._classes(),
             self._runs(self.fitted_run_lengths),
@@ -252,84 +250,11 @@ class Filled:
         ]
         if self.nugget:
             heading.append(f"nugget {self.nugget:g}")
-        return _paragraphs(
+        return paragraphs(
             heading,
-            _class_table(self.classes, self.model.proportions, name=self.names),
+            class_table(self.classes, self.model.proportions, name=self.names),
             [str(self.validation)] if self.validation else [],
         )
-
-
-@dataclass(frozen=True)
-class Segmented:
-    """The files that a segmentation wrote, and what is in them."""
-
-    files: list[Path]
-    seed: int
-    #: What the input was read as: ``"image"`` or ``"probabilities"``.
-    kind: str
-    #: The code in the files of each of the result's classes.
-    classes: list[int]
-    names: list[str | None]
-    #: Among the sites with data.
-    proportions: list[float]
-    result: "Segmentation" = field(repr=False)
-
-    def as_dict(self) -> dict[str, Any]:
-        """Plain values, for JSON."""
-        result = self.result
-        return {
-            **{name: value for name, value in vars(self).items() if name != "result"},
-            "files": list(map(str, self.files)),
-            "means": None if result.means is None else result.means.tolist(),
-            "spreads": None if result.spreads is None else result.spreads.tolist(),
-            **segmentation_parameters(result),
-            "held_out_error": result.diagnostics.held_out_error,
-            "warnings": list(result.diagnostics.warnings),
-        }
-
-    def __str__(self) -> str:
-        result = self.result
-        n_bands = 0 if result.means is None else result.means.shape[1]
-        source = {0: "class probabilities", 1: "a grey image"}.get(n_bands, f"{n_bands} bands")
-        heading = [
-            f"{' x '.join(map(str, result.labels.shape))} sites, from {source}",
-            f"prior           {self._prior()}",
-            f"expected error  {result.expected_error:.1%} ({self._caveat()})",
-        ]
-        columns = {"mean (spread)": self._gaussians(), "name": self.names}
-        return _paragraphs(heading, _class_table(self.classes, self.proportions, ".1%", **columns))
-
-    def _prior(self) -> str:
-        parameters = segmentation_parameters(self.result)
-        parts = [parameters["prior"]]
-        for name in ("kappa", "nu", "angle", "c", "beta", "neighbors"):
-            if np.any(parameters.get(name, 0)):
-                parts.append(f"{name} {_numbers(parameters[name], 3)}")
-        if parameters.get("specks", 0) >= 0.001:
-            parts.append(f"specks {parameters['specks']:.1%}")
-        weight = self.result.weight
-        return ", ".join(parts) + f"; data weighted by {weight:.3g}" * (weight != 1)
-
-    def _caveat(self) -> str:
-        diagnostics = self.result.diagnostics
-        if diagnostics.held_out_error is not None:
-            caveat = f"{diagnostics.held_out_error:.1%} on the true labels"
-        elif self.kind == "probabilities":
-            caveat = "unchecked: without true labels it is often far too low"
-        else:
-            caveat = "if each class has independent Gaussian noise"
-        return caveat if diagnostics.trusted else f"{caveat}; not to be trusted, see the warning"
-
-    def _gaussians(self) -> list[str | None]:
-        """Each class's mean and spread in the first few bands."""
-        if self.result.means is None or self.result.spreads is None:
-            return []
-        texts: list[str | None] = []
-        for means, spreads in zip(self.result.means, self.result.spreads, strict=True):
-            bands = [f"{mean:.4g} ({sd:.3g})" for mean, sd in zip(means, spreads, strict=True)]
-            more = ["…"] if len(bands) > _MOST_BANDS_SHOWN else []
-            texts.append("  ".join(bands[:_MOST_BANDS_SHOWN] + more))
-        return texts
 
 
 def model_parameters(model: "DGUM | Plurigaussian | Potts") -> dict[str, Any]:
@@ -355,22 +280,6 @@ def model_parameters(model: "DGUM | Plurigaussian | Potts") -> dict[str, Any]:
     return parameters
 
 
-def segmentation_parameters(result: "Segmentation") -> dict[str, Any]:
-    """The prior that was used, and how far the result can be trusted, as flat values."""
-    prior = model_parameters(result.prior)
-    covariance = getattr(result.prior, "covariance", None)
-    if (angle := getattr(covariance, "angle", None)) is not None:  # Also of one that is no Matérn.
-        prior["angle"] = angle
-    shown = ("kappa", "nu", "angle", "c", "specks", "beta", "neighbors")
-    return {
-        "prior": type(result.prior).__name__,
-        **{name: np.asarray(prior[name]).tolist() for name in shown if name in prior},
-        "weight": float(result.weight),
-        "expected_error": result.expected_error,
-        "trusted": result.diagnostics.trusted,
-    }
-
-
 def field_terms(model: "DGUM | Plurigaussian") -> FieldTerms:
     from gumfield.io.model_file import covariances_of, terms_of
 
@@ -384,12 +293,12 @@ def _model_lines(
     if not rule and len(fields) == len(fields[0]) == 1 and "kappa" in fields[0][0]:
         kappa, nu, angle = (fields[0][0][name] for name in ("kappa", "nu", "angle"))
         frame = f" per {unit}" + f", along {', '.join(axes)}" * (np.size(kappa) > 1) if unit else ""
-        lines = [f"kappa  {_numbers(kappa)}{frame}", f"nu     {_numbers(nu)}"]
-        return [*lines, f"angle  {_numbers(angle)}"] if np.any(angle) else lines
+        lines = [f"kappa  {number_list(kappa)}{frame}", f"nu     {number_list(nu)}"]
+        return [*lines, f"angle  {number_list(angle)}"] if np.any(angle) else lines
     lines = [f"rule   {rule}"] if rule else []
     for number, terms in enumerate(fields, 1):
         for index, term in enumerate(terms):
-            values = [f"{name} {_numbers(term[name], 3)}" for name in term if name != "kind"]
+            values = [f"{name} {number_list(term[name], 3)}" for name in term if name != "kind"]
             title = "+" if index else f"field {number}"
             lines.append(f"{title:>8} {term['kind']}  {'  '.join(values)}")
     if unit:
@@ -397,7 +306,7 @@ def _model_lines(
     return lines
 
 
-def _class_table(
+def class_table(
     codes: Sequence[int],
     proportions: Iterable[float],
     style: str = ".6f",
@@ -430,9 +339,9 @@ def _table(
     return [f"{head:>{width}}" + "".join(f"{cell(v):>12}" for v in row) for head, *row in rows]
 
 
-def _numbers(values: ArrayLike, digits: int = 4) -> str:
+def number_list(values: ArrayLike, digits: int = 4) -> str:
     return ",".join(f"{value:.{digits}g}" for value in np.ravel(values))
 
 
-def _paragraphs(*blocks: list[str]) -> str:
+def paragraphs(*blocks: list[str]) -> str:
     return "\n\n".join("\n".join(lines) for lines in blocks if lines)

@@ -36,7 +36,7 @@ from gumfield.tasks.arguments import (
     with_released_keywords,
 )
 from gumfield.tasks.outputs import Outputs, entropy_of, recorded_seed
-from gumfield.tasks.reports import Segmented, segmentation_parameters
+from gumfield.tasks.segment.report import Segmented, segmentation_parameters
 
 Prior = DGUM | Potts | Literal["potts"] | None
 

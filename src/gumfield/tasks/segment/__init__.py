@@ -1,0 +1,1 @@
+"""The task of ``gumfield segment``. ``task`` leads from file to file, and returns a ``report``."""

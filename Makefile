@@ -16,7 +16,7 @@ endif
 
 .PHONY: paper quick compare test test-slow test-quick test-cluster test-install test-gpu
 .PHONY: beyond beyond-quick test-beyond lint bench env env-beyond core lock
-.PHONY: test-released test-sanitizers test-aarch64
+.PHONY: test-released test-lowest test-sanitizers test-aarch64
 
 # These go through the environment, where no option in ARGS can replace them or be swallowed by
 # them. A CONFIG in the caller's environment belongs to some other program.
@@ -62,6 +62,11 @@ test-gpu: $(VENV)/dev.done
 test-released: core
 	$(RUN) pip install --quiet -c envs/dev.txt pytest
 	$(RUN) pytest tests/released -k field -m "not quick" $(ARGS)
+
+# The tests marked `lowest`, on the oldest version of each dependency that pyproject.toml allows.
+# Not all of those have a wheel for a newer Python than 3.11.
+test-lowest: $(VENV)-lowest/done core
+	PYTHONPATH="$(CURDIR)/src" "$(VENV)-lowest/bin/python" -m pytest -m lowest $(ARGS)
 
 # Builds tests/native/check.cpp and the kernels in $(CHECKS)/name: (name, compiler, flags, options).
 CHECKS := $(VENV)/checks
@@ -115,6 +120,12 @@ $(VENV)-peers/done: envs/peers.txt
 	"$(VENV)-peers/bin/python" -m pip install --quiet -r $<
 	touch "$@"
 
+$(VENV)-lowest/done: envs/lowest.txt
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info[:2] != (3, 11) and "The lowest versions need Python 3.11: set PYTHON=")'
+	$(PYTHON) -m venv --clear "$(VENV)-lowest"
+	"$(VENV)-lowest/bin/python" -m pip install --quiet --no-deps --no-compile -r $<
+	touch "$@"
+
 env: core
 
 env-beyond: $(VENV)/beyond.done core
@@ -154,11 +165,14 @@ $(VENV)/beyond.done $(VENV)/dev.done $(VENV)/bench.done: $(VENV)/%.done: envs/%.
 	$(RUN) pip install --quiet -r $<
 	touch "$@"
 
-# Needs uv. Add ARGS=--upgrade to move the pins.
+# Needs uv. Add ARGS=--upgrade to move the pins. The lowest versions leave out Snakemake's plugin for
+# Slurm, which would raise NumPy's and SciPy's.
 lock:
-	$(LOCK) $(ARGS) --extra paper --group build -o envs/cpu.txt
-	$(LOCK) $(ARGS) --extra paper --extra cuda --group build -c envs/cpu.txt -o envs/cuda.txt
+	$(LOCK) $(ARGS) --extra paper --extra tables --group build -o envs/cpu.txt
+	$(LOCK) $(ARGS) --extra paper --extra tables --extra cuda --group build -c envs/cpu.txt -o envs/cuda.txt
 	$(LOCK) $(ARGS) --extra beyond -c envs/cpu.txt -o envs/beyond.txt
 	$(LOCK) $(ARGS) --group dev -c envs/cpu.txt -o envs/dev.txt
 	$(LOCK) $(ARGS) --group bench -c envs/dev.txt -c envs/beyond.txt -o envs/bench.txt
 	$(subst pyproject.toml,,$(LOCK)) $(ARGS) --group peers -o envs/peers.txt
+	echo snakemake-executor-plugin-slurm | $(LOCK) --upgrade --resolution lowest-direct --excludes - \
+		--extra paper --extra tables --extra beyond --group test -o envs/lowest.txt

@@ -67,6 +67,8 @@ beyond:
     - motorcycle
     - terrain
   noise: [0.1, 0.3, 0.45]
+  image_truths: [coins, handwriting, motorcycle, terrain]
+  flaws: [white, blur, grain, shading, all]
   side: 192
   replicates: 3
   memory_side: 1024

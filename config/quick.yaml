@@ -29,6 +29,8 @@ illustration:
 beyond:
   truths: [dgum-k3-kappa0.3-nu1, terrain]
   noise: [0.3]
+  image_truths: [terrain]
+  flaws: [all]
   side: 48
   replicates: 2
   memory_side: 48

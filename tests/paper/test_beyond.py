@@ -9,10 +9,21 @@ import pytest
 import xarray as xr
 from maxflow import fastmin
 from PIL import Image
+from scipy import stats
 from sklearn import calibration, discriminant_analysis, metrics
 
 from gumfield.paper import config, fingerprint, results
-from gumfield.paper.beyond import graph_cut, measures, names, pines, search, targets, tasks, truths
+from gumfield.paper.beyond import (
+    graph_cut,
+    measures,
+    names,
+    pines,
+    search,
+    targets,
+    tasks,
+    thresholds,
+    truths,
+)
 from gumfield.paper.beyond.measures import Estimate
 from gumfield.paper.beyond.tasks import Setting
 from helpers import assert_mean, seeded
@@ -35,9 +46,37 @@ def test_a_real_shape_has_its_classes_in_patches(name):
 def test_the_noise_level_is_the_error_without_a_prior(n_classes, noise):
     truth = np.minimum(np.arange(10_000) // 1500, n_classes - 1).reshape(100, 100)
     task = tasks.noisy(truth, n_classes, noise, 0)
-    assert_mean((task.log_likelihood.argmax(0) != truth).ravel(), noise)
+    assert_mean((task.evidence.argmax(0) != truth).ravel(), noise)
     # Under the true noise, the true class has a log-likelihood of −χ²/2.
-    assert_mean(np.take_along_axis(task.log_likelihood, truth[None], 0).ravel(), -0.5)
+    assert_mean(np.take_along_axis(task.evidence, truth[None], 0).ravel(), -0.5)
+
+
+def test_an_image_has_the_flaws_that_it_is_said_to_have():
+    def image(truth, **flaws):
+        return tasks.flawed(truth, names.Flaws("", **flaws), seeded(0)).evidence
+
+    flat, step = np.zeros((128, 128), np.uint8), np.uint8(np.indices((128, 128))[1] >= 64)
+    lit = image(flat, gain=0.2, spread=0) / image(flat, spread=0)
+    assert (lit.min(), lit.max()) == pytest.approx((0.8, 1.2))
+    # A blurred step rises as the normal law's distribution function.
+    edge = image(step, blur=1.5, spread=0)[0] - image(flat, spread=0)[0]
+    np.testing.assert_allclose(edge, stats.norm.cdf(np.arange(128), 63.5, 1.5), atol=0.01)
+    # Noise under a Gaussian filter of width 1 has a correlation of exp(−1/4) between neighbours.
+    noise = image(flat, grain=1) - image(flat, spread=0)
+    assert noise.std() == pytest.approx(0.3, rel=1e-3)
+    assert_mean(np.mean(np.diff(noise[::6]) ** 2, axis=1) / 2, 0.3**2 * (1 - np.exp(-1 / 4)))
+
+
+@pytest.mark.parametrize("denoiser", ["Gaussian", "total variation"])
+def test_the_thresholding_rivals_undo_shading_only_if_they_flatten(denoiser):
+    truth = np.uint8(np.indices((72, 72)).sum(0) // 12 % 3)
+    image = tasks.flawed(truth, names.Flaws("", gain=0.2, spread=0.05), seeded(0)).evidence
+    plain, flattened = (Setting(denoiser + end, 0.1) for end in ("", ", flattened from its trend"))
+    assert tasks.error(thresholds.otsu(image, 3, plain), truth) > 0.03
+    assert tasks.error(thresholds.otsu(image, 3, flattened), truth) < 0.005
+    for seeds in thresholds.WALKER_SEARCH.starts:
+        walked = thresholds.random_walker(image, 3, flattened, Setting(seeds, 100))
+        assert tasks.error(walked, truth) < 0.005
 
 
 def test_scores_are_scikit_learns():
@@ -78,7 +117,7 @@ def test_no_expansion_improves_on_the_graph_cut(variant, n_classes):
 
 def test_the_graph_cut_is_as_good_as_pymaxflows_own():
     logs, setting = (
-        tasks.noisy(patches((64, 64)) - 1, 3, 0.3, 0).log_likelihood,
+        tasks.noisy(patches((64, 64)) - 1, 3, 0.3, 0).evidence,
         Setting("4 neighbours", 0.8),
     )
     costs = np.ascontiguousarray(-np.moveaxis(logs, 0, -1), np.float64)
@@ -169,6 +208,8 @@ def test_truths_in_the_config():
     for wrong in ("horse", "dgum-k3", "potts-k1-beta1", "dgum-k3-kappa0-nu1"):
         with pytest.raises(config.ConfigError, match=rf"beyond\.truths: '{wrong}' "):
             truths(wrong)
+    with pytest.raises(config.ConfigError, match=r"beyond\.image_truths: .* 2 to 5 classes"):
+        config.load([DEFAULT, {"beyond": {"image_truths": ["potts-k6-beta1"]}}], SCHEMA)
 
 
 def test_only_the_sampled_methods_depend_on_the_library():
@@ -176,7 +217,7 @@ def test_only_the_sampled_methods_depend_on_the_library():
         used = fingerprint.modules(f"beyond.{module}:run")
         return any(name.startswith("posterior.segmentation") for name in used)
 
-    modules = ("smoothing", "graph_cut", "truths", "sampled", "pines")
+    modules = ("smoothing", "graph_cut", "thresholds", "truths", "sampled", "pines")
     assert list(filter(uses_library, modules)) == ["sampled", "pines"]
 
 
@@ -191,8 +232,8 @@ def test_a_setting_that_was_not_tried_on_every_replicate_has_no_say_in_the_brier
 def test_version_1_files_still_give_their_measures():
     folder = FIXTURES.parent / "beyond"
     run = measures.Experiment(folder / f"{name}.nc" for name in ("potts", "time", "memory"))
-    ((key, method), data), *_ = run.files.items()
-    given = tasks.load(folder / "truth.nc", key[1], int(data.seed))
+    ((_, method), data), *_ = run.files.items()
+    given = tasks.load(folder / "truth.nc", data.attrs)
     wrong = data["labels"].to_numpy() != [task.truth for task in given]
     assert run.geometric_mean(measures.error, method).value == pytest.approx(wrong.mean())
     assert run.time("gum", "smoothing").value > 1
@@ -205,6 +246,7 @@ def test_make_beyond_and_make_paper_share_no_job(tmp_path):
     files = re.findall(r"output: results/(\S+\.nc)", plan)
     assert all(name.startswith("beyond/") for name in files)
     assert sum("/accuracy/" in name for name in files) == 8 * 3 * 6
+    assert sum("/images/" in name for name in files) == 4 * 5 * 5
     assert "beyond" not in re.sub(r"\S*test_make_beyond\S*", "", project.pending()[1])
 
 
@@ -227,6 +269,17 @@ def test_the_quick_runs_table_holds_the_errors_of_its_labels():
 
 
 @after_quick
+def test_so_does_its_table_of_flawed_images():
+    table = pd.read_csv(QUICK / "images.csv")
+    assert list(table["method"]) == list(names.IMAGE_METHODS) and (table["cpu_time_s"] > 0).all()
+    for row in table.itertuples():
+        truth = results.read(QUICK / f"truths/{row.truth}.nc")["labels"]
+        data = results.read(QUICK / f"images/{row.truth}/{row.flaws}/{row.method}.nc")
+        assert row.error == pytest.approx(float((data["labels"] != truth).mean()))
+        assert ("tried" in data.dims) == ("best" in names.IMAGE_METHODS[row.method].title)
+
+
+@after_quick
 def test_the_quick_run_judges_every_target_and_draws():
     judged = pd.read_csv(QUICK / "targets.csv", index_col="id")
     assert len(judged) == 9 and (judged["value"] > 0).all()
@@ -237,5 +290,5 @@ def test_the_quick_run_judges_every_target_and_draws():
     assert judged["value"]["worst_error"] == pytest.approx(ratios.max())
     page = (QUICK / "report.md").read_text(encoding="utf-8")
     pictures = re.findall(r"\]\((.+?)\)", page)
-    assert "chosen with the truth" in page and len(pictures) == 2
+    assert "chosen with the truth" in page and len(pictures) == 3
     assert all(np.asarray(Image.open(QUICK / name).convert("L")).std() > 20 for name in pictures)

@@ -5,9 +5,11 @@ from gumfield.paper.beyond import plan as beyond_jobs
 
 beyond = beyond_jobs.Beyond(plan)
 TRUTH = plan.path(beyond_jobs.TRUTH_FILE)
+OTSU = plan.path(beyond_jobs.IMAGE_FILE.replace("{method}", "otsu"))
 BEYOND_FIGURES = {
     "comparison": ([plan.path("beyond/tasks.csv")], ["pdf"]),
-    "examples": (beyond.truth_files() + beyond.middle_files(beyond.truths), []),
+    "examples": (beyond.truth_files(beyond.truths) + beyond.middle_files(beyond.truths), []),
+    "flaws": (beyond.truth_files(beyond.image_truths) + beyond.image_files(), []),
 }
 
 
@@ -25,11 +27,21 @@ for name, step, job, file, files in [
         (
             method,
             f"{details.module}:run",
-            partial(beyond.accuracy_job, method),
+            partial(beyond.noise_job, method),
             beyond_jobs.ACCURACY_FILE.replace("{method}", method),
             [TRUTH],
         )
         for method, details in beyond_names.METHODS.items()
+    ],
+    *[
+        (
+            f"image_{method}",
+            f"{details.module}:run",
+            partial(beyond.image_job, method),
+            beyond_jobs.IMAGE_FILE.replace("{method}", method),
+            [TRUTH, OTSU] if method == "walker" else [TRUTH],
+        )
+        for method, details in beyond_names.IMAGE_METHODS.items()
     ],
 ]:
 
@@ -85,6 +97,7 @@ rule beyond_report:
         tasks=reported("beyond/tasks.csv", "Beyond the paper"),
         targets=reported("beyond/targets.csv", "Beyond the paper"),
         page=plan.path("beyond/report.md"),
+        images=reported("beyond/images.csv", "Beyond the paper"),
     log:
         plan.log("beyond/report.md"),
     localrule: True

@@ -93,6 +93,8 @@ properties:
     properties:
       truths: {type: array, items: {type: string}}
       noise: {type: array, items: {type: number, minimum: 0.001, exclusiveMaximum: 0.5}}
+      image_truths: {type: array, items: {type: string}}
+      flaws: {type: array, items: {type: string, enum: [white, blur, grain, shading, all]}}
       side: {type: integer, minimum: 16, maximum: 2048}
       replicates: {type: integer, minimum: 2, maximum: 100}
       memory_side: {type: integer, minimum: 16, maximum: 8192}

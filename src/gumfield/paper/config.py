@@ -67,13 +67,18 @@ def load(layers: Iterable[Mapping[str, Any]], schema_path: Path) -> dict[str, An
     statistics = config["statistics"]
     if statistics["max_distance"] >= statistics["side"]:
         raise ConfigError("statistics.max_distance: must be less than statistics.side")
-    truths = config["beyond"]["truths"] = sorted({t.lower() for t in config["beyond"]["truths"]})
-    try:
-        for truth in truths:
-            names.truth(truth)
-    except ValueError as error:
-        raise ConfigError(f"beyond.truths: {error}") from error
+    _clean_truths(config["beyond"], "truths", names.MOST_CLASSES)
+    _clean_truths(config["beyond"], "image_truths", names.MOST_IMAGE_CLASSES)
     return config
+
+
+def _clean_truths(beyond: dict[str, Any], key: str, most_classes: int) -> None:
+    beyond[key] = sorted({truth.lower() for truth in beyond[key]})
+    try:
+        for truth in beyond[key]:
+            names.truth(truth, most_classes)
+    except ValueError as error:
+        raise ConfigError(f"beyond.{key}: {error}") from error
 
 
 def overridden(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> Iterator[str]:

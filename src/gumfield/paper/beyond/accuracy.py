@@ -1,5 +1,6 @@
-"""One method on the replicates of one truth and noise level. These jobs are not timed."""
+"""One method on the replicates of one task. These jobs share the machine with others."""
 
+import time
 from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
@@ -20,6 +21,7 @@ DETAILS = {
     "torus_side": "side of the padded grid of the GUM's transforms",
     "prior_beta": "beta of the Potts prior",
     "weight": "weight of the log-likelihood",
+    "cpu_time": "processor time of the call, in seconds",
 }
 # The answers that stay in memory: those of the last descent, which takes about this many steps.
 _KEPT_SETTINGS = 10
@@ -35,14 +37,20 @@ def run(
     **attributes: Any,
 ) -> None:
     """``among`` is ``None`` for a method that tunes itself. ``attributes`` go to the file."""
-    replicates = tasks.load(truth_file, job["noise"], job["seed"])
+    replicates = tasks.load(truth_file, job)
     tried: dict[str, Variable] = {}
     if among is None:
-        answers = [solve(task.log_likelihood, task.seed, Setting()) for task in replicates]
+        answers = [_answer(solve, task, Setting()) for task in replicates]
     else:
         answers, tried, chosen = _at_its_best(solve, among, replicates)
         attributes |= chosen
     save(output, job, answers, [task.truth for task in replicates], tried, **attributes)
+
+
+def _answer(solve: Solve, task: Task, setting: Setting) -> Answer:
+    start = time.process_time()
+    answer = solve(task.evidence, task.seed, setting)
+    return answer._replace(details={**answer.details, "cpu_time": time.process_time() - start})
 
 
 def _at_its_best(
@@ -53,7 +61,7 @@ def _at_its_best(
     # The search ends near its best setting, whose answers need then not be made again.
     @lru_cache(_KEPT_SETTINGS)
     def answers_at(setting: Setting) -> list[Answer]:
-        return [solve(task.log_likelihood, task.seed, setting) for task in replicates]
+        return [_answer(solve, task, setting) for task in replicates]
 
     def error(setting: Setting) -> float:
         scores_at[setting] = [

@@ -29,7 +29,7 @@ def turns(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     rows = []
     for attributes in (results.read(path).attrs for path in inputs[1:]):
         method, noise = attributes["method"], float(attributes["noise"])
-        task = tasks.load(inputs[0], noise, int(attributes["seed"]))[0]
+        task = tasks.load(inputs[0], attributes)[0]
         setting = (
             Setting(attributes["variant"], float(attributes["value"]))
             if "value" in attributes
@@ -37,9 +37,9 @@ def turns(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
         )
         solve = solvers.get(method, partial(sampled.solve, method))
         if method not in solvers:
-            sampled.solve(method, task.log_likelihood, task.seed, setting, effort=_BRIEF)
+            sampled.solve(method, task.evidence, task.seed, setting, effort=_BRIEF)
         start = time.perf_counter()
-        answer = solve(task.log_likelihood, task.seed, setting)
+        answer = solve(task.evidence, task.seed, setting)
         seconds = time.perf_counter() - start
         sides = job["side"], int(answer.details.get("torus_side", job["side"]))
         rows.append((method, noise, seconds, answer.details.get("n_steps", 0), *map(_floor, sides)))
@@ -71,7 +71,7 @@ def memory(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     rows, columns = np.ogrid[: job["side"], : job["side"]]
     squares = ((rows // 16 + columns // 16) % job["n_classes"]).astype(np.uint8)
     task = tasks.noisy(squares, job["n_classes"], 0.3, job["seed"])
-    sampled.segment(task.seed, task.log_likelihood, None)
+    sampled.segment(task.seed, task.evidence, None)
     peak = resident.peak_bytes()
     variables = {
         "peak_memory": Variable((), peak, "largest resident size of the process", "bytes"),

@@ -28,6 +28,7 @@ _PANELS = {
     "time_s": ("Time (s)", 1),
 }
 _SHOWN = {"graph_cut": "graph cut", "potts": "Potts, best β", "gum": "GUM"}
+_SHOWN_FLAWED = {"otsu": "multi-Otsu", "walker": "random walker", "gum": "GUM"}
 
 
 def comparison(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
@@ -92,27 +93,40 @@ def _mark_losses(axes: Axes) -> None:
 
 
 def examples(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
+    _show_answers(inputs, outputs, _SHOWN)
+
+
+def flaws(settings: Settings, inputs: list[Path], outputs: list[Path]) -> None:
+    """Each truth's image with the last of its flaws, which by default is all of them."""
+    order = list(names.FLAWS)
+    ranks = {path: order.index(path.parent.name) for path in inputs if path.parent.name in order}
+    last = max(ranks.values())
+    _show_answers(
+        [path for path in inputs if ranks.get(path, last) == last], outputs, _SHOWN_FLAWED
+    )
+
+
+def _show_answers(inputs: list[Path], outputs: list[Path], methods: dict[str, str]) -> None:
     """The first replicate. Wrong pixels are white."""
     files = {path: results.read(path) for path in inputs}
     truths = {data.truth: path for path, data in files.items() if data.kind == "truth"}
     answers = {(d.truth, d.attrs["method"]): d for d in files.values() if d.kind != "truth"}
-    figure = style.new_figure(1.3 * (2 + len(_SHOWN)), 0.3 + 1.15 * max(len(truths), 2))
-    grid = figure.subplots(2 + len(_SHOWN), len(truths), squeeze=False)
+    figure = style.new_figure(1.3 * (2 + len(methods)), 0.3 + 1.15 * max(len(truths), 2))
+    grid = figure.subplots(2 + len(methods), len(truths), squeeze=False)
     for column, truth in zip(grid.T, sorted(truths, key=names.rank), strict=True):
-        attributes = answers[truth, "gum"].attrs
-        task = tasks.load(truths[truth], attributes["noise"], int(attributes["seed"]))[0]
-        colours = style.class_colours(attributes["n_classes"])
+        job = answers[truth, "gum"].attrs
+        task = tasks.load(truths[truth], job)[0]
+        colours = style.class_colours(job["n_classes"])
         colours["cmap"] = colours["cmap"].with_extremes(bad="white")
         style.show_field(column[0], task.truth, _title(truth), ticks=False, **colours)
-        style.show_field(
-            column[1], task.image, f"{attributes['noise']:.0%}", ticks=False, cmap="gray"
-        )
-        for axes, method in zip(column[2:], _SHOWN, strict=True):
+        level = names.FLAWS[job["flaws"]].title if "flaws" in job else f"{job['noise']:.0%}"
+        style.show_field(column[1], task.image, level, ticks=False, cmap="gray")
+        for axes, method in zip(column[2:], methods, strict=True):
             labels = answers[truth, method]["labels"].to_numpy()[0]
             wrong = labels != task.truth
             shown = np.ma.masked_array(labels, wrong)
             style.show_field(axes, shown, f"{wrong.mean():.1%}", ticks=False, **colours)
-    for axes, name in zip(grid[:, 0], ["truth", "image", *_SHOWN.values()], strict=True):
+    for axes, name in zip(grid[:, 0], ["truth", "image", *methods.values()], strict=True):
         axes.set_ylabel(name)
     style.save(figure, outputs)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ import xarray
 from gumfield.paper import results
 from gumfield.paper.beyond import names, tasks
 
-#: A task, as its truth and noise level.
-Key = tuple[str, float]
+#: A task, as its truth and its level of white noise or its image's flaws.
+Key = tuple[str, Any]
 #: One number from some of a file's replicates.
 Measure = Callable[[xarray.Dataset, np.ndarray], float]
 
@@ -51,6 +51,11 @@ def claimed_error(data: xarray.Dataset, kept: np.ndarray) -> float:
     return float(1 - claimed / sites)
 
 
+def cpu_time(data: xarray.Dataset) -> float:
+    """The quickest replicate's, since the first one also loads and compiles."""
+    return float(data["cpu_time"].min())
+
+
 def jackknife(statistic: Callable[[np.ndarray], float], n_replicates: int) -> Estimate:
     """``statistic`` takes the numbers of the replicates to use."""
     every = np.arange(n_replicates)
@@ -83,29 +88,37 @@ class Experiment:
             elif attributes["kind"] == "segmentation_time":
                 columns = {name: attributes[name] for name in ("truth", "n_classes", "hardware")}
                 turns.append(data.to_dataframe().assign(**columns))
-            elif "noise" in attributes:
-                self.files[
-                    (attributes["truth"], float(attributes["noise"])), attributes["method"]
-                ] = data
+            elif level := attributes.get("flaws") or float(attributes.get("noise", 0)):
+                self.files[(attributes["truth"], level), attributes["method"]] = data
             else:
                 self.pines[attributes["method"]] = data
         self.turns = pd.concat(turns).set_index(["method", "truth", "noise"]).sort_index()
-        self.tasks = sorted({key for key, _ in self.files}, key=lambda k: (names.rank(k[0]), k))
+        keys = {key for key, _ in self.files}
+        images = {key for key in keys if key[1] in names.FLAWS}
+        self.tasks = sorted(keys - images, key=lambda key: (names.rank(key[0]), key))
+        self.images = sorted(
+            images, key=lambda key: (names.rank(key[0]), list(names.FLAWS).index(key[1]))
+        )
         self.n_replicates = next(iter(self.files.values())).sizes["replicate"]
 
     def geometric_mean(
-        self, measure: Measure, method: str, over: str | None = None, keys: Sequence[Key] = ()
+        self,
+        measure: Measure,
+        method: str,
+        over: str | Callable[[Key], str] | None = None,
+        keys: Sequence[Key] = (),
     ) -> Estimate:
-        """Over these tasks or all, of a measure or of its ratio to another method's.
+        """Over these tasks or all with white noise, of a measure or its ratio to another method's.
 
-        The noise levels of a truth share its maps, so they are left out together. The truths
-        are independent.
+        That method may depend on the task. The tasks of a truth share its maps, so they are left
+        out together. The truths are independent.
         """
         keys = keys or self.tasks
 
         def log(key: Key, kept: np.ndarray) -> float:
             value = self._log(measure, key, method, kept)
-            return value - self._log(measure, key, over, kept) if over else value
+            other = over(key) if callable(over) else over
+            return value - self._log(measure, key, other, kept) if other else value
 
         def of_truth(truth: str) -> Estimate:
             levels = [key for key in keys if key[0] == truth]

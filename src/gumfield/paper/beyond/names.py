@@ -1,4 +1,4 @@
-"""What the config and the files call the truths and the methods."""
+"""What the config and the files call the truths, the flaws and the methods."""
 
 import re
 from typing import NamedTuple
@@ -12,6 +12,28 @@ _MODELS = (
     rf"(?P<family>dgum)-k(?P<K>\d+)-kappa(?P<kappa>{_NUMBER})-nu(?P<nu>{_NUMBER})",
     rf"(?P<family>potts)-k(?P<K>\d+)-beta(?P<beta>{_NUMBER})",
 )
+
+
+class Flaws(NamedTuple):
+    """How an image falls short of its truth, whose classes lie one grey level apart."""
+
+    title: str
+    #: The widths in pixels of the Gaussian filters on the truth and on the noise.
+    blur: float = 0
+    grain: float = 0
+    #: How far the light falls and rises, as a share.
+    gain: float = 0
+    #: The standard deviation of the noise.
+    spread: float = 0.3
+
+
+FLAWS = {
+    "white": Flaws("white noise"),
+    "blur": Flaws("blur", blur=1.5),
+    "grain": Flaws("correlated noise", grain=1),
+    "shading": Flaws("shading", gain=0.2),
+    "all": Flaws("all three", blur=1.5, grain=1, gain=0.2),
+}
 
 
 class Method(NamedTuple):
@@ -28,6 +50,14 @@ METHODS = {
     "gum_fast": Method("GUM, self-tuned, fast", "sampled"),
     "gum": Method("GUM, self-tuned", "sampled"),
 }
+#: These get only the image and the number of classes.
+IMAGE_METHODS = {
+    "otsu": Method("Multi-Otsu, best denoising", "thresholds"),
+    "walker": Method("Random walker, best β", "thresholds"),
+    **{name: METHODS[name] for name in ("potts_self", "gum_fast", "gum")},
+}
+#: Labels are bytes. Multi-Otsu tries every set of thresholds, which takes too long with many.
+MOST_CLASSES, MOST_IMAGE_CLASSES = 255, 5
 PINES_METHODS = {
     "classifier": "No prior",
     "gum_self": "GUM, self-tuned",
@@ -36,7 +66,7 @@ PINES_METHODS = {
 }
 
 
-def truth(name: str) -> Settings:
+def truth(name: str, most_classes: int = MOST_CLASSES) -> Settings:
     """The family, the classes and the parameters that a truth's name stands for."""
     if name in SHAPES:
         return {"truth": name, "family": "real", "n_classes": SHAPES[name]}
@@ -50,8 +80,8 @@ def truth(name: str) -> Settings:
     parts = match.groupdict()
     family, n_classes = parts.pop("family"), int(parts.pop("K"))
     numbers = {key: float(text) for key, text in parts.items()}
-    if not 2 <= n_classes <= 255 or not all(numbers.values()):
-        raise ValueError(f"{name!r} needs 2 to 255 classes, and numbers above 0")
+    if not 2 <= n_classes <= most_classes or not all(numbers.values()):
+        raise ValueError(f"{name!r} needs 2 to {most_classes} classes, and numbers above 0")
     return {"truth": name, "family": family, "n_classes": n_classes, **numbers}
 
 

@@ -10,6 +10,7 @@ from gumfield.paper.plan import JobPlan, job_seed
 
 TRUTH_FILE = "beyond/truths/{truth}.nc"
 ACCURACY_FILE = "beyond/accuracy/{truth}/noise{noise}/{method}.nc"
+IMAGE_FILE = "beyond/images/{truth}/{flaws}/{method}.nc"
 TIME_FILE = "beyond/time/{truth}.nc"
 MEMORY_FILE = "beyond/memory/process{process}.nc"
 PINES_FILE = "beyond/pines/{method}.nc"
@@ -33,9 +34,18 @@ class Beyond:
         self._path, self._master = plan.path, plan.config["seed"]
         self._config, self._backend = plan.config["beyond"], {"backend": plan.config["backend"]}
         self.truths, self.noise = self._config["truths"], self._config["noise"]
+        self.image_truths = self._config["image_truths"]
 
-    def truth_files(self) -> list[str]:
-        return [self._path(TRUTH_FILE.format(truth=truth)) for truth in self.truths]
+    def truth_files(self, truths: Iterable[str]) -> list[str]:
+        return [self._path(TRUTH_FILE.format(truth=truth)) for truth in truths]
+
+    def image_files(self) -> list[str]:
+        return [
+            self._path(IMAGE_FILE.format(truth=truth, flaws=flaws, method=method))
+            for truth in self.image_truths
+            for flaws in self._config["flaws"]
+            for method in names.IMAGE_METHODS
+        ]
 
     def _accuracy_files(self, truths: Iterable[str], levels: Sequence[float]) -> list[str]:
         return [
@@ -56,7 +66,8 @@ class Beyond:
             *(MEMORY_FILE.format(process=process) for process in range(processes)),
             *(PINES_FILE.format(method=method) for method in names.PINES_METHODS),
         ]
-        return self._accuracy_files(self.truths, self.noise) + [self._path(file) for file in others]
+        scored = self._accuracy_files(self.truths, self.noise) + self.image_files()
+        return scored + [self._path(file) for file in others]
 
     def truth_job(self, wildcards: Wildcards) -> Settings:
         return {
@@ -66,12 +77,19 @@ class Beyond:
             **{name: self._config[name] for name in ("side", "replicates")},
         }
 
-    def accuracy_job(self, method: str, wildcards: Wildcards) -> Settings:
-        truth, noise = wildcards["truth"], float(wildcards["noise"])
+    def noise_job(self, method: str, wildcards: Wildcards) -> Settings:
+        return self._accuracy_job(method, wildcards, "noise", float(wildcards["noise"]))
+
+    def image_job(self, method: str, wildcards: Wildcards) -> Settings:
+        return self._accuracy_job(method, wildcards, "flaws", wildcards["flaws"])
+
+    def _accuracy_job(
+        self, method: str, wildcards: Wildcards, kind: str, level: float | str
+    ) -> Settings:
         # The method is no part of the seed: all of them get the same images.
-        seeded = self._seeded("noise", truth, noise)
-        job = {**self.truth_job(wildcards), **seeded, "noise": noise, "method": method}
-        if names.METHODS[method].module != "sampled":
+        seeded = self._seeded(kind, wildcards["truth"], level)
+        job = {**self.truth_job(wildcards), **seeded, kind: level, "method": method}
+        if (names.METHODS | names.IMAGE_METHODS)[method].module != "sampled":
             del job["backend"]  # These rivals do not load the library.
         return job
 

@@ -1,4 +1,4 @@
-"""The methods that sample a posterior, each through the public ``segment``."""
+"""The methods that sample a posterior, each through the public ``segment`` or ``segment_image``."""
 
 import warnings
 from functools import partial
@@ -18,22 +18,22 @@ _NEIGHBOURS = {"4 neighbours": 4, "8 neighbours": 8}
 SEARCH = Search("beta", {"4 neighbours": 1.2, "8 neighbours": 0.55})
 
 
-def solve(
-    method: str, log_likelihood: np.ndarray, seed: int, setting: Setting, effort: float = 1.0
-) -> Answer:
+def solve(method: str, evidence: np.ndarray, seed: int, setting: Setting, **options: Any) -> Answer:
+    """With ``n_classes`` among the options, the evidence is an image."""
     if method == "potts":
-        potts = gf.Potts(len(log_likelihood), setting.value, _NEIGHBOURS[setting.variant])
-        return segment(seed, log_likelihood, potts, effort=effort)
+        potts = gf.Potts(len(evidence), setting.value, _NEIGHBOURS[setting.variant])
+        return segment(seed, evidence, potts, **options)
     prior = "potts" if method == "potts_self" else None
-    return segment(seed, log_likelihood, prior, fast=method == "gum_fast", effort=effort)
+    return segment(seed, evidence, prior, fast=method == "gum_fast", **options)
 
 
-def segment(seed: int, log_likelihood: np.ndarray, prior: Any, **options: Any) -> Answer:
+def segment(seed: int, evidence: np.ndarray, prior: Any, **options: Any) -> Answer:
+    call: Any = gf.segment_image if "n_classes" in options else gf.segment
     with warnings.catch_warnings():
         # The diagnostics hold them too.
         warnings.simplefilter("ignore", gf.ConvergenceWarning)
         warnings.simplefilter("ignore", gf.CalibrationWarning)
-        result = gf.segment(seed, log_likelihood, prior, **options)
+        result = call(seed, evidence, prior=prior, **options)
     used: Any = result.prior
     details = {"n_steps": result.diagnostics.n_steps, "weight": float(result.weight)}
     if isinstance(used, gf.Potts):
@@ -54,4 +54,5 @@ def share_compiled_code(output: Path) -> None:
 def run(job: Settings, inputs: list[Path], outputs: list[Path]) -> None:
     share_compiled_code(outputs[0])
     among = SEARCH if job["method"] == "potts" else None
-    accuracy.run(partial(solve, job["method"]), among, job, inputs[0], outputs[0])
+    told = {"n_classes": job["n_classes"]} if "flaws" in job else {}
+    accuracy.run(partial(solve, job["method"], **told), among, job, inputs[0], outputs[0])

@@ -3,23 +3,26 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
 
 from gumfield._support import scores
+from gumfield.paper.beyond.names import FLAWS, Flaws
 from gumfield.paper.results import ResultError
 
 #: Probabilities are compared with the truth in tenths.
 N_BINS = 10
+# The grey level of the darkest class in a flawed image. Uneven light multiplies it.
+_DARKEST = 2
 
 
 class Task(NamedTuple):
     truth: np.ndarray
     image: np.ndarray
-    #: (K, y, x)
-    log_likelihood: np.ndarray
+    #: What a method is given: the exact log-likelihood as (K, y, x), or only the image.
+    evidence: np.ndarray
     #: For the method's own random numbers.
     seed: int
 
@@ -39,7 +42,7 @@ class Answer(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-#: From a log-likelihood, a seed and a setting. It never sees the truth.
+#: From the evidence, a seed and a setting. It never sees the truth.
 Solve = Callable[[np.ndarray, int, Setting], Answer]
 
 
@@ -58,15 +61,34 @@ def noisy(truth: np.ndarray, n_classes: int, noise: float, seed: int) -> Task:
     return Task(truth, image, -0.5 * ((image - levels) / spread) ** 2, seed)
 
 
-def load(truth_file: Path, noise: float, seed: int) -> list[Task]:
-    """One task per replicate. Not through xarray, whose import would outlast the light jobs."""
+def flawed(truth: np.ndarray, flaws: Flaws, seed: int) -> Task:
+    """An image as instruments make them: blurred, unevenly lit, and then made noisy."""
+    from scipy import ndimage
+
+    rng = np.random.default_rng(seed)
+    greys = ndimage.gaussian_filter(truth + np.float64(_DARKEST), flaws.blur)
+    # A lamp off the centre, which no polynomial gives exactly.
+    places = np.indices(truth.shape) / len(truth) - rng.uniform(0, 1, (2, 1, 1))
+    lamp = np.exp(-2 * np.sum(places**2, axis=0))
+    light = 1 + flaws.gain * (2 * (lamp - lamp.min()) / np.ptp(lamp) - 1)
+    noise = ndimage.gaussian_filter(rng.normal(size=truth.shape), flaws.grain, mode="wrap")
+    image = (light * greys + flaws.spread * noise / noise.std()).astype(np.float32)
+    return Task(truth, image, image, seed)
+
+
+def load(truth_file: Path, job: Mapping[Any, Any]) -> list[Task]:
+    """One task per replicate of a job, or of the attributes of its file."""
+    # Not through xarray, whose import would outlast the light jobs.
     try:
         with netCDF4.Dataset(truth_file) as file:
             maps, n_classes = np.asarray(file["labels"][...]), int(file.n_classes)
     except (OSError, RuntimeError, IndexError, AttributeError) as error:
         remedy = "Delete it and run the workflow again."
         raise ResultError(f"{truth_file} is damaged ({error}). {remedy}") from error
-    return [noisy(truth, n_classes, noise, seed + index) for index, truth in enumerate(maps)]
+    seeded = list(enumerate(maps, int(job["seed"])))
+    if "flaws" in job:
+        return [flawed(truth, FLAWS[job["flaws"]], seed) for seed, truth in seeded]
+    return [noisy(truth, n_classes, float(job["noise"]), seed) for seed, truth in seeded]
 
 
 def error(labels: np.ndarray, truth: np.ndarray) -> float:

@@ -18,6 +18,8 @@ _SEGMENTING_SECONDS = {
     "classifier": 0,
     "smoothing": 2e-6,
     "graph_cut": 1e-5,
+    "otsu": 5e-5,
+    "walker": 5e-5,
     "potts": 5e-5,
     "potts_self": 1e-5,
     "gum_fast": 2e-6,

@@ -218,6 +218,35 @@ class Sum(Covariance):
         return tuple(term.materns[0] for term in self.terms)
 
 
+class Microscale(float):
+    """A nugget that belongs to the ground: variation too fine for the covariance to follow.
+
+    It is a number, to pass as the ``nugget`` of ``condition``, and a fit's ``nugget`` is one. A
+    plain number there stands for errors in the data, which the probabilities leave out. This
+    variation is at every place, so the probabilities include it: they are those of a new datum,
+    and far from the data they are the model's shares. Maps leave both kinds out, or they would
+    look like salt and pepper.
+
+    Args:
+        share: Its variance, as a multiple of the covariance's σ².
+
+    Example:
+        >>> model, pit = gf.DGUM(2, gf.Matern(0.1)), {"points": [[0, 0]], "labels": [1]}
+        >>> given = model.condition(**pit, nugget=gf.Microscale(1.0))
+        >>> round(float(given.probabilities(0, at=[[0, 0.01]], n_draws=2048)[1, 0]), 1)
+        0.7
+    """
+
+    def __new__(cls, share: float) -> "Microscale":
+        return super().__new__(cls, share)
+
+    def __repr__(self) -> str:
+        return f"Microscale({float(self)!r})"
+
+    def __str__(self) -> str:
+        return str(float(self))
+
+
 def transformed(covariance: Covariance, matrix: np.ndarray) -> Covariance:
     """The covariance whose value at an offset h is this one's at ``matrix @ h``."""
     terms: list[Covariance] = []

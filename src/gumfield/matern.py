@@ -7,7 +7,6 @@ exponential is the term with ν = ``SMOOTH``.
 import bisect
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
 from types import ModuleType
@@ -19,6 +18,7 @@ import scipy  # Its submodules load on first use, and most samples need none.
 from numpy.typing import ArrayLike
 
 from gumfield._support.pytrees import entries, is_traced
+from gumfield._support.silence import silenced
 
 #: One number, or one for each axis or turn.
 PerAxis = float | tuple[float, ...]
@@ -239,7 +239,7 @@ def angle_of(axes: np.ndarray) -> PerAxis:
     if len(axes) < 3:
         return math.atan2(axes[1, 0], axes[0, 0]) if len(axes) == 2 else 0.0
     turn = scipy.spatial.transform.Rotation.from_matrix(axes)
-    with warnings.catch_warnings(action="ignore"):  # At a gimbal lock any solution will do.
+    with silenced(UserWarning):  # At a gimbal lock any solution will do.
         return tuple(turn.as_euler("zyx").tolist())
 
 

@@ -107,6 +107,21 @@ assert (model.sample(0, (200, 200)) == before).all()
 
 
 @needs_core
+def test_a_program_may_end_while_daemon_threads_sample():
+    """One thread asks for the GIL during its call, and the other at the end of each."""
+    python("""
+import threading, time
+def sample(n_sweeps):
+    while True:
+        gf.Potts(3).sample(0, (256, 256), n_sweeps=n_sweeps)
+gf.Potts(3).sample(0, (9, 9), n_sweeps=1)
+for n_sweeps in (10**9, 20):
+    threading.Thread(target=sample, args=[n_sweeps], daemon=True).start()
+time.sleep(0.1)
+""")
+
+
+@needs_core
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 def test_a_forked_child_samples_on_threads_of_its_own():
     python("""

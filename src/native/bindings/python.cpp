@@ -1,7 +1,10 @@
 // The module `gumfield._core`. Only gumfield/samplers/native.py imports it.
 #include <nanobind/nanobind.h>
 
+#include <chrono>
 #include <deque>
+#include <exception>
+#include <thread>
 
 #include "bindings/call.hpp"
 #include "targets.hpp"
@@ -49,10 +52,30 @@ nb::object new_array(nb::handle type) {
   return ndarray(type[0], type[1], bytes, -address % alignment);
 }
 
+// What the thread needs to take the GIL again.
+thread_local PyThreadState* python_state = nullptr;
+
+// While Python exits, it ends a daemon thread that asks for the GIL by unwinding its stack, which
+// would abort the process from within C++. Such a thread waits here for the end instead.
+void take_gil() {
+  struct Trap {
+    bool is_set = true;
+    ~Trap() {
+      while (is_set) std::this_thread::sleep_for(std::chrono::hours(1));
+    }
+  } trap;
+  PyEval_RestoreThread(python_state);
+  trap.is_set = false;
+}
+
+void release_gil() { python_state = PyEval_SaveThread(); }
+
 // Runs Python's signal handlers. If one raises, as that of Ctrl-C does, its error stays set.
 bool signal_handler_raised() {
-  const nb::gil_scoped_acquire gil;
-  return PyErr_CheckSignals() != 0;
+  take_gil();
+  const bool raised = PyErr_CheckSignals() != 0;
+  release_gil();
+  return raised;
 }
 
 nb::list run(const char* kernel, const nb::tuple& operands, const nb::tuple& types, int n_threads) {
@@ -68,15 +91,18 @@ nb::list run(const char* kernel, const nb::tuple& operands, const nb::tuple& typ
     results.append(result);
   }
   const Entry entry = find_entry(kernel);
+  std::exception_ptr failure;
+  release_gil();
   try {
-    const nb::gil_scoped_release no_gil;
     Team team(n_threads, signal_handler_raised);
     entry(call, team);
     team.check_interrupt();
   } catch (...) {
-    if (PyErr_Occurred() != nullptr) throw nb::python_error();
-    throw;
+    failure = std::current_exception();
   }
+  take_gil();
+  if (PyErr_Occurred() != nullptr) throw nb::python_error();
+  if (failure) std::rethrow_exception(failure);
   return results;
 }
 

@@ -5,6 +5,7 @@ flags, says so with ``spelled_as``, and the same messages are then written in it
 """
 
 import difflib
+import reprlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,7 +14,7 @@ from contextvars import ContextVar
 Spelling = Callable[[str, object], str]
 # With these limits a list of names fits on a few lines of a terminal.
 _MOST_LISTED = 8
-_LONGEST_EXCERPT = 32
+_LONGEST_EXCERPT, _LONGEST_QUOTE = 32, 100
 
 
 def as_python(name: str, value: object = None) -> str:
@@ -56,6 +57,16 @@ def excerpt(text: str) -> str:
     """The printable start of a user's text."""
     is_short = len(text) <= _LONGEST_EXCERPT
     return printable(text if is_short else f"{text[: _LONGEST_EXCERPT - 1]}…")
+
+
+def quoted(value: object) -> str:
+    """A value as Python writes it, on one short line however long or deep it is."""
+    shortened = reprlib.Repr()
+    shortened.maxstring = shortened.maxother = _LONGEST_QUOTE
+    shortened.maxlist = shortened.maxtuple = _MOST_LISTED
+    shortened.maxlevel = 4
+    text = " ".join(line.strip() for line in shortened.repr(value).splitlines())
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[: _LONGEST_QUOTE - 3]}..."
 
 
 def printable(text: str) -> str:

@@ -1,5 +1,7 @@
 """The Potts field."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Sequence
@@ -13,6 +15,7 @@ from jax import Array
 from gumfield._support import checks, keys, memory, pytrees
 from gumfield._support.keys import Key
 from gumfield.errors import ConvergenceWarning
+from gumfield.messages import keyword
 from gumfield.samplers.potts import gibbs
 from gumfield.samplers.potts.sublattices import Lattice
 
@@ -21,23 +24,46 @@ _SWEEPS = {"chromatic": gibbs.chromatic_sweep, "sequential": gibbs.sequential_sw
 
 
 class PottsRun(NamedTuple):
-    """A Gibbs run. With ``n_samples``, each field gains a first axis."""
+    """The outcome of ``Potts.run``. With ``n_samples``, each attribute gains a first axis.
+
+    Attributes:
+        labels: The uint8 class of each site, from 0 to K − 1.
+        n_sweeps: The number of sweeps that were made.
+        converged: Whether the stopping rule ended the run. It is false at the cap, and for a fixed
+            number of sweeps.
+    """
 
     labels: Array
     n_sweeps: Array
-    #: Whether the stopping rule ended the run: false at the cap, and for a fixed ``n_sweeps``.
     converged: Array
 
 
 @pytrees.model("n_classes", "neighbors")
 @dataclass(frozen=True)
 class Potts:
-    """The field with ``p(x) ∝ exp(β · number of equal neighbour pairs)``, each pair counted once.
+    """The Potts field: the classical model of a class map, in which neighbours tend to agree.
+
+    A map on a 2D grid has the probability ``p(x) ∝ exp(β · number of equal neighbour pairs)``,
+    with each pair counted once. No map can be drawn directly. A Gibbs sampler starts from noise
+    and sweeps over the sites many times, which is the cost that a DGUM avoids.
 
     Args:
-        n_classes: K, from 2 to 255.
-        beta: The coupling, 0 or more.
-        neighbors: 4 or 8.
+        n_classes: The number of classes K, from 2 to 255.
+        beta: The coupling β, which is 0 or more. At 0 the sites are independent, and a larger one
+            gives larger patches.
+        neighbors: How many neighbours a site has: 4, or 8 with the diagonal ones.
+
+    Raises:
+        TypeError: If an argument is not a number of the right kind.
+        ValueError: If an argument is out of its range.
+
+    Example:
+        >>> potts = gf.Potts(n_classes=3, beta=1.0)
+        >>> potts.sample(0, (64, 96)).shape
+        (64, 96)
+        >>> run = potts.run(0, (64, 96), n_sweeps=20)
+        >>> int(run.n_sweeps), bool(run.converged)
+        (20, False)
     """
 
     n_classes: int
@@ -67,7 +93,8 @@ class Potts:
         Args:
             key: A JAX key or an integer seed.
             shape: The two sides of the grid.
-            method: ``"chromatic"`` (Algorithm 2) or ``"sequential"`` (Algorithm 1).
+            method: ``"chromatic"`` (the paper's Algorithm 2) updates many sites at once. The much
+                slower ``"sequential"`` (Algorithm 1) updates one after the other.
             periodic: Whether the grid is a torus.
             n_sweeps: A fixed number of sweeps, or ``None`` for the paper's rule: stop when under
                 5% of the sites differ from their most frequent class in the previous 10 images.
@@ -79,8 +106,9 @@ class Potts:
             The uint8 labels, the number of sweeps made, and whether the rule ended the run.
 
         Raises:
-            TypeError, ValueError: An argument has the wrong type, or is out of its range.
-            MemoryError: The run would not fit in memory.
+            TypeError: If an argument has the wrong type.
+            ValueError: If an argument is out of its range.
+            MemoryError: If the run cannot fit in memory.
         """
         key_array = keys.as_array(key)
         sides = checks.shape(shape, (2,))
@@ -93,8 +121,9 @@ class Potts:
         beta = pytrees.parameter("beta", self.beta, _coupling)
 
         sampler = gibbs.GibbsSampler(lattice, self.n_classes, sweep, n_sweeps is None, n_samples)
-        needed = sampler.working_bytes(key_array, beta) + math.prod(sides) * (n_samples or 1)
-        request = f"shape {sides}" + (f" with n_samples={n_samples}" if n_samples else "")
+        # Each result has its labels, four bytes for its sweeps, and one for how it ended.
+        needed = sampler.working_bytes(key_array, beta) + (math.prod(sides) + 5) * (n_samples or 1)
+        request = memory.described(sides, n_samples)
         cells = math.prod(lattice.planes_shape)
         memory.require(needed, cells, request, "Ask for fewer sites or samples.")
         return PottsRun(*sampler.run(key_array, beta, sweeps))
@@ -110,10 +139,28 @@ class Potts:
         max_sweeps: int = DEFAULT_MAX_SWEEPS,
         n_samples: int | None = None,
     ) -> Array:
-        """The uint8 labels of ``run``, which takes the same arguments and raises the same errors.
+        """Draw a map: the labels of ``run``, with a warning if the run reaches its cap.
 
-        A run that reaches its cap gives a ``ConvergenceWarning``. Under ``jax.jit`` no warning
-        is possible: there, call ``run`` and read ``converged``.
+        Args:
+            key: A JAX key or an integer seed.
+            shape: The two sides of the grid.
+            method: ``"chromatic"``, or the much slower ``"sequential"``.
+            periodic: Whether the grid is a torus.
+            n_sweeps: A fixed number of sweeps, or ``None`` for the stopping rule of ``run``.
+            max_sweeps: The cap on sweeps under that rule.
+            n_samples: If given, that many independent maps along a new first axis.
+
+        Returns:
+            uint8 labels from 0 to K − 1, of shape ``shape`` or ``(n_samples, *shape)``.
+
+        Raises:
+            TypeError: If an argument has the wrong type.
+            ValueError: If an argument is out of its range.
+            MemoryError: If the run cannot fit in memory.
+
+        Warns:
+            ConvergenceWarning: If a run reaches its cap. Under ``jax.jit`` no warning is possible:
+                there, call ``run`` and read ``converged``.
         """
         run = self.run(
             key,
@@ -129,7 +176,7 @@ class Potts:
             warnings.warn(
                 f"{capped} of {n_samples or 1} runs reached the cap of {max_sweeps} sweeps before "
                 "the stopping rule fired; it never does in a disordered field (small beta). "
-                "Pass n_sweeps, or raise max_sweeps.",
+                f"Pass {keyword('n_sweeps')}, or raise {keyword('max_sweeps')}.",
                 ConvergenceWarning,
                 stacklevel=2,
             )

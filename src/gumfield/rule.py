@@ -20,6 +20,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from gumfield._support import checks, pytrees
+from gumfield.messages import quoted
 
 #: A rule as plain data: classes, in tuples of two or more members.
 Nested = tuple["int | Nested", ...]
@@ -49,14 +50,14 @@ class Rule:
 
     def __init__(self, nested: NestedLike) -> None:
         if not _is_group(nested):
-            raise TypeError(f"rule must be nested tuples, such as ((0, 1), 2), not {nested!r}")
-        object.__setattr__(self, "nested", _checked(nested, 1))
+            raise TypeError(f"rule must be nested tuples, as ((0, 1), 2), not {quoted(nested)}")
+        object.__setattr__(self, "nested", _checked(_mapped(_label, nested)))
         classes = _classes(self.nested)
         if sorted(classes) != list(range(len(classes))):
             twice = sorted({label for label in classes if classes.count(label) > 1})
             missing = sorted(set(range(max(classes))) - set(classes))
-            fault = f"repeats {twice}" if twice else f"lacks {missing}"
-            raise ValueError(f"rule must hold each class from 0 on once, but {nested!r} {fault}")
+            fault = f"repeats {quoted(twice)}" if twice else f"lacks {quoted(missing)}"
+            raise ValueError(f"rule must hold each class from 0 on once, but it {fault}")
 
     @cached_property
     def groups(self) -> tuple[tuple[tuple[int, ...], ...], ...]:
@@ -141,17 +142,18 @@ def rule_in_labels(rule: Any, classes: Sequence[Any]) -> Nested:
     def label_of(code: object) -> int:
         code = code.item() if isinstance(code, np.generic) else code
         if code not in classes:
-            raise ValueError(f"the rule has {code!r}, but the classes are {list(classes)}")
+            known = quoted(list(classes))
+            raise ValueError(f"the rule has {quoted(code)}, but the classes are {known}")
         if code in seen:
-            raise ValueError(f"the rule has the class {code!r} twice")
+            raise ValueError(f"the rule has the class {quoted(code)} twice")
         seen.append(code)
         return classes.index(code)
 
-    if not isinstance(rule, tuple | list | np.ndarray):
-        raise TypeError(f"rule must be nested tuples of classes, as ((1, 2), 3), not {rule!r}")
+    if not _is_group(rule):
+        raise TypeError(f"rule must be nested tuples, as ((1, 2), 3), not {quoted(rule)}")
     nested = _mapped(label_of, rule)
     if lacking := [code for code in classes if code not in seen]:
-        raise ValueError(f"the rule must hold every class once, but it lacks {lacking}")
+        raise ValueError(f"the rule must hold every class once, but it lacks {quoted(lacking)}")
     return Rule(nested).nested
 
 
@@ -167,7 +169,7 @@ def coded_rule(rule: Any, names: Mapping[int, str]) -> Any:
         codes = [code for code, name in names.items() if name == member]
         if isinstance(member, str) and len(codes) != 1:
             count = "several classes have" if codes else "no class has"
-            raise ValueError(f"the rule has {member!r}, but {count} that name; use the code")
+            raise ValueError(f"the rule has {quoted(member)}, but {count} that name; use the code")
         return codes[0] if codes else member
 
     return _mapped(code_of, rule)
@@ -181,25 +183,42 @@ def restricted(rule: Any, classes: Collection[int]) -> Any:
     return kept[0] if len(kept) == 1 else tuple(kept)
 
 
-def _mapped(convert: Callable[[Any], object], member: object) -> Any:
-    """Nested tuples of the same form, with each class converted."""
-    if isinstance(member, tuple | list | np.ndarray):
-        return tuple(_mapped(convert, inner) for inner in member)
-    return convert(member)
+def _mapped(convert: Callable[[Any], object], rule: object) -> Any:
+    """Nested tuples of the same form, with each class converted.
+
+    Every rule from a user passes here first, so that no other walk meets one of unbounded size.
+    """
+    n_classes = n_tuples = 0
+
+    def walk(member: Any) -> Any:
+        nonlocal n_classes, n_tuples
+        is_group = _is_group(member)
+        n_classes, n_tuples = n_classes + (not is_group), n_tuples + is_group
+        if n_classes > checks.MAX_CLASSES or n_tuples >= checks.MAX_CLASSES:
+            raise ValueError(
+                f"the rule is too large: it may have up to {checks.MAX_CLASSES} classes, in up to "
+                f"{checks.MAX_CLASSES - 1} pairs of brackets"
+            )
+        return tuple(map(walk, member)) if is_group else convert(member)
+
+    return walk(rule)
 
 
 def _is_group(member: Any) -> bool:
     return isinstance(member, tuple | list | range) or np.ndim(member) > 0
 
 
-def _checked(member: Any, depth: int) -> Any:
-    if not _is_group(member):
-        return checks.whole_number("each class of the rule", member, 0, checks.MAX_CLASSES - 1)
-    if len(member) < 2:
-        raise ValueError(f"each tuple of the rule needs two or more members, not {member!r}")
-    if depth >= checks.MAX_CLASSES:
-        raise ValueError(f"the rule has more than {checks.MAX_CLASSES} classes")
-    return tuple(map(_checked, member, itertools.repeat(depth + 1)))
+def _label(member: Any) -> int:
+    return checks.whole_number("each class of the rule", member, 0, checks.MAX_CLASSES - 1)
+
+
+def _checked(rule: Nested) -> Nested:
+    for group in _tuples(rule):
+        if len(group) < 2:
+            raise ValueError(
+                f"each tuple of the rule needs two or more members, not {quoted(group)}"
+            )
+    return rule
 
 
 def _classes(member: "int | Nested") -> tuple[int, ...]:

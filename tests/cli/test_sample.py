@@ -143,7 +143,7 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, mon
     ("options", "message"),
     [
         ("-o f.jpg", "must end in"),
-        ("--n-samples 1000000000 -o f.png", "each sample is a file"),
+        ("--n-samples 1000000 --shape 2x2 -o f.png", "each sample is a file"),
         ("--shape 4x4x4 -o f.png", "3D"),
         ("--shape 4.5x4 -o f.png", "--shape"),
         ("--kappa 0,1 -o f.png", "decimal comma"),
@@ -160,11 +160,32 @@ def test_nothing_is_overwritten_without_force_or_by_a_failed_write(gumfield, mon
         ("--tileable --method Spectral -o f.png", "--tileable needs Fourier"),
         ("--method fft -o f.png", "'fourier' or 'spectral'"),
         ("--shape 1000000x1000000 -o f.npy", "GB"),
+        ("--shape 1000000000x1000000000 -o f.nc", "the limit for a file is 1e+12"),
+        ("--shape 2x400000000000 -o f.nc", "shorter sides"),
+        ("--shape 9000x9000 --n-samples 2000000000 -o f.nc", "the limit for a file"),
+        ("--shape 30000x30000 --n-samples 99999 -o f.png", "with --n-samples 99999 needs"),
+        ("--n-samples 2000000000 --exact-proportions -o f.npy", "--n-samples 2000000000 needs"),
+        ("--method spectral --n-bands 2000000000 --shape 9x9x9 -o f.npy", "--n-bands 2000000000"),
+        ("--model potts --n-sweeps 2000000000 -o f.npy", "the limit is 1e+14"),
+        ("--model plurigaussian --rule (sand,1) -o f.npy", "without --like"),
+        pytest.param(
+            f"--model plurigaussian --rule {'(' * 9999}0,1{')' * 9999} -o f.npy",
+            "the rule is too large",
+            id="deep rule",
+        ),
     ],
 )
 def test_bad_requests(gumfield, options, message):
     assert message in gumfield(f"sample {options}", fails=True)
     assert list(Path().iterdir()) == []
+
+
+def test_too_many_look_alikes_are_refused_before_the_fit(tmp_path):
+    """No model can be fitted to a rule of other classes, so that error would show a late check."""
+    with pytest.raises(MemoryError, match="n_samples=2000000000"):
+        gf.maps.sample_like(
+            tmp_path / "a.npy", np.eye(300), model="plurigaussian", rule=(5, 6), n_samples=2 * 10**9
+        )
 
 
 def test_help_and_version_start_without_jax():

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from gumfield.messages import quoted
+
 MAX_CLASSES = 255
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int = 2**31 - 1) -> int:
     if type(value) is int and lowest <= value <= highest:  # The usual case, and a small map's time.
         return value
-    allowed = f"{name} must be a whole number from {lowest} to {highest}, not {value!r}"
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
-        raise TypeError(allowed)
     try:
-        number = operator.index(value)
+        number = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
-        raise TypeError(allowed) from None
-    if not lowest <= number <= highest:
-        raise ValueError(allowed)
+        number = None
+    if number is None or not lowest <= number <= highest:
+        allowed = f"{name} must be a whole number from {lowest} to {highest}, not {quoted(value)}"
+        raise (TypeError if number is None else ValueError)(allowed)
     return number
 
 
@@ -38,11 +38,12 @@ def finite_array(name: str, values: Any) -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError:
-        raise ValueError(f"{name} must be a regular array of numbers, not {values!r}") from None
+        irregular = f"{name} must be a regular array of numbers, not {quoted(values)}"
+        raise ValueError(irregular) from None
     if array.dtype.kind not in "iuf":
-        raise TypeError(f"{name} must be numeric, not {values!r}")
+        raise TypeError(f"{name} must be numeric, not {quoted(values)}")
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, not {values!r}")
+        raise ValueError(f"{name} must be finite, not {quoted(values)}")
     return array.astype(np.float64)
 
 
@@ -51,7 +52,7 @@ def number(name: str, value: Any) -> float:
         return float(value)
     array = finite_array(name, value)
     if array.ndim:
-        raise TypeError(f"{name} must be a single number, not {value!r}")
+        raise TypeError(f"{name} must be a single number, not {quoted(value)}")
     return float(array)
 
 
@@ -61,14 +62,14 @@ def positive(name: str, value: Any) -> float:
     except ValueError:
         result = math.nan
     if not result > 0:
-        raise ValueError(f"{name} must be a finite number above 0, not {value!r}")
+        raise ValueError(f"{name} must be a finite number above 0, not {quoted(value)}")
     return result
 
 
 def vector(name: str, values: Any, length: int, unit: str) -> tuple[float, ...]:
     array = np.atleast_1d(finite_array(name, values))
     if array.shape != (length,):
-        raise ValueError(f"{name} must hold {length} numbers, one per {unit}, not {values!r}")
+        raise ValueError(f"{name} must hold {length} numbers, one per {unit}, not {quoted(values)}")
     return tuple(array.tolist())
 
 
@@ -80,26 +81,28 @@ def per_axis(name: str, value: Any, ndim: int) -> np.ndarray:
 def spacing(value: Any, ndim: int) -> np.ndarray:
     steps = per_axis("spacing", value, ndim)
     if (steps <= 0).any():
-        raise ValueError(f"spacing must be above 0, not {value!r}")
+        raise ValueError(f"spacing must be above 0, not {quoted(value)}")
     return steps
 
 
 def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
     if not isinstance(value, str | int | np.integer) or value not in allowed:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, allowed))}, not {value!r}")
+        raise ValueError(f"{name} must be {' or '.join(map(repr, allowed))}, not {quoted(value)}")
     return value
 
 
 def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
+        raise TypeError(f"{name} must be True or False, not {quoted(value)}")
     return bool(value)
 
 
 def shape(value: Any, ndims: tuple[int, ...] = (1, 2, 3)) -> tuple[int, ...]:
     sides = value if isinstance(value, tuple | list) else np.atleast_1d(value).tolist()
     if len(sides) not in ndims:
-        raise ValueError(f"shape must have {' or '.join(map(str, ndims))} sides, not {value!r}")
+        raise ValueError(
+            f"shape must have {' or '.join(map(str, ndims))} sides, not {quoted(value)}"
+        )
     return tuple(whole_number("each side of shape", side, 1, 2**62) for side in sides)
 
 
@@ -109,5 +112,7 @@ def padding(value: Any, ndim: int) -> tuple[int, ...] | None:
     sides = value if isinstance(value, tuple | list) else np.asarray(value).tolist()
     sides = sides if isinstance(sides, tuple | list) else [sides] * ndim
     if len(sides) != ndim:
-        raise ValueError(f"padding must be one number, or {ndim} (one per axis), not {value!r}")
+        raise ValueError(
+            f"padding must be one number, or {ndim} (one per axis), not {quoted(value)}"
+        )
     return tuple(whole_number("padding", side, 0) for side in sides)

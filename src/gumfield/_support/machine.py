@@ -48,10 +48,10 @@ def _cgroups(controller: str) -> Iterator[Path]:
     Slurm and systemd limit the process's own group or one above it, and containers the root.
     """
     try:
-        groups = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+        lines = os.fsdecode(_OWN_CGROUPS.read_bytes()).splitlines()
     except OSError:
         return
-    for _, controllers, group in groups:
+    for _, controllers, group in (line.split(":", 2) for line in lines):
         if not controllers:  # Version 2.
             root = _CGROUP_ROOT
         elif controller in controllers.split(","):

@@ -1,10 +1,8 @@
 """Progress of long work, on standard error."""
 
-import contextvars
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from tqdm import tqdm
@@ -22,25 +20,26 @@ def counted(steps: Iterable[Result], total: int, unit: str, shown: bool) -> Iter
 
 
 def timed(what: str, work: Callable[[], Result], shown: bool) -> Result:
-    """Show the time spent on one long call. A thread does the work, so that Ctrl-C is heard."""
+    """Show the time spent on one long call. The caller's thread does the work, in its settings."""
     if not shown:
         return work()
-    future: Future[Result] = Future()
+    done = threading.Event()
+    form = "{desc}: {elapsed}"
+    with tqdm(desc=what, bar_format=form, delay=2 * _QUIET_SECONDS, leave=False) as bar:
 
-    def run() -> None:
+        def tick() -> None:
+            while not done.wait(1):
+                bar.update()
+
+        clock = threading.Thread(target=tick, daemon=True)
         try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-
-    # In the caller's context, which holds the spelling of keywords in messages.
-    threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True).start()
-    with tqdm(
-        desc=what, bar_format="{desc}: {elapsed}", delay=2 * _QUIET_SECONDS, leave=False
-    ) as bar:
-        while wait([future], timeout=1).not_done:
-            bar.update()
-    return future.result()
+            with suppress(RuntimeError):  # Python may start no thread after the main one's end.
+                clock.start()
+            return work()
+        finally:
+            done.set()
+            if clock.is_alive():
+                clock.join()
 
 
 @contextmanager

@@ -66,6 +66,7 @@ def _show_warning(message: Warning | str, *origin: object) -> None:
 
 
 def main() -> None:
+    """Run the command on ``sys.argv``. ``gumfield.__main__`` adds what happens at Ctrl-C."""
     # A class's name may have letters that the encoding of a pipe lacks.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -75,5 +76,5 @@ def main() -> None:
             app(prog_name="gumfield")
         except FileExistsError as error:
             sys.exit(f"gumfield: error: {error.filename} exists; pass --force to overwrite it")
-        except (ValueError, FloatingPointError, MemoryError, OSError) as error:
-            sys.exit(f"gumfield: error: {str(error) or 'out of memory'}")
+        except (ValueError, FloatingPointError, MemoryError, OSError, ImportError) as error:
+            sys.exit(f"gumfield: error: {messages.printable(str(error)) or 'out of memory'}")

@@ -29,15 +29,23 @@ class FittedModel(StrEnum):
     plurigaussian = "plurigaussian"
 
 
-OUTPUT = Option("--output", "-o", help="A .nc, .tif, .png, .asc, .gslib, .nii(.gz) or .npy file.")
+OUTPUT = Option(
+    "--output",
+    "-o",
+    help="Write the map to this .nc, .tif, .png, .asc, .gslib, .nii(.gz), .vti or .npy file.",
+)
+_FRACTIONS = ".nc, .tif, .nii(.gz), .vti or .npy file"
 Force = Annotated[bool, Option("--force", help="Overwrite files that exist.")]
-Seed = Annotated[int | None, Option(min=0, max=2**63 - 1, help="[default: random]")]
+Seed = Annotated[
+    int | None,
+    Option(min=0, max=2**63 - 1, help="The seed that fixes the draws.  [default: a random one]"),
+]
 NSamples = Annotated[int | None, Option(min=1, help="Draw this many maps.")]
 Probabilities = Annotated[
-    Path | None, Option(help="Also write each class's probability: .nc, .tif, .nii(.gz) or .npy.")
+    Path | None, Option(help=f"Also write each class's probability to this {_FRACTIONS}.")
 ]
 Entropy = Annotated[
-    Path | None, Option(help="Also write the entropy in bits: .nc, .tif, .nii(.gz) or .npy.")
+    Path | None, Option(help=f"Also write the entropy in bits to this {_FRACTIONS}.")
 ]
 Plot = Annotated[Path | None, Option(help="Also draw the result in this .png, .pdf or .svg file.")]
 AsJson = Annotated[bool, Option("--json", help="Print the result as JSON.")]

@@ -22,42 +22,81 @@ class ModelKind(StrEnum):
 
 def sample(
     output: Annotated[Path, options.OUTPUT],
-    model: Annotated[ModelKind | None, Option(case_sensitive=False, help="[default: dgum]")] = None,
+    model: Annotated[
+        ModelKind | None, Option(case_sensitive=False, help="The kind of model.  [default: dgum]")
+    ] = None,
     model_file: options.ModelFile = None,
-    classes: Annotated[int | None, Option(help="K, from 2 to 255.  [default: 2]")] = None,
+    classes: Annotated[
+        int | None, Option(help="The number of classes, from 2 to 255.  [default: 2]")
+    ] = None,
     shape: Annotated[
-        str | None, Option(help="Rows x columns, or 1 or 3 sides.  [default: 512x512]")
+        str | None,
+        Option(help="Rows x columns. One side gives a line, three a volume.  [default: 512x512]"),
     ] = None,
     seed: options.Seed = None,
     n_samples: options.NSamples = None,
-    periodic: Annotated[bool, Option("--periodic", help="Join opposite borders.")] = False,
+    periodic: Annotated[
+        bool, Option("--periodic", help="Join opposite borders, as on the paper's torus.")
+    ] = False,
     tileable: Annotated[
-        bool, Option("--tileable", help="DGUM: a seamless tile, as smooth as its covariance.")
+        bool,
+        Option("--tileable", help="DGUM: draw a seamless tile. --periodic can be much rougher."),
     ] = False,
     method: Annotated[
-        str | None, Option(help="DGUM: fourier or spectral. Potts: chromatic or sequential.")
+        str | None,
+        Option(
+            help="The sampler. DGUM: fourier or spectral. Potts: chromatic or sequential.  "
+            "[default: the first]"
+        ),
     ] = None,
     kappa: Annotated[
         str | None,
-        Option(help="DGUM: inverse correlation length, or x=0.2,y=0.02.  [default: 0.1]"),
+        Option(
+            help="DGUM: the inverse correlation length in sites, so a smaller one gives larger "
+            "patches. One per axis is written as x=0.2,y=0.02.  [default: 0.1]"
+        ),
     ] = None,
-    nu: Annotated[float | None, Option(help="DGUM: smoothness.  [default: 1]")] = None,
-    sigma: Annotated[float | None, Option(help="DGUM: latent deviation.  [default: 1]")] = None,
+    nu: Annotated[
+        float | None, Option(help="DGUM: the smoothness of the borders.  [default: 1]")
+    ] = None,
+    sigma: Annotated[
+        float | None,
+        Option(help="DGUM: the standard deviation of the latent fields.  [default: 1]"),
+    ] = None,
     angle: Annotated[
         str | None,
-        Option(help="DGUM: anticlockwise turn of a kappa per axis: radians, or as 45deg."),
+        Option(help="DGUM: turn the axes of --kappa anticlockwise, by radians or as in 45deg."),
     ] = None,
     proportions: Annotated[
-        str | None, Option(help="DGUM: class shares, as 0.6,0.3,0.1, 60,30,10 or 6:3:1.")
+        str | None,
+        Option(
+            help="DGUM: the classes' shares, as 0.6,0.3,0.1 or 60,30,10 or 6:3:1. Rounded shares "
+            "are scaled to sum to 1.  [default: equal]"
+        ),
     ] = None,
-    mean: Annotated[str | None, Option(help="DGUM: the K - 1 latent means.")] = None,
-    n_bands: Annotated[int | None, Option(help="DGUM: spectral waves.  [default: 1500]")] = None,
-    beta: Annotated[float | None, Option(help="Potts: coupling.  [default: 1]")] = None,
-    neighbors: Annotated[int | None, Option(help="Potts: 4 or 8.  [default: 8]")] = None,
-    n_sweeps: Annotated[int | None, Option(help="Potts: a fixed number of sweeps.")] = None,
-    max_sweeps: Annotated[int | None, Option(help="Potts: cap on sweeps.  [default: 1000]")] = None,
+    mean: Annotated[
+        str | None,
+        Option(help="DGUM: the latent fields' means, one fewer than the classes.  [default: 0]"),
+    ] = None,
+    n_bands: Annotated[
+        int | None,
+        Option(help="DGUM: the number of waves that the spectral method sums.  [default: 1500]"),
+    ] = None,
+    beta: Annotated[
+        float | None, Option(help="Potts: how strongly neighbours tend to agree.  [default: 1]")
+    ] = None,
+    neighbors: Annotated[
+        int | None, Option(help="Potts: whether a site has 4 or 8 neighbours.  [default: 8]")
+    ] = None,
+    n_sweeps: Annotated[
+        int | None,
+        Option(help="Potts: make this many sweeps.  [default: as the paper's stopping rule says]"),
+    ] = None,
+    max_sweeps: Annotated[
+        int | None, Option(help="Potts: the cap on sweeps under that rule.  [default: 1000]")
+    ] = None,
     like: Annotated[
-        Path | None, Option(metavar="MAP", help="Fit this map; draw look-alikes.")
+        Path | None, Option(metavar="MAP", help="Fit a model to this map, and draw look-alikes.")
     ] = None,
     rule: options.RuleText = None,
     stretched: options.Stretched = False,
@@ -71,8 +110,19 @@ def sample(
 ) -> None:
     """Draw class maps and write them to a file.
 
-    Options marked DGUM serve a plurigaussian model too, but for --sigma and --mean. Both models
-    stream to a .nc file tile by tile, with the spectral method, once a map is over 8192x8192 sites.
+    The model comes from the options, from a --model-file, or from a fit to the map that --like
+    names. A seed gives the same map as it does in Python. The file records the seed and the method,
+    and --json prints them as seed and method, beside files.
+
+    Options marked DGUM serve a plurigaussian model too, but for --sigma and --mean. Without --like,
+    that model needs a --rule of the classes from 0 on, and --kappa serves all its fields.
+
+    Look-alikes lie on the map, with its codes, holes, names and colours. With another --shape they
+    lose the holes and the place. --kappa, --nu and --angle override a fitted DGUM's.
+
+    A DGUM or plurigaussian map of over 8192x8192 sites streams to a .nc file tile by tile, with the
+    spectral method, so that its memory does not grow with its size. It is drawn whole with
+    --method fourier, --periodic, --tileable or --exact-proportions.
 
     \b
     Examples:
@@ -163,7 +213,10 @@ def _model(
             raise ValueError(
                 '--model plurigaussian needs --like MAP, or a --rule such as "((0,1),2)"'
             )
-        model = Plurigaussian(rule, Matern(**matern), **shares)
+        try:
+            model = Plurigaussian(rule, Matern(**matern), **shares)
+        except TypeError as error:  # Only a map or a table gives names to the classes.
+            raise ValueError(f"without --like, {error}") from None
         if n_classes not in (None, model.n_classes):
             raise ValueError(f"--classes is {n_classes}, but the rule has {model.n_classes}")
         return model

@@ -25,8 +25,8 @@ ResultType = tuple[tuple[int, ...], DTypeLike]
 
 #: What to tell a user who is without the core.
 HOW_TO_GET_THE_CORE = (
-    "The native core is compiled when gumfield is installed. To get it, install GCC or Clang, and "
-    "then gumfield again with pip's --no-cache-dir --force-reinstall."
+    "The native core is compiled when gumfield is installed on Linux or macOS. To get it, install "
+    "GCC or Clang, and then gumfield again with pip's --no-cache-dir --force-reinstall."
 )
 _XLA_TARGET = "gumfield"
 #: What ``using`` has put in the place of GUMFIELD_BACKEND.
@@ -36,17 +36,22 @@ _forced: list[str] = []
 def backend() -> str:
     """Say what samples the maps: the native core with its instruction set, or JAX.
 
-    The core serves a CPU. It is compiled when gumfield is installed, which takes GCC or Clang. If
-    there was neither, install one and then gumfield again, with ``pip install --no-cache-dir
-    --force-reinstall``. Setting the environment variable ``GUMFIELD_BACKEND=jax`` turns
-    the core off. A seed gives the same field either way, apart from rounding.
+    The core serves a CPU on Linux and macOS. It is compiled when gumfield is installed, which takes
+    GCC or Clang. If there was neither, install one and then gumfield again, with ``pip install
+    --no-cache-dir --force-reinstall``. On Windows JAX does the work, as it does anywhere with the
+    environment variable ``GUMFIELD_BACKEND=jax``. A seed gives the same field either way, apart
+    from rounding.
 
     Returns:
         "native (AVX-512)", "native (AVX2)", "native (generic)" or "jax".
 
     Raises:
-        ValueError: GUMFIELD_BACKEND is neither "native" nor "jax".
-        ImportError: GUMFIELD_BACKEND is "native", and the core was not built.
+        ValueError: If ``GUMFIELD_BACKEND`` is neither "native" nor "jax".
+        ImportError: If ``GUMFIELD_BACKEND`` is "native", and the core was not built.
+
+    Example:
+        >>> gf.backend().startswith(("native", "jax"))
+        True
     """
     return f"native ({_core().target()})" if is_enabled() else "jax"
 

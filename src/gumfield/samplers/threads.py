@@ -5,12 +5,10 @@ different threads do run side by side. So outside any trace, independent pieces 
 chains or the gaps of a map, go to one thread per core.
 """
 
-import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
 from contextvars import copy_context
-from functools import cache
 from typing import Any
 
 import jax
@@ -40,47 +38,46 @@ def jit(function: Callable[..., Any], one_core: bool, **options: Any) -> Any:
     return jax.jit(function, **options)
 
 
-@cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), "gumfield")
-
-
-if hasattr(os, "register_at_fork"):  # A forked child has none of the pool's threads.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
-
-
 def each(work: Callable[[int], None], count: int, n_threads: int) -> None:
-    """Call ``work`` on 0 to ``count`` − 1. The calling thread is one of those that work."""
-    if min(n_threads, count) == 1:
-        for index in range(count):
-            work(index)
-        return
-    pending, lock, failed = iter(range(count)), threading.Lock(), threading.Event()
+    """Call ``work`` on 0 to ``count`` − 1. The calling thread is one of those that work.
+
+    The others last for this call only. A pool of Python's would refuse work once the main thread
+    has ended, and have no threads in a forked child.
+    """
+    pending, lock = iter(range(count)), threading.Lock()
+    failures: list[BaseException] = []
 
     def serve() -> None:
-        try:
-            while not failed.is_set():
-                with lock:
-                    index = next(pending, None)
-                if index is None:
-                    return
-                work(index)
-        except BaseException:  # Ctrl-C too: the other threads must not go on.
-            failed.set()
-            raise
+        while not failures:
+            with lock:
+                index = next(pending, None)
+            if index is None:
+                return
+            work(index)
 
     # JAX's settings belong to a thread, and so does the spelling of keywords in messages.
     device, wide = jax.config.values["jax_default_device"], jax.config.values["jax_enable_x64"]
 
     def assist() -> None:
-        with jax.default_device(device), jax.enable_x64(wide):
-            serve()
+        try:
+            with jax.default_device(device), jax.enable_x64(wide):
+                serve()
+        except BaseException as failure:
+            failures.append(failure)
 
-    others = [_pool().submit(copy_context().run, assist) for _ in range(min(n_threads, count) - 1)]
+    helpers = []
     try:
+        with suppress(RuntimeError):  # No further thread may start, so the others do its share.
+            for _ in range(min(n_threads, count) - 1):
+                helper = threading.Thread(target=copy_context().run, args=[assist], name="gumfield")
+                helper.start()
+                helpers.append(helper)
         serve()
+    except BaseException as failure:  # Ctrl-C too: the other threads must not go on.
+        failures.append(failure)
+        raise
     finally:
-        started = [other for other in others if not other.cancel()]
-        wait(started)
-    for other in started:
-        other.result()
+        for helper in helpers:
+            helper.join()
+    if failures:
+        raise failures[0]

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from gumfield._support import memory
+from gumfield.messages import keyword
 from gumfield.samplers import batches, native, philox
 from gumfield.samplers.fusion import varying_like
 from gumfield.samplers.gaussian import transform
@@ -113,12 +114,11 @@ class FieldRequest(NamedTuple):
         count, n_sites = self.n_samples or 1, math.prod(self.shape)
         at_once = batches.chunk_size(count, cells)
         working = at_once * (_BYTES_PER_CELL * cells + _STATE_BYTES_PER_SITE * n_sites)
-        batch = f" with n_samples={self.n_samples}" if self.n_samples else ""
-        waves = f" with n_bands={self.n_bands}" if self.n_bands else ""
+        waves = f" with {keyword('n_bands', self.n_bands)}" if self.n_bands else ""
         memory.require(
             working + table_bytes + self.other_bytes + count * self.output.bytes_per_site * n_sites,
             max(cells, most_entries),
-            f"shape {self.shape}{batch}{waves}",
+            memory.described(self.shape, self.n_samples) + waves,
             "Ask for fewer sites or samples, or read a large field in windows with realize.",
         )
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gumfield._support import checks, keys
+from gumfield._support import checks, keys, memory
 from gumfield._support.pytrees import is_traced
 from gumfield.errors import CovarianceWarning
 from gumfield.matern import MaternSum, PlainSum
@@ -106,6 +106,8 @@ def sample_on_host(
     """
     key_words = philox.key_words(keys.as_array(key))
     count, n_sites = request.n_samples or 1, math.prod(request.shape)
+    asked = memory.described(request.shape, request.n_samples)
+    memory.require(count * n_sites, 0, asked, "Ask for fewer sites or samples.")
     n_threads = min(count, threads.cores(), max(1, _SITES_AT_ONCE // n_sites))
     size = batches.chunk_size(-(-count // n_threads), n_sites * request.output.n_components)
     other_bytes = n_threads * bytes_each + count * n_sites

@@ -1,5 +1,8 @@
 """Where a map lies: what its axes mean, their coordinates, and other orders of the same cells."""
 
+import math
+import threading
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,9 +11,11 @@ import numpy as np
 
 from gumfield._support import cf
 from gumfield._support.cf import MAPS
-from gumfield.errors import MapError
+from gumfield.errors import DataWarning, MapError
+from gumfield.messages import excerpt
 
 if TYPE_CHECKING:
+    import pyproj
     from affine import Affine
 
 SPACE = ("x", "y", "z")
@@ -28,6 +33,9 @@ _METRES = {
     "ft": 0.3048,
     "us_survey_foot": 1200 / 3937,
 }
+#: The degrees in each unit of angle, by the start of its name.
+_DEGREES = {"deg": 1.0, "grad": 0.9, "gon": 0.9, "rad": math.degrees(1)}
+_network_lock = threading.Lock()
 
 
 class Coordinate(NamedTuple):
@@ -36,6 +44,15 @@ class Coordinate(NamedTuple):
     dims: tuple[str, ...]
     values: np.ndarray
     attrs: Mapping[str, Any]
+
+
+class VoxelSize(NamedTuple):
+    """What a microscope's file says of its sites. It gives them a size, but no place."""
+
+    #: Along x, y and z.
+    sides: tuple[float, ...]
+    #: One of NIfTI's, which NetCDF knows too: ``"micron"``, ``"mm"``, ``"meter"`` or ``"unknown"``.
+    unit: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +70,8 @@ class Georeference:
     crs: str | None = None
     coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
     #: What only the source's own kind of file knows: a grid mapping (``"cf"``), control points
-    #: (``"control"``), a header's fields (``"nifti"``), or that its rows run down a ``"picture"``.
+    #: (``"control"``), a header's fields (``"nifti"``, ``"tiff"``), a ``VoxelSize`` (``"voxels"``),
+    #: or that its rows run down a ``"picture"``.
     native: Mapping[str, Any] = field(default_factory=dict)
     #: The index in the source of the first site, along each role that was cut.
     offsets: Mapping[str, int] = field(default_factory=dict)
@@ -92,12 +110,18 @@ class Georeference:
 
     @property
     def in_degrees(self) -> bool:
-        """Whether x and y are a longitude and a latitude."""
+        """Whether x and y are a longitude and a latitude. ``degrees_per_unit`` tells their unit."""
         if self.crs is None:
             return False
         import pyproj
 
         return pyproj.CRS(self.crs).is_geographic
+
+    @property
+    def header_unit(self) -> str:
+        """The unit of length that a scan's header gives, as ``VoxelSize`` spells it."""
+        voxels = self.native.get("voxels")
+        return voxels.unit if voxels else self.native.get("nifti", {}).get("unit", "unknown")
 
     def raster_crs(self, *, control_points: bool) -> str | None:
         """The CRS, if a raster's transform or control points would be in it."""
@@ -129,9 +153,11 @@ class Georeference:
         return even and "control" not in self.native
 
     def filled_affine(self, shape: Sequence[int]) -> np.ndarray:
-        """``affine``, with unit steps where it is unknown, and then row 0 at the top."""
+        """``affine``, and where it is unknown, steps of a voxel or of 1 with row 0 at the top."""
         rows = dict(zip(self.roles, shape, strict=True)).get("y", 1)
         unit = np.array([[1.0, 0, 0, 0], [0, -1, 0, rows], [0, 0, 1, 0]])
+        if voxels := self.native.get("voxels"):
+            unit *= np.array(voxels.sides)[:, None]
         return np.where(np.isfinite(self.affine), self.affine, unit)
 
     def cut(self, window: Sequence[slice], shape: Sequence[int]) -> "Georeference":
@@ -211,7 +237,7 @@ def coordinate_for(place: Georeference, role: str) -> tuple[str, Coordinate] | N
 def is_angle(name: str, coordinate: Coordinate) -> bool:
     """Whether this is a longitude or a latitude."""
     if units := str(coordinate.attrs.get("units", "")).lower():
-        return units.startswith("deg")
+        return units.startswith(("deg", "grad", "gon"))
     named = str(coordinate.attrs.get("standard_name", name)).lower().startswith(("lon", "lat"))
     return named and bool(abs(coordinate.values).max() <= 360)
 
@@ -248,7 +274,11 @@ def _unit_scale(place: Georeference, role: str, name: str, coordinate: Coordinat
     if crs.is_geographic:
         # A grid with a rotated pole also lists the true longitude and latitude of each site.
         unrotated = name.lower().startswith(("lon", "lat")) and len(coordinate.dims) > 1
-        return np.nan if crs.is_derived and unrotated else 1
+        if crs.is_derived and unrotated:
+            return np.nan
+        crs_degrees = degrees_per_unit(crs)
+        labelled = (degrees for start, degrees in _DEGREES.items() if units.startswith(start))
+        return next(labelled, crs_degrees) / crs_degrees
     if is_angle(name, coordinate) or units.startswith("rad"):
         return np.nan
     crs_metres = crs.axis_info[0].unit_conversion_factor
@@ -269,6 +299,51 @@ def _row_through_ends(values: np.ndarray, roles: Sequence[str], measured: str) -
 def _row_fits(row: np.ndarray, values: np.ndarray, roles: Sequence[str], rounding: float) -> bool:
     step, misfit = np.linalg.norm(row[:3]), abs(centres(row, roles, values.shape) - values).max()
     return bool(step > 0 and misfit <= _EVEN_GRID_TOLERANCE * step + rounding)
+
+
+# From one coordinate reference system to another.
+
+
+def degrees_per_unit(crs: "pyproj.CRS") -> float:
+    """Of a geographic CRS: 1, or 0.9 for one in grads. WKT rounds its units, which this undoes."""
+    degrees = math.degrees(crs.axis_info[0].unit_conversion_factor)
+    return next((exact for exact in _DEGREES.values() if math.isclose(degrees, exact)), degrees)
+
+
+def transformed(
+    x: np.ndarray, y: np.ndarray, source: "pyproj.CRS", target: "pyproj.CRS"
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points in another CRS, with x to the east in both. Those that it cannot hold are infinite.
+
+    It warns if PROJ knows no way between the two datums there, and it never downloads a grid.
+    """
+    import pyproj
+
+    def by_proj(allow_ballpark: bool) -> np.ndarray:
+        options: dict[str, Any] = {"always_xy": True, "allow_ballpark": allow_ballpark}
+        try:
+            return np.array(pyproj.Transformer.from_crs(source, target, **options).transform(x, y))
+        except pyproj.exceptions.ProjError:
+            return np.full((2, *np.shape(x)), np.inf)
+
+    with _network_lock:
+        if online := pyproj.network.is_network_enabled():
+            pyproj.network.set_network_enabled(False)
+        try:
+            points, surveyed = by_proj(allow_ballpark=True), by_proj(allow_ballpark=False)
+        finally:
+            if online:
+                pyproj.network.set_network_enabled(True)
+    if (np.isfinite(points) & (points != surveyed)).any():
+        warnings.warn(
+            f"PROJ knows no transformation from {excerpt(source.name)} to {excerpt(target.name)} "
+            "for this area, so it takes their datums to be the same (a ballpark transformation), "
+            "and positions may be off by hundreds of metres; give all inputs in one CRS, or "
+            "install PROJ's grid for these datums",
+            DataWarning,
+            stacklevel=2,
+        )
+    return points[0], points[1]
 
 
 # The orders in which formats expect a map. None of them moves it on the ground.

@@ -12,6 +12,8 @@ from gumfield._support.colours import CLASS_COLOURS
 LARGEST_CODE = 2**53
 #: What palettes are padded with.
 BLACK = "#000000"
+#: XML 1.0 has no way to write these, and UTF-8 has none for the surrogates among them.
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def hex_colour(channels: Iterable[float]) -> str:
@@ -25,6 +27,11 @@ def channels_of(colour: str) -> bytes:
 def colour_of_code(code: int) -> str:
     """For a map whose codes are colours, 0xRRGGBB."""
     return f"#{code:06x}"
+
+
+def as_xml_text(text: str) -> str:
+    """With a space for each character that XML forbids."""
+    return _NOT_IN_XML.sub(" ", text)
 
 
 def palette(codes: Iterable[int], colours: Mapping[int, str]) -> dict[int, str]:

@@ -17,8 +17,10 @@ from gumfield.io.georeference import Georeference
 #: Of the files that gumfield writes.
 MAP_FORMAT_VERSION = 1
 #: Larger maps are refused from their header, before they are read. One of this size takes most of
-#: a gigabyte to read (docs/maps.md).
-MAX_SITES = 100_000_000
+#: a gigabyte to read. A Sentinel-2 tile, of 10,980² pixels, lies just below it.
+MAX_SITES = 125_000_000
+#: A writer copies or compresses about this many values at once.
+_SLAB_SITES = 2**21
 #: The role of an axis of red, green and blue.
 COLOURS = "colours"
 
@@ -100,7 +102,7 @@ class MapSpec:
     def titles(self) -> list[str]:
         """For each class its name, or else its code."""
         unnamed = legend.colour_of_code if self.rgb else str
-        return [self.names.get(code) or unnamed(code) for code in self.classes]
+        return [legend.as_xml_text(self.names.get(code) or unnamed(code)) for code in self.classes]
 
     def filled(self, codes: np.ma.MaskedArray) -> np.ndarray:
         """In the type to store, with the no-data code in the holes."""
@@ -116,12 +118,17 @@ class MapSpec:
         """For a format that has no other way to mark holes."""
         if self.nodata is None or not (holes := codes == self.nodata).any():
             return codes
-        return np.where(holes, np.nan, codes).astype(np.promote_types(codes.dtype, np.float32))
+        floats = codes.astype(np.promote_types(codes.dtype, np.float32))
+        floats[holes] = np.nan
+        return floats
 
-    def lost(self, *, coordinates: bool, crs: bool = False, raster: bool = False) -> list[str]:
+    def lost(
+        self, *, coordinates: bool, crs: bool = False, raster: bool = False, voxels: bool = False
+    ) -> list[str]:
         """What the map loses in a file that keeps its ``coordinates`` and its ``crs``, or not.
 
-        A ``raster`` of GDAL's keeps the legend, but has no coordinate along z.
+        A ``raster`` of GDAL's keeps the legend, but has no coordinate along z. ``voxels`` says
+        whether the file keeps the voxel size of a microscope's image.
         """
         place = self.place
         located = not place.lies_nowhere() or "control" in place.native
@@ -129,6 +136,7 @@ class MapSpec:
         losses = {
             "z coordinates": has_z and coordinates and raster,
             "coordinates": located and not coordinates,
+            "voxel size": "voxels" in place.native and not voxels,
             "CRS": (place.crs or "cf" in place.native) and not crs,
             "class names": self.names and not raster,
             "colours": self.colours and not self.rgb and not raster,
@@ -157,6 +165,17 @@ def errors_naming(path: str | Path) -> Iterator[None]:
 def check_size(shape: Sequence[int], remedy: str) -> None:
     if (sites := math.prod(shape)) > MAX_SITES:
         raise MapError(f"it has {sites:,} sites, and the limit is {MAX_SITES:,}; {remedy}")
+
+
+def slabs(shape: Sequence[int], chunk: Sequence[int] = ()) -> Iterator[tuple[slice, ...]]:
+    """Windows of moderate size that cover an array in C order, and cut through no ``chunk``."""
+    chunk = chunk or [1] * len(shape)
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    axis = next(a for a, stride in enumerate(strides) if stride <= _SLAB_SITES or chunk[a] > 1)
+    step = max(_SLAB_SITES // (strides[axis] * chunk[axis]), 1) * chunk[axis]
+    for leading in np.ndindex(*shape[:axis]):
+        for start in range(0, shape[axis], step):
+            yield (*(slice(i, i + 1) for i in leading), slice(start, start + step))
 
 
 def smallest_type(lowest: int, highest: int) -> np.dtype:

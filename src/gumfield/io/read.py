@@ -1,6 +1,5 @@
 """Reading class maps as people save them."""
 
-import errno
 import math
 import operator
 import os
@@ -19,10 +18,11 @@ from gumfield._support.cf import MAPS, UNKNOWN
 from gumfield.errors import DataWarning, MapError
 from gumfield.io import formats, legend
 from gumfield.io.class_map import ClassMap
+from gumfield.io.failures import explained
 from gumfield.io.georeference import SPACE, Georeference, with_affine
 from gumfield.io.numbers import USUAL_MARKERS
 from gumfield.io.raster import COLOURS, LazyRaster, ReadOptions, check_size, errors_naming
-from gumfield.messages import excerpt, keyword, printable
+from gumfield.messages import excerpt, keyword
 
 LAYERS = ("maps", "volume", "colours")
 
@@ -113,20 +113,11 @@ def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
     if options.variable is not None and not file_format.has_variables:
         unused = f"{path} has no variables, so {keyword('variable')} does nothing"
         warnings.warn(unused, DataWarning, stacklevel=2)
-    open_raster = file_format.module.opened  # A library that fails to load is no damaged file.
-    try:
-        with open_raster(path.absolute(), options) as raster:
-            yield raster
-    except (MapError, MemoryError, Warning):
-        raise
-    except Exception as error:  # Each decoder has errors of its own for broken bytes.
-        cause: BaseException = error
-        while cause.__cause__:
-            cause = cause.__cause__
-        if getattr(cause, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EACCES):
-            raise MapError(f"it cannot be read ({cause})") from error
-        reason = " ".join(printable(str(getattr(cause, "strerror", None) or cause)).split())
-        raise MapError(f"the file is cut off or damaged ({reason[:200]})") from error
+    with (
+        explained(file_format.libraries),
+        file_format.module.opened(path.absolute(), options) as raster,
+    ):
+        yield raster
 
 
 def load(

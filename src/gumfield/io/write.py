@@ -6,7 +6,6 @@ it fails early, and hand their result to the ``MapWriter`` that it returns.
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from numpy.typing import ArrayLike
 
 import gumfield as gf
 from gumfield._support import arrays, checks
-from gumfield._support.atomic import atomic_path, check_outputs
+from gumfield._support.atomic import atomic_path, atomic_paths, check_outputs
 from gumfield.errors import DataWarning, MapError
 from gumfield.io import formats, legend
 from gumfield.io.class_map import ClassMap, holes_of, spec_like
@@ -149,7 +148,10 @@ class MapWriter:
         return list(self.plans)
 
     def write(self, values: np.ndarray, metadata: Metadata) -> None:
-        """Write values of the spec's shape and type, with its no-data code in their holes."""
+        """Write values of the spec's shape and type, with its no-data code in their holes.
+
+        TIFF, NetCDF and NIfTI take a slab at a time, so they need no copy of the values.
+        """
         values, metadata = self.reorientation.apply(values), self._stamped(metadata)
         if len(self.file_spec.shape) == values.ndim:
             self._write_file(self.files[0], self.file_spec, values, metadata)
@@ -172,13 +174,13 @@ class MapWriter:
         self, file: Path, spec: MapSpec, values: np.ndarray, metadata: Metadata
     ) -> None:
         beside = self.plans[file].sidecars
-        stale = set(sidecars.belonging_to(file)) - set(beside)
-        with ExitStack() as partials:
-            self.format.write(partials.enter_context(atomic_path(file)), spec, values, metadata)
-            for sidecar, text in beside.items():
-                partials.enter_context(atomic_path(sidecar)).write_text(text, encoding="utf-8")
-        for sidecar in stale:  # GDAL would apply it to the new map.
-            sidecar.unlink(missing_ok=True)
+        names = {sidecar.name for sidecar in beside}
+        # GDAL would apply an old sidecar to the new map.
+        stale = [old for old in sidecars.belonging_to(file) if old.name not in names]
+        with atomic_paths([file, *beside], stale) as (partial, *partial_sidecars):
+            self.format.write(partial, spec, values, metadata)
+            for sidecar, text in zip(partial_sidecars, beside.values(), strict=True):
+                sidecar.write_bytes(text.encode())
 
     def _stamped(self, metadata: Metadata) -> Metadata:
         kind = self.spec.quantity.name if self.spec.quantity else "map"

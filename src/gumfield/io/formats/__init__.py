@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,8 @@ class Format(NamedTuple):
     #: Whether gumfield writes real numbers in it.
     floats: bool = True
     writer_name: str = "write"
+    #: The packages that read it, by the names under which they are installed.
+    libraries: tuple[str, ...] = ()
 
     @property
     def module(self) -> ModuleType:
@@ -49,13 +51,19 @@ class Format(NamedTuple):
         return getattr(self.module, self.writer_name)
 
 
-NETCDF = Format("NetCDF", "netcdf", cf_order, has_variables=True)
-TIFF = Format("TIFF", "tiff", picture, batches=(1, 2))
-PNG = Format("PNG", "png", picture, volumes=False, batches=(), floats=False)
-JPEG = Format("JPEG", "jpeg", picture)  # It is only read.
-ESRI = Format("an ESRI grid", "esri", north_up, volumes=False, batches=(), floats=False)
+_BY_GDAL: dict[str, Any] = {"libraries": ("rasterio",)}
+_FLAT = _BY_GDAL | {"volumes": False, "batches": (), "floats": False}
+NETCDF = Format(
+    "NetCDF", "netcdf", cf_order, has_variables=True, libraries=("h5py", "h5netcdf", "netCDF4")
+)
+TIFF = Format(
+    "TIFF", "tiff", picture, batches=(1, 2), libraries=("rasterio", "tifffile", "imagecodecs")
+)
+PNG = Format("PNG", "png", picture, **_FLAT)
+JPEG = Format("JPEG", "jpeg", picture, **_BY_GDAL)  # It is only read.
+ESRI = Format("an ESRI grid", "esri", north_up, **_FLAT)
 GSLIB = Format("GSLIB", "gslib", ascending, has_variables=True, floats=False)
-NIFTI = Format("NIfTI", "nifti", unchanged)
+NIFTI = Format("NIfTI", "nifti", unchanged, libraries=("nibabel",))
 NPY = Format(".npy", "npy", unchanged)
 
 _BY_SUFFIX = {
@@ -82,7 +90,7 @@ _BY_SIGNATURE = {
 }
 _REFUSED = {
     _JPEG_SIGNATURE: "it is a JPEG, a lossy format for photographs; save the map as PNG or TIFF",
-    b"PK\3\4": "it is a zip archive; unpack it first, or save a workbook's table as CSV",
+    b"PK\3\4": "it is a zip archive; unpack it first",
     GZIP_SIGNATURE: "it is compressed with gzip; unpack it first",
 }
 #: These bytes hold the signature of either version of NIfTI.
@@ -104,13 +112,7 @@ def of_name(path: Path, floats: bool = False) -> tuple[Format, str]:
 
 def of_content(path: Path, image: bool = False) -> Format:
     """The format to read. Only these are ever opened, so no file can name another to read."""
-    if re.match(r"\w\w+:/|/vsi", str(path)) and not path.exists():
-        raise MapError("only local files are read; download the map first")
-    try:
-        with path.open("rb") as file:
-            start = file.read(2**16)
-    except OSError as error:
-        raise MapError(f"{error.strerror}") from error
+    start = start_of(path)
     for signatures, file_format in _BY_SIGNATURE.items():
         if start.startswith(signatures):
             return file_format
@@ -122,6 +124,18 @@ def of_content(path: Path, image: bool = False) -> Format:
         if start.startswith(signature):
             raise MapError(reason)
     return _of_text(start.decode(encoding_of(start, whole=False), "replace"))
+
+
+def start_of(path: Path) -> bytes:
+    """The first bytes of a local file, which tell its format. An address is refused."""
+    if re.match(r"\w\w+:/|/vsi", path.as_posix()) and not path.exists():
+        raise MapError("only local files are read; download it first")
+    try:
+        with path.open("rb") as file:
+            return file.read(2**16)
+    except OSError as error:
+        # Windows denies the permission to open a folder.
+        raise MapError("it is a folder" if path.is_dir() else f"{error.strerror}") from error
 
 
 def nifti_version(start: bytes) -> int | None:

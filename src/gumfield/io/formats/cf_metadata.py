@@ -1,18 +1,21 @@
 """A map's georeference and legend as the CF conventions describe them, for NetCDF and xarray."""
 
 import json
+import math
 import re
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from gumfield._support import arrays, cf
 from gumfield._support.cf import Attributes
+from gumfield._support.silence import silenced
 from gumfield.errors import DataWarning
 from gumfield.io import legend
 from gumfield.io.georeference import (
@@ -21,11 +24,13 @@ from gumfield.io.georeference import (
     Georeference,
     centres,
     coordinate_for,
+    degrees_per_unit,
     is_angle,
 )
 from gumfield.io.raster import LazyRaster, MapSpec
 
 if TYPE_CHECKING:
+    import pyproj
     import xarray
 
 NOMINAL_UNIT = {"units": "m", "comment": "The map has no unit of length, and CF needs one."}
@@ -34,6 +39,13 @@ _COUNTING = {"x": "sites from the left edge", "y": "sites from the bottom edge"}
 _ANGLES = {"x": ("longitude", "degrees_east"), "y": ("latitude", "degrees_north")}
 #: What bare longitudes and latitudes are taken for.
 _WGS84 = {"grid_mapping_name": "latitude_longitude"}
+#: Those of appendix F of the conventions.
+_GRID_MAPPING_NAMES = (
+    *("albers_conical_equal_area", "azimuthal_equidistant", "geostationary", "latitude_longitude"),
+    *("lambert_azimuthal_equal_area", "lambert_conformal_conic", "lambert_cylindrical_equal_area"),
+    *("mercator", "oblique_mercator", "orthographic", "polar_stereographic", "sinusoidal"),
+    *("rotated_latitude_longitude", "stereographic", "transverse_mercator", "vertical_perspective"),
+)
 #: GDAL takes a transform from a file only beside a CRS.
 _NO_CRS = 'LOCAL_CS["unknown",UNIT["metre",1]]'
 #: The starts of attributes that tell how the source stored a coordinate, or name other variables.
@@ -89,6 +101,11 @@ def read_place(
     if len(geotransform := cf.numbers(mapping, "GeoTransform")) == 6:
         left, a, b, top, d, e = geotransform
         place.affine[:2] = [[a, b, 0, left], [d, e, 0, top]]
+        if crs and x and y and in_degrees and (unit := _odd_angular_unit(crs)):
+            # Programs that write a GeoTransform keep the unit of the CRS, but call it degrees.
+            for role, (name, coordinate) in (("X", x), ("Y", y)):
+                kept[name] = coordinate._replace(attrs={"axis": role, "units": unit})
+            native.pop("grid_mapping_name", None)
         if (b or d) and x and len(x[1].dims) == 1:
             conflict = "the map's GeoTransform is turned, but its coordinates are not"
             warnings.warn(f"{conflict}; the coordinates place it", DataWarning, stacklevel=2)
@@ -176,6 +193,12 @@ class Encoded(NamedTuple):
     attrs: dict[str, Any]
     variables: dict[str, Coordinate]
 
+    def follows_cf(self) -> bool:
+        """CF allows no grid mapping that it has no name for, such as one with only a WKT."""
+        if "grid_mapping" not in self.attrs:
+            return True
+        return str(self.variables["crs"].attrs.get("grid_mapping_name")) in _GRID_MAPPING_NAMES
+
 
 def to_xarray(spec: MapSpec, codes: np.ndarray) -> "xarray.DataArray":
     """What xarray would give for the NetCDF file of this map."""
@@ -232,10 +255,10 @@ def _name_of_bare_axis(dim: str, role: str) -> str:
 
 def _coordinate_from_affine(spec: MapSpec, role: str, dims: Sequence[str]) -> dict[str, Coordinate]:
     place, attrs = spec.place, {"positive": "up"} if role == "z" else {}
-    if place.is_regular(role):
-        row = place.row(role)
-        if (unit := place.native.get("nifti", {}).get("unit", "unknown")) != "unknown":
-            attrs["units"] = unit
+    if place.is_regular(role) or ("voxels" in place.native and role in place.roles):
+        row = place.filled_affine(spec.shape)[SPACE.index(role)]
+        if place.header_unit != "unknown":
+            attrs["units"] = place.header_unit
     elif role in _COUNTING and {"x", "y"} <= set(place.roles):
         # Without a y coordinate, GDAL would put the first row at the bottom.
         row = place.filled_affine(spec.shape)[SPACE.index(role)]
@@ -282,6 +305,8 @@ def _horizontal_attributes(
     step, *_, corner = abs(place.row("x"))
     # As a world file without a CRS may be.
     may_be_degrees = "picture" in place.native and step < 1 and corner <= 360
+    if place.crs and (unit := _odd_angular_unit(place.crs)):
+        return {"units": unit}  # What CF calls a longitude or a latitude is in degrees.
     if is_angle(name, coordinate) and not _is_rotated(name, coordinate):
         standard_name, units = _ANGLES[role]
     elif place.crs and _COUNTING[role] != coordinate.attrs.get("long_name"):
@@ -306,17 +331,23 @@ def _name_and_units_in(wkt: str, role: str) -> tuple[str, str]:
     return f"projection_{role}_coordinate", names.get(round(metres, 9), f"{metres} m")
 
 
+def _odd_angular_unit(wkt: str) -> str | None:
+    """The unit of a geographic CRS that is not in degrees, as UDUNITS spells it."""
+    import pyproj
+
+    crs = pyproj.CRS(wkt)
+    if not crs.is_geographic or (degrees := degrees_per_unit(crs)) == 1:
+        return None
+    return {0.9: "grade", math.degrees(1): "radian"}.get(degrees, f"{degrees} arc_degree")
+
+
 def _grid_mapping(spec: MapSpec) -> dict[str, Any]:
     """The source's own, if it had one. Empty if there is nothing to say."""
     place = spec.place
     mapping = dict(place.native.get("cf", {}))
     transform = place.transform if place.space[-2:] == ("y", "x") else None
     if place.crs and "grid_mapping_name" not in mapping and (mapping or transform is not None):
-        import pyproj
-
-        # It warns of parameters that only the WKT can hold.
-        with warnings.catch_warnings(action="ignore"):
-            derived = pyproj.CRS(place.crs).to_cf()
+        derived = _cf_parameters(place.crs)
         mapping = {**derived, "spatial_ref": derived["crs_wkt"], **mapping}
     elif not mapping and transform is not None and place.is_turned():
         mapping = {"spatial_ref": _NO_CRS}
@@ -329,6 +360,45 @@ def _grid_mapping(spec: MapSpec) -> dict[str, Any]:
     return mapping
 
 
+@lru_cache
+def _cf_parameters(wkt: str) -> Attributes:
+    """The WKT, with CF's name and parameters for the system if they say the same as it does.
+
+    pyproj also gives them where they do not: it drops a scale factor or a skew that CF lacks, and
+    passes grads on as degrees. So two points are located by both.
+    """
+    import pyproj
+
+    crs = pyproj.CRS(wkt)
+    with suppress(pyproj.exceptions.ProjError, KeyError), silenced(UserWarning):
+        mapping = crs.to_cf()
+        # Without the names, by which pyproj would look up what the numbers fail to say.
+        numbers = {k: v for k, v in mapping.items() if not k.endswith(("_name", "wkt", "wgs84"))}
+        metres = crs.axis_info[0].unit_conversion_factor if crs.is_projected else 1
+        origin = [numbers.get(key, 0) * metres for key in ("false_easting", "false_northing")]
+        if crs.is_projected:
+            numbers |= {"false_easting": origin[0], "false_northing": origin[1]}
+        by_cf = crs.from_cf(numbers | {"grid_mapping_name": mapping["grid_mapping_name"]})
+        points = np.add.outer(origin, [1e4, 1e5] if crs.is_projected else [1, 10])
+        apart = _in_degrees(crs, points / metres) - _in_degrees(by_cf, points)
+        if (abs(apart) < 1e-7).all():  # A centimetre.
+            return mapping
+    return {"crs_wkt": crs.to_wkt()}
+
+
+def _in_degrees(crs: "pyproj.CRS", points: np.ndarray) -> np.ndarray:
+    """The longitudes from Greenwich and the latitudes, on the system's own datum."""
+    import pyproj
+
+    while crs.is_bound or crs.is_compound:
+        crs = crs.source_crs or crs.sub_crs_list[0]
+    globe, meridian = crs.geodetic_crs, crs.prime_meridian
+    assert globe and meridian
+    angles = pyproj.Transformer.from_crs(crs, globe, always_xy=True).transform(*points)
+    shift = math.degrees(meridian.longitude * meridian.unit_conversion_factor)
+    return np.nan_to_num(angles, posinf=np.nan) * degrees_per_unit(globe) + [[shift], [0]]
+
+
 def _flags(spec: MapSpec, dtype: np.dtype) -> dict[str, Any]:
     if not spec.names and not spec.colours:
         return {"units": "1"}
@@ -338,7 +408,9 @@ def _flags(spec: MapSpec, dtype: np.dtype) -> dict[str, Any]:
     words = [_flag_meaning(code, names.get(code, "")) for code in codes]
     attrs = {"flag_values": np.array(codes, dtype), "flag_meanings": " ".join(words)}
     if words != [names.get(code) for code in codes]:
-        attrs["class_names"] = json.dumps(names, ensure_ascii=False)
+        # UTF-8 has no surrogates, but JSON reads their escapes.
+        exact = json.dumps(names, ensure_ascii=False).encode(errors="backslashreplace")
+        attrs["class_names"] = exact.decode()
     if spec.colours:
         palette = legend.palette(codes, spec.colours)
         attrs["flag_colors"] = " ".join(palette[code] for code in codes)

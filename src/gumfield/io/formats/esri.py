@@ -2,14 +2,14 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
+import rasterio
 from affine import Affine
-from rasterio.crs import CRS
-from rasterio.errors import CRSError
 
+from gumfield._support.atomic import scratch_folder
 from gumfield.errors import MapError
 from gumfield.io import numbers
 from gumfield.io.formats import ESRI_KEY, gdal, sidecars
@@ -18,10 +18,10 @@ from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, Metadata, ReadOpti
 
 @contextmanager
 def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
-    with gdal.isolated(path) as link:
-        link.unlink()
-        _copy_checked(path, link)
-        with gdal.dataset(link, "AAIGrid", DATATYPE="Float64") as raster:
+    with scratch_folder() as folder, ExitStack() as files:
+        _copy_checked(path, copy := folder / "plain")
+        name = files.enter_context(gdal.isolated(path, copy))
+        with gdal.dataset(name, "AAIGrid", DATATYPE="Float64") as raster:
             yield gdal.lazy_raster(raster, options)
 
 
@@ -32,8 +32,9 @@ def plan(path: Path, spec: MapSpec) -> FilePlan:
     try:
         if crs:
             with gdal.quiet():
-                beside[path.with_suffix(".prj")] = CRS.from_wkt(crs).to_wkt(version="WKT1_ESRI")
-    except CRSError:  # ESRI's dialect cannot express every CRS.
+                esri_wkt = rasterio.CRS.from_wkt(crs).to_wkt(version="WKT1_ESRI")
+            beside[path.with_suffix(".prj")] = esri_wkt
+    except rasterio.errors.CRSError:  # ESRI's dialect cannot express every CRS.
         crs = None
     return FilePlan(spec.lost(coordinates=placed, crs=bool(crs), raster=True), beside)
 
@@ -48,7 +49,7 @@ def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> N
     header |= {"cellsize": width} if square else {"dx": width, "dy": -height}
     header |= {} if spec.nodata is None else {"NODATA_value": spec.nodata}
     lines = "\n".join(f"{key} {value!r}" for key, value in header.items())
-    with path.open("w", encoding="ascii") as file:
+    with path.open("w", encoding="ascii", newline="\n") as file:
         np.savetxt(file, codes, "%d", header=lines, comments="")
 
 

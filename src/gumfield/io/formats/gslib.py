@@ -88,7 +88,7 @@ def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> N
         table = np.where(table == spec.nodata, np.int32(GSLIB_MARKERS[0]), table)
     names = [f"labels_{index}" for index in range(spec.n_samples or 0)] or ["labels"]
     lines = "\n".join([" ".join(map(str, title)), str(len(names)), *names])
-    with path.open("w", encoding="ascii") as file:
+    with path.open("w", encoding="ascii", newline="\n") as file:
         np.savetxt(file, table, "%d", header=lines, comments="")
 
 

@@ -14,7 +14,7 @@ from gumfield.io.raster import LazyRaster, ReadOptions
 def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
     # By default GDAL fills the rest of a file that is cut off with grey.
     strict = gdal.quiet(GDAL_ERROR_ON_LIBJPEG_WARNING="TRUE")
-    with gdal.isolated(path) as link, strict, gdal.dataset(link, "JPEG") as raster:
+    with gdal.isolated(path) as name, strict, gdal.dataset(name, "JPEG") as raster:
         if raster.tags().get("EXIF_Orientation", "1") not in ("0", "1"):
             doubt = f"{path.name} asks viewers to turn it; the labels follow its pixels as stored"
             warnings.warn(doubt, DataWarning, stacklevel=2)

@@ -1,19 +1,29 @@
-"""NetCDF, decoded by netCDF4 and written after the CF conventions."""
+"""NetCDF, read and written after the CF conventions.
 
+Two threads in the netCDF C library at once crash the process, and xarray's lock does not prevent
+that: xarray reads and writes attributes and dimensions without it. So NetCDF-4 goes through h5py,
+which has its own lock and, from PyPI, its own HDF5. netCDF4 reads the classic formats, which do not
+touch HDF5, and the rare file whose compression h5py lacks.
+"""
+
+import sys
+import threading
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from types import EllipsisType
-from typing import Any
+from typing import Any, NamedTuple
 
-import netCDF4
+import h5netcdf
+import h5netcdf.legacyapi
+import h5py
 import numpy as np
-from netCDF4 import Dataset, Variable
 
 from gumfield._support import cf
 from gumfield.errors import DataWarning, MapError
+from gumfield.io import legend
 from gumfield.io.formats import cf_metadata
 from gumfield.io.georeference import Coordinate, Georeference
 from gumfield.io.raster import (
@@ -25,162 +35,191 @@ from gumfield.io.raster import (
     Metadata,
     ReadOptions,
     Tile,
+    slabs,
 )
 from gumfield.messages import choose_variable
 
 #: By the number of axes. A chunk has 2¹⁸ sites, so that a window unpacks little beside itself.
 _CHUNK_SIDES = {1: 2**18, 2: 512, 3: 64}
+_DEFAULT_FILLS = h5netcdf.legacyapi.default_fillvals
+#: HDF5's own filters, and LZF.
+_FILTERS_OF_H5PY = {*range(1, 7), h5py.h5z.FILTER_LZF}
+_lock = threading.Lock()
+
+
+class StoredVariable(NamedTuple):
+    """All that is known of a variable before its values are read, whichever library opened it."""
+
+    path: PurePosixPath
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    attrs: dict[str, Any]
+    #: The library's own object, which may be touched only within ``_locked``.
+    handle: Any
+
+
+@contextmanager
+def _locked() -> Iterator[None]:
+    """Ours, and xarray's if that is in use. Nothing that may call xarray can run within."""
+    backend = sys.modules.get("xarray.backends.netCDF4_")
+    with _lock, getattr(backend, "NETCDF4_PYTHON_LOCK", nullcontext()):
+        yield
+
+
+@contextmanager
+def _closed_under_lock() -> Iterator[ExitStack]:
+    """For files, which the garbage collector would otherwise close at any time."""
+    files = ExitStack()
+    try:
+        yield files
+    finally:
+        with _locked():
+            files.close()
+
+
+# Reading.
 
 
 @contextmanager
 def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
-    content = np.memmap(path, np.uint8, "r")
-    classic = bytes(content[:3]) == b"CDF"
-    if not classic:
-        _refuse_links(path)
-    # From disk, a classic file that is cut off reads as zeros. From memory, it raises.
-    with Dataset(path, memory=content.data if classic else None) as file:
-        ours = getattr(file, "kind", None) == "map" and "gumfield_version" in file.ncattrs()
-        if ours and file.format_version > MAP_FORMAT_VERSION:
-            raise MapError(f"its format_version is {file.format_version}; upgrade gumfield")
-        variable = _chosen_variable(file, options.variable)
-        attrs = _attrs(variable)
-        names, colours = cf_metadata.read_legend(attrs)
-        if isinstance(variable.datatype, netCDF4.EnumType):
-            names = {int(code): name for name, code in variable.datatype.enum_dict.items()} | names
-        read, markers = partial(_decoded, variable), cf.unpacked_markers(attrs)
-        yield LazyRaster(variable.shape, _place(variable), read, markers, names, colours, ours)
+    with _closed_under_lock() as files:
+        with _locked():
+            file = _open(path, files)
+            about = _attrs(file)
+            variables = {str(v.path): v for v in _variables(file, PurePosixPath())}
+        ours = str(about.get("kind")) == "map" and "gumfield_version" in about
+        if ours and about["format_version"] > MAP_FORMAT_VERSION:
+            raise MapError(f"its format_version is {about['format_version']}; upgrade gumfield")
+        variable = _chosen_variable(variables, options.variable)
+        names, colours = cf_metadata.read_legend(variable.attrs)
+        with _locked():
+            members = getattr(variable.handle.datatype, "enum_dict", {})
+        names = {int(code): name for name, code in members.items()} | names
+        read, markers = partial(_decoded, variable), cf.unpacked_markers(variable.attrs)
+        place = _place(variable, variables)
+        yield LazyRaster(variable.shape, place, read, markers, names, colours, ours)
 
 
-def plan(path: Path, spec: MapSpec) -> FilePlan:
-    return FilePlan(["control points"] if "control" in spec.place.native else [])
+def _open(path: Path, files: ExitStack) -> Any:
+    stream = files.enter_context(path.open("rb"))
+    if stream.read(3) != b"CDF":
+        with h5py.File(stream) as hdf5:
+            filters = _checked_filters(hdf5)
+        if filters <= _FILTERS_OF_H5PY:
+            return files.enter_context(h5netcdf.legacyapi.Dataset(stream, "r", phony_dims="sort"))
+    import netCDF4
+
+    # From disk, a classic file that is cut off reads as zeros. From memory it raises, and the
+    # library need not spell the path, which on Windows it cannot always do.
+    try:
+        file = netCDF4.Dataset("map", memory=np.memmap(stream, np.uint8, "r").data)
+    except PermissionError:  # Its word for reading past the end of that memory.
+        raise MapError("the file is cut off") from None
+    files.enter_context(file).set_auto_maskandscale(False)
+    return file
 
 
-def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> None:
-    write_tiles(path, spec, [((slice(None),), codes)], metadata)
-
-
-def write_tiles(path: Path, spec: MapSpec, tiles: Iterable[Tile], metadata: Metadata) -> None:
-    dtype, name, title = spec.dtype, "labels", "Class map"
-    fill: float = False if spec.nodata is None else spec.nodata
-    if spec.quantity:
-        name, title, fill = spec.quantity.name, spec.quantity.long_name.capitalize(), np.nan
-    elif dtype.itemsize > 1 and netCDF4.default_fillvals[dtype.str[1:]] in spec.classes:
-        dtype = np.dtype(f"i{2 * dtype.itemsize}")  # Readers would take that class for no data.
-    dims, attrs, variables = cf_metadata.encode(spec, dtype)
-    chunks = [min(side, _CHUNK_SIDES[len(spec.grid)]) for side in spec.grid]
-    history = f"Written by gumfield {metadata['gumfield_version']}"
-    with Dataset(path, "w") as file:
-        file.setncatts({"Conventions": "CF-1.11", "title": title, "history": history})
-        file.setncatts(cf.storable(metadata))
-        for dim, size in zip(dims, spec.shape, strict=True):
-            file.createDimension(dim, size)
-        labels = file.createVariable(
-            name,
-            dtype,
-            dims,
-            zlib=True,
-            complevel=1,
-            fletcher32=True,
-            chunksizes=[1] * spec.place.batch + chunks,
-            fill_value=fill,
-        )
-        labels.setncatts(attrs)
-        for name, coordinate in variables.items():
-            _write_coordinate(file, name, coordinate)
-        for window, codes in tiles:
-            labels[window] = codes
-
-
-def _write_coordinate(file: Dataset, name: str, coordinate: Coordinate) -> None:
-    dims, values, attrs = coordinate
-    for dim, size in zip(dims, values.shape, strict=True):
-        if dim not in file.dimensions:
-            file.createDimension(dim, size)
-    text = values.dtype.kind in "OSU"
-    variable = file.createVariable(name, str if text else values.dtype, dims, zlib=len(dims) > 1)
-    variable.setncatts(cf.storable(attrs))
-    variable[...] = values.astype(str).astype(object) if text else values
-
-
-def _refuse_links(path: Path) -> None:
-    """HDF5 follows links to other files as it opens one, and can keep a variable in another."""
-    import h5py
+def _checked_filters(file: h5py.File) -> set[int]:
+    """The filters of all its variables. It is refused if one of them lies in another file."""
+    filters: set[int] = set()
 
     def leaves(name: str, link: object) -> bool | None:
         item = file[name] if isinstance(link, h5py.HardLink) else None
-        elsewhere = isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)
-        return bool(elsewhere or isinstance(link, h5py.ExternalLink)) or None
+        if not isinstance(item, h5py.Dataset):
+            return isinstance(link, h5py.ExternalLink) or None
+        storage = item.id.get_create_plist()
+        filters.update(storage.get_filter(index)[0] for index in range(storage.get_nfilters()))
+        return bool(item.external or item.is_virtual) or None
 
-    with path.open("rb") as stream, h5py.File(stream) as file:
-        if file.visititems_links(leaves):
-            raise MapError(
-                "it keeps data in another file, and files that a map names are never opened; "
-                "make one file of it with nccopy"
-            )
+    if file.visititems_links(leaves):
+        raise MapError(
+            "it keeps data in another file, and files that a map names are never opened; "
+            "make one file of it with nccopy"
+        )
+    return filters
 
 
-def _chosen_variable(file: Dataset, name: str | None) -> Variable:
+def _variables(group: Any, path: PurePosixPath) -> Iterator[StoredVariable]:
+    for name, handle in group.variables.items():
+        yield StoredVariable(path / name, handle.dimensions, handle.shape, _attrs(handle), handle)
+    for name, child in group.groups.items():
+        yield from _variables(child, path / name)
+
+
+def _attrs(owner: Any) -> dict[str, Any]:
+    def decoded(value: Any) -> Any:
+        # h5netcdf leaves a single letter as bytes, and takes characters for ASCII.
+        value = value.encode(errors="surrogateescape") if isinstance(value, str) else value
+        return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+    return {name: decoded(owner.getncattr(name)) for name in owner.ncattrs()}
+
+
+def _chosen_variable(variables: Mapping[str, StoredVariable], name: str | None) -> StoredVariable:
     """The one of that name, or else ours, or else the only one that could be a map."""
-    variables = dict(_variables(file))
     wanted = "labels" if name is None else name.strip("/")
     if wanted in variables:
         return variables[wanted]
     auxiliary: set[str] = set()
     for variable in variables.values():
-        auxiliary.update(variable.dimensions)
+        auxiliary.update(variable.dims)
         for attribute in ("coordinates", "bounds", "grid_mapping", "ancillary_variables"):
-            auxiliary.update(str(getattr(variable, attribute, "")).split())
-    arrays = [path for path, v in variables.items() if v.name not in auxiliary and v.ndim]
-    maps = [path for path in arrays if variables[path].ndim > 1] or arrays
+            auxiliary.update(str(variable.attrs.get(attribute, "")).split())
+    arrays = [path for path, v in variables.items() if v.path.name not in auxiliary and v.dims]
+    maps = [path for path in arrays if len(variables[path].dims) > 1] or arrays
     if name is None and len(maps) == 1:
         return variables[maps[0]]
-    maps.sort(key=lambda path: "flag_values" not in _attrs(variables[path]))  # The likeliest first.
+    maps.sort(key=lambda path: "flag_values" not in variables[path].attrs)  # The likeliest first.
     raise MapError(choose_variable(maps, name))
 
 
-def _variables(group: Dataset) -> Iterator[tuple[str, Variable]]:
-    for name, variable in group.variables.items():
-        yield f"{group.path}/{name}".lstrip("/"), variable
-    for child in group.groups.values():
-        yield from _variables(child)
+def _decoded(
+    variable: StoredVariable, window: tuple[slice, ...] | EllipsisType
+) -> np.ma.MaskedArray:
+    """Unpacked, and masked where a value is missing."""
+    try:
+        with _locked():
+            values, attrs = np.asarray(variable.handle[window]), dict(variable.attrs)
+    except RuntimeError as error:
+        if "not permitted" in str(error):  # As in ``_open``.
+            raise MapError("the file is cut off") from None
+        raise
+    if values.dtype.kind not in "iuf":
+        return np.ma.masked_array(values, False)
+    kind = values.dtype.str[1:]
+    values = values.astype(kind, copy=False).view(kind)  # In native order, and as no enum.
+    # Bytes have no default fill value.
+    has_default = "_FillValue" not in attrs and values.itemsize > 1 and kind in _DEFAULT_FILLS
+    hidden = cf.equals_any(values, [_DEFAULT_FILLS[kind]] if has_default else [])
+    if values.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+        values = values.view(f"u{values.itemsize}")
+    packed, scale, offset = (
+        cf.is_packed(attrs),
+        attrs.pop("scale_factor", 1),
+        attrs.pop("add_offset", 0),
+    )
+    hidden |= cf.missing(values, attrs)
+    return np.ma.masked_array(values * scale + offset if packed else values, hidden)
 
 
-def _attrs(variable: Variable) -> dict[str, Any]:
-    return {name: variable.getncattr(name) for name in variable.ncattrs()}
-
-
-def _decoded(variable: Variable, window: tuple[slice, ...] | EllipsisType) -> np.ma.MaskedArray:
-    attrs = _attrs(variable)
-    # Bytes have no default fill value, but netCDF4 would take 255 for one.
-    variable.set_auto_mask("_FillValue" in attrs or np.dtype(variable.dtype).itemsize > 1)
-    # It warns of attributes in another type than the values, which are applied below.
-    with warnings.catch_warnings(action="ignore"):
-        values = np.ma.asarray(variable[window])
-    numeric = values.dtype.kind in "iuf"
-    return np.ma.masked_array(values, numeric and cf.missing(values.data, attrs))
-
-
-def _place(variable: Variable) -> Georeference:
-    dims, attrs = variable.dimensions, _attrs(variable)
+def _place(variable: StoredVariable, variables: Mapping[str, StoredVariable]) -> Georeference:
+    dims, attrs = variable.dims, variable.attrs
     coordinates: dict[str, Coordinate] = {}
 
-    def find(name: str) -> Variable | None:
-        group = variable.group()
-        while name not in group.variables and group.parent is not None:
-            group = group.parent
-        return group.variables.get(name)
+    def find(name: str) -> StoredVariable | None:
+        """In the variable's own group, or else in the nearest one above it."""
+        paths = (str(group / name) for group in variable.path.parents)
+        return next((variables[path] for path in paths if path in variables), None)
 
-    def add(source: Variable | None, extra_dims: int) -> None:
-        if source is None or source is mapping or source.dtype == "S1":
+    def add(source: StoredVariable | None, extra_dims: int) -> None:
+        if source is None or source is mapping or len(set(source.dims) - set(dims)) != extra_dims:
             return
-        if source.size > MAX_SITES:
-            loss = f"the coordinate {source.name} is too large to read"
+        if np.prod(source.shape, dtype=float) > MAX_SITES:
+            loss = f"the coordinate {source.path.name} is too large to read"
             warnings.warn(loss, DataWarning, stacklevel=2)
-        elif len(set(source.dimensions) - set(dims)) == extra_dims:
-            read = _decoded(source, ...)
+        elif (read := _decoded(source, ...)).dtype != "S1":
             values = np.ma.filled(read.astype(float), np.nan) if read.mask.any() else read.data
-            coordinates[source.name] = Coordinate(source.dimensions, values, _attrs(source))
+            coordinates[source.path.name] = Coordinate(source.dims, values, source.attrs)
 
     # In its long form, grid_mapping is "crs: x y".
     mapping = find(str(attrs.get("grid_mapping", "")).split(":")[0].strip())
@@ -188,13 +227,81 @@ def _place(variable: Variable) -> Georeference:
         add(find(name), extra_dims=0)
     for coordinate in list(coordinates.values()):
         bounds = find(str(coordinate.attrs.get("bounds")))
-        if bounds is not None and bounds.dimensions[:-1] == coordinate.dims:
+        if bounds is not None and bounds.dims[:-1] == coordinate.dims:
             add(bounds, extra_dims=1)
     roles = [
         cf.role_of(dim, c.attrs, c.values.dtype) if c else cf.role_of(dim, {})
         for dim, c in zip(dims, map(coordinates.get, dims), strict=True)
     ]
-    mapping_attrs = {} if mapping is None else _attrs(mapping)
+    mapping_attrs = {} if mapping is None else mapping.attrs
     if not mapping_attrs and "esri_pe_string" in attrs:
         mapping_attrs = {"crs_wkt": attrs["esri_pe_string"]}
     return cf_metadata.read_place(dims, roles, coordinates, mapping_attrs)
+
+
+# Writing.
+
+
+def plan(path: Path, spec: MapSpec) -> FilePlan:
+    return FilePlan(["control points"] if "control" in spec.place.native else [])
+
+
+def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> None:
+    windows = slabs(spec.shape, _chunk_shape(spec))
+    write_tiles(path, spec, ((window, codes[window]) for window in windows), metadata)
+
+
+def write_tiles(path: Path, spec: MapSpec, tiles: Iterable[Tile], metadata: Metadata) -> None:
+    dtype, name, title = spec.dtype, "labels", "Class map"
+    fill: float | None = spec.nodata
+    if spec.quantity:
+        name, title, fill = spec.quantity.name, spec.quantity.long_name.capitalize(), np.nan
+    elif dtype.itemsize > 1 and _DEFAULT_FILLS[dtype.str[1:]] in spec.classes:
+        dtype = np.dtype(f"i{2 * dtype.itemsize}")  # Readers would take that class for no data.
+    encoded = cf_metadata.encode(spec, dtype)
+    about = {
+        "Conventions": "CF-1.11" if encoded.follows_cf() else None,
+        "title": title,
+        "history": f"Written by gumfield {metadata['gumfield_version']}",
+    }
+    storage = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
+    with _closed_under_lock() as files:
+        with _locked():
+            file = files.enter_context(h5netcdf.File(files.enter_context(path.open("w+b")), "w"))
+            _set_attrs(file, {**about, **metadata})
+            file.dimensions = dict(zip(encoded.dims, spec.shape, strict=True))
+            for coordinate_name, coordinate in encoded.variables.items():
+                _write_coordinate(file, coordinate_name, coordinate)
+            labels = file.create_variable(
+                name, encoded.dims, dtype, fillvalue=fill, chunks=_chunk_shape(spec), **storage
+            )
+            _set_attrs(labels, encoded.attrs)
+        for window, codes in tiles:  # They may be drawn only now, which needs no lock.
+            with _locked():
+                labels[window] = codes.astype(dtype, copy=False)
+
+
+def _chunk_shape(spec: MapSpec) -> tuple[int, ...]:
+    longest = _CHUNK_SIDES[len(spec.grid)]
+    return (1,) * spec.place.batch + tuple(min(side, longest) for side in spec.grid)
+
+
+def _write_coordinate(file: h5netcdf.File, name: str, coordinate: Coordinate) -> None:
+    dims, values, attrs = coordinate
+    for dim, size in zip(dims, values.shape, strict=True):
+        if dim not in file.dimensions:
+            file.dimensions[dim] = size
+    if values.dtype.kind in "OSU":
+        texts = [legend.as_xml_text(text) for text in values.astype(str).flat]
+        values = np.array(texts, h5py.string_dtype()).reshape(values.shape)
+    storage = {"compression": "gzip"} if len(dims) > 1 else {}
+    _set_attrs(file.create_variable(name, dims, values.dtype, values, **storage), attrs)
+
+
+def _set_attrs(owner: Any, attrs: cf.Attributes) -> None:
+    """Text is stored as characters where it can be, since older programs read no strings."""
+    for name, value in cf.storable(attrs).items():
+        if isinstance(value, str):
+            encoded = value.replace("\0", " ").encode(errors="backslashreplace")
+            value = np.bytes_(encoded) if encoded.isascii() else encoded.decode()
+        owner.attrs[name] = value

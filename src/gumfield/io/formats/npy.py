@@ -17,13 +17,17 @@ from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, Metadata, ReadOpti
 def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
     with path.open("rb") as file:
         is_version_1 = npy.read_magic(file) == (1, 0)
-        *_, dtype = (npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0)(file)
+        read_header = npy.read_array_header_1_0 if is_version_1 else npy.read_array_header_2_0
+        shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise MapError("it holds pickled objects, which are never loaded; save an integer array")
-    array = np.load(path, mmap_mode="r", allow_pickle=False)
-    dims = tuple(f"axis_{axis}" for axis in range(array.ndim))
-    place = Georeference(dims, (UNKNOWN,) * array.ndim)
-    yield LazyRaster(array.shape, place, lambda window: np.array(array[window]))
+
+    def read(window: tuple[slice, ...]) -> np.ndarray:
+        # The mapping must not outlive this call: Windows replaces no file that is mapped.
+        return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[window])
+
+    dims = tuple(f"axis_{axis}" for axis in range(len(shape)))
+    yield LazyRaster(shape, Georeference(dims, (UNKNOWN,) * len(shape)), read)
 
 
 def plan(path: Path, spec: MapSpec) -> FilePlan:

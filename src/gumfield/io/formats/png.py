@@ -25,7 +25,7 @@ def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
         if b"\0\0\0\x08acTL" in file.read(2**16).split(b"IDAT")[0]:
             loss = f"{path.name} is animated, and only its first frame is read"
             warnings.warn(loss, DataWarning, stacklevel=2)
-    with gdal.isolated(path) as link, gdal.dataset(link, "PNG") as raster:
+    with gdal.isolated(path) as name, gdal.dataset(name, "PNG") as raster:
         yield gdal.lazy_raster(raster, options)
 
 

@@ -1,15 +1,16 @@
 """The files that GDAL reads beside a raster, and the legend in them."""
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from gumfield.io import legend
 from gumfield.io.raster import MapSpec
 
-#: The largest code that a palette or a list of categories can have.
-LAST_INDEX = 65535
+# GDAL's lists of names and colours have an entry for every number up to the highest code. They are
+# written only up to these codes, for the first band and for the others: the first takes in codes of
+# three digits, such as Corine's. The attribute table, which has a row per class, is always there.
+_LAST_LISTED, _LAST_LISTED_AGAIN = 1023, 255
 # GDAL's numbers for the types and the uses of a column in an attribute table.
 _INTEGER, _REAL, _STRING = "0", "1", "2"
 _NAME, _MINIMUM, _VALUE, _CHANNELS = "2", "3", "5", ("6", "7", "8")
@@ -33,6 +34,11 @@ def placing(path: Path) -> list[Path]:
     return [world_file(path), *map(path.with_suffix, others)] if path.suffix else []
 
 
+def existing(sidecar: Path) -> Path | None:
+    """The sidecar, also if its ending is in the other case."""
+    return next(filter(Path.is_file, _spellings(sidecar)), None)
+
+
 def belonging_to(path: Path) -> list[Path]:
     """The sidecars that would be stale if the raster were written now."""
     suffix = path.suffix.lower()
@@ -41,7 +47,7 @@ def belonging_to(path: Path) -> list[Path]:
     exclusive = [auxiliary(path), mask(path), path.with_name(f"{path.name}.ovr")]
     # These may be another raster's, unless this one is there already.
     shared = [path.with_suffix(".prj")] if suffix == ".asc" else placing(path)[:2]
-    return exclusive + (shared if path.exists() else [])
+    return [name for old in exclusive + shared * path.exists() for name in _spellings(old)]
 
 
 def read_legend(band: Element) -> tuple[dict[int, str], dict[int, str]]:
@@ -63,15 +69,21 @@ def describing(
     path: Path, spec: MapSpec, *, has_colours: bool, crs: str | None = None, n_bands: int = 1
 ) -> dict[Path, str]:
     """The ``.aux.xml`` with what the raster cannot hold itself, if there is any such thing."""
-    root = Element("PAMDataset")
+    parts = []
     if crs:
-        SubElement(root, "SRS").text = crs
-    colours = {} if has_colours else spec.colours
-    if spec.names or colours:
-        for number in range(1, n_bands + 1):
-            _write_legend(SubElement(root, "PAMRasterBand", band=str(number)), spec, colours)
-    indent(root)
-    return {auxiliary(path): tostring(root, "unicode") + "\n"} if len(root) else {}
+        (system := Element("SRS")).text = crs
+        parts.append(tostring(system, "unicode") + "\n")
+    if spec.names or (spec.colours and not has_colours):
+        first = _legend_xml(spec, has_colours, _LAST_LISTED)
+        other = _legend_xml(spec, has_colours, _LAST_LISTED_AGAIN) if n_bands > 1 else ""
+        for number, xml in enumerate([first] + [other] * (n_bands - 1), 1):
+            parts.append(f'<PAMRasterBand band="{number}">\n{xml}</PAMRasterBand>\n')
+    return {auxiliary(path): f"<PAMDataset>\n{''.join(parts)}</PAMDataset>\n"} if parts else {}
+
+
+def _spellings(sidecar: Path) -> list[Path]:
+    endings = dict.fromkeys((sidecar.suffix, sidecar.suffix.lower(), sidecar.suffix.upper()))
+    return list(map(sidecar.with_suffix, endings))
 
 
 def _read_attribute_table(table: Element | None) -> tuple[dict[int, str], dict[int, str]]:
@@ -103,24 +115,28 @@ def _read_attribute_table(table: Element | None) -> tuple[dict[int, str], dict[i
     )
 
 
-def _write_legend(band: Element, spec: MapSpec, colours: Mapping[int, str]) -> None:
-    # XML 1.0 has no way to write most control characters.
-    names = {code: re.sub(r"[\0-\x08\x0b-\x1f]", " ", n) for code, n in spec.names.items()}
+def _legend_xml(spec: MapSpec, has_colours: bool, last_listed: int) -> str:
+    """What goes inside the element of one band."""
+    band = Element("PAMRasterBand")
+    names = {code: legend.as_xml_text(name) for code, name in spec.names.items()}
     codes = sorted({*spec.classes, *names})
-    indexed = codes[0] >= 0 and codes[-1] <= LAST_INDEX
-    if indexed and names:
+    listed = codes[0] >= 0 and codes[-1] <= last_listed
+    if listed and names:
         categories = SubElement(band, "CategoryNames")
         for code in range(max(names) + 1):
             SubElement(categories, "Category").text = names.get(code, "")
-    palette = legend.palette(codes, colours) if colours else {}
-    if indexed and palette:
+    palette = {}
+    if spec.colours and not (spec.rgb and has_colours):
+        palette = legend.palette(codes, {}) | spec.palette()
+    if listed and palette and not has_colours:
         entries = SubElement(band, "ColorTable")
         for code in range(codes[-1] + 1):
             channels = [*legend.channels_of(palette.get(code, legend.BLACK)), 255]
             SubElement(entries, "Entry", {f"c{i}": str(c) for i, c in enumerate(channels, 1)})
     # An attribute table takes any code, and GDAL reads it for every format.
     table = SubElement(band, "GDALRasterAttributeTable", tableType="thematic")
-    fields = [("Value", _INTEGER if indexed else _REAL, _VALUE), ("Name", _STRING, _NAME)]
+    is_int32 = max(map(abs, codes)) < 2**31
+    fields = [("Value", _INTEGER if is_int32 else _REAL, _VALUE), ("Name", _STRING, _NAME)]
     if palette:
         fields += zip(("Red", "Green", "Blue"), 3 * [_INTEGER], _CHANNELS, strict=True)
     for index, parts in enumerate(fields):
@@ -131,3 +147,5 @@ def _write_legend(band: Element, spec: MapSpec, colours: Mapping[int, str]) -> N
         row = SubElement(table, "Row", index=str(index))
         for cell in (code, names.get(code, ""), *legend.channels_of(palette.get(code, "#"))):
             SubElement(row, "F").text = str(cell)
+    indent(band, space="")
+    return "".join(tostring(part, "unicode") for part in band)

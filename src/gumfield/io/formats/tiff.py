@@ -1,16 +1,24 @@
-"""TIFF and GeoTIFF through GDAL. Bands are separate maps, and pages the slices of a volume."""
+"""TIFF and GeoTIFF. Bands are separate maps, and pages the slices of a volume.
 
+GDAL reads the pixels and encodes the georeference. tifffile tells what the pages are, and writes.
+"""
+
+import io
+import itertools
 import json
 import logging
 import math
+import struct
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
+import imagecodecs
 import numpy as np
 import rasterio
 import tifffile
@@ -19,10 +27,11 @@ from rasterio.crs import CRS
 from tifffile import TiffFile, TiffPage
 
 from gumfield._support import cf
+from gumfield._support.atomic import scratch_folder
 from gumfield._support.cf import MAPS, UNKNOWN
 from gumfield.errors import DataWarning, MapError
 from gumfield.io import legend
-from gumfield.io.formats import gdal, sidecars
+from gumfield.io.formats import gdal, microscopy, sidecars
 from gumfield.io.georeference import Georeference
 from gumfield.io.raster import (
     COLOURS,
@@ -35,7 +44,9 @@ from gumfield.io.raster import (
 )
 from gumfield.messages import keyword
 
-_MOST_BANDS = 65535
+_MOST_BANDS = _LAST_IN_PALETTE = 65535
+#: A strip is the least that a reader must unpack.
+_STRIP_BYTES = 2**16
 # Telling a stack of codes from a picture. These were set by judgement.
 #: About this many pixels are looked at.
 _PIXELS_SAMPLED = 10**6
@@ -49,10 +60,10 @@ _ROUND_LEVELS = {*range(0, 256, 32), *range(0, 256, 51), 127}
 
 @dataclass
 class Page:
-    """Where in the file the directory of a page starts, and that of its mask."""
+    """The changes that would make a page the only one of its file, and likewise for its mask."""
 
-    offset: int
-    mask_offset: int | None = None
+    alone: gdal.Patches
+    mask_alone: gdal.Patches = ()
 
 
 class Pages(NamedTuple):
@@ -62,14 +73,18 @@ class Pages(NamedTuple):
     roles: tuple[str, ...]
     #: Whether its one row stands for a 1D array.
     is_line: bool
+    #: The file that has these pages: the TIFF itself, or a copy that GDAL can decode.
+    file: Path
+    #: What it says of the size of its voxels.
+    calibration: Mapping[str, Any]
 
 
 @contextmanager
 def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
     with ExitStack() as files:
-        link = files.enter_context(gdal.isolated(path))
-        pages = _find_pages(link)
-        raster = files.enter_context(gdal.dataset(link, "GTiff"))
+        pages = _find_pages(path, files)
+        name = files.enter_context(gdal.isolated(path, pages.file))
+        raster = files.enter_context(gdal.dataset(name, "GTiff"))
         if not options.image:
             _refuse_lossy(raster.tags(ns="IMAGE_STRUCTURE"))
         first = gdal.lazy_raster(raster, options)
@@ -81,10 +96,10 @@ def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
         def read_page(page: Page, window: tuple[slice, ...]) -> np.ma.MaskedArray:
             if page == pages.directories.flat[0]:
                 return np.ma.asarray(first.read(window))
-            with gdal.dataset(f"GTIFF_DIR:off:{page.offset}:{link}", "GTiff") as other:
+            with gdal.patched(pages.file, page.alone) as other:
                 values = gdal.read(other, bands[window[0]], window[1:], alpha)
-            if page.mask_offset:
-                with gdal.dataset(f"GTIFF_DIR:off:{page.mask_offset}:{link}", "GTiff") as mask:
+            if page.mask_alone:
+                with gdal.patched(pages.file, page.mask_alone) as mask:
                     values.mask |= gdal.read(mask, [1], window[1:], None).data == 0
             return values
 
@@ -109,11 +124,14 @@ def _place(pages: Pages, first: LazyRaster) -> Georeference:
         "z" if scan and dim.startswith("page_") else role
         for dim, role in zip(pages.dims, pages.roles, strict=True)
     ]
+    if first.by_gumfield and pages.dims == ("channel",):
+        roles = [MAPS]
     (bands, rows, _), page_roles = first.shape, first.place.roles
     # Several bands of one row are a batch of 1D maps.
     lines = bands > 1 and rows == 1 and page_roles[0] == MAPS and not first.place.is_located("y")
     roles += (MAPS, MAPS, "x") if pages.is_line or lines else page_roles
-    return replace(first.place, dims=pages.dims + first.place.dims, roles=tuple(roles))
+    dims, native = pages.dims + first.place.dims, {**first.place.native, **pages.calibration}
+    return replace(first.place, dims=dims, roles=tuple(roles), native=native)
 
 
 def _refuse_lossy(structure: Mapping[str, str]) -> None:
@@ -150,15 +168,15 @@ def _refuse_stack_of_codes(bands: np.ma.MaskedArray, faint_alpha: bool) -> None:
 _AXES = {"Z": ("z", "z"), "T": ("time", MAPS), "C": ("channel", MAPS), "S": ("sample", MAPS)}
 
 
-def _find_pages(link: Path) -> Pages:
-    """If GDAL cannot decode the file, a copy that it can takes the place of the link."""
+def _find_pages(path: Path, files: ExitStack) -> Pages:
+    """If GDAL cannot decode the file, they are those of a copy, which ``files`` removes."""
     # These options keep tifffile from opening the other files of a microscope's data set.
     options = ("_multifile", "is_mmstack", "is_ndtiff", "is_lsm", "is_scanimage")
     alone: dict[str, Any] = dict.fromkeys(options, False)
-    with _damage_raised(), link.open("rb") as file, TiffFile(file, **alone) as tiff:
+    with _damage_raised(), path.open("rb") as file, TiffFile(file, **alone) as tiff:
         # Before the series is read, which turns pages into frames without tags.
         pages = cast(list[TiffPage], list(tiff.pages))
-        first, size = pages[0], link.stat().st_size
+        first, size = pages[0], path.stat().st_size
         for page in pages:
             if np.add(page.dataoffsets, page.databytecounts).max() > size:
                 raise MapError("the file is cut off")
@@ -166,13 +184,14 @@ def _find_pages(link: Path) -> Pages:
         n_slices = series.size * first.imagedepth // first.size
         n_stacked = int(np.searchsorted(np.cumprod((1, *series.shape)), n_slices))
         sides, letters = series.shape[:n_stacked], series.axes[:n_stacked]
+        calibration = microscopy.read_calibration(tiff)
         if _needs_copy(tiff):
-            _write_plain_copy(tiff, pages, copy := link.with_name("plain"))
-            with TiffFile(copy) as plain:
+            path = files.enter_context(scratch_folder()) / "plain"
+            _write_plain_copy(tiff, pages, path)
+            with TiffFile(path, **alone) as plain:
                 full_pages = _full_pages(cast(list[TiffPage], list(plain.pages)))
         else:
-            copy, full_pages = link, _full_pages(pages)
-    copy.replace(link)
+            full_pages = _full_pages(pages)
     if math.prod(sides) > len(full_pages):
         raise MapError("not all of its slices are pages of this file; save it as a plain stack")
     if math.prod(sides) < len(full_pages):  # As when a program appends one page at a time.
@@ -182,7 +201,8 @@ def _find_pages(link: Path) -> Pages:
     if letters == "C" and sides[0] > cf.SURELY_BANDS:
         axes = [("channel", UNKNOWN)]
     dims, roles = tuple(dim for dim, _ in axes), tuple(role for _, role in axes)
-    return Pages(np.array(full_pages, object).reshape(sides), dims, roles, series.ndim == 1)
+    directories = np.array(full_pages, object).reshape(sides)
+    return Pages(directories, dims, roles, series.ndim == 1, path, calibration)
 
 
 def _full_pages(pages: list[TiffPage]) -> list[Page]:
@@ -193,9 +213,9 @@ def _full_pages(pages: list[TiffPage]) -> list[Page]:
         if page.is_reduced and full_pages:
             continue
         if page.is_mask and full_pages:
-            full_pages[-1].mask_offset = page.offset
+            full_pages[-1].mask_alone = _as_only_page(page)
         elif (page.shape, page.dtype) == (first.shape, first.dtype):
-            full_pages.append(Page(page.offset))
+            full_pages.append(Page(_as_only_page(page)))
         else:
             n_odd += 1
     if n_odd:
@@ -204,22 +224,40 @@ def _full_pages(pages: list[TiffPage]) -> list[Page]:
     return full_pages
 
 
+def _as_only_page(page: TiffPage) -> gdal.Patches:
+    """The header points to its directory, and that points to no other."""
+    file, layout = page.parent.filehandle, page.parent.tiff
+    file.seek(page.offset)
+    (n_tags,) = struct.unpack(layout.tagnoformat, file.read(layout.tagnosize))
+    end_of_tags = page.offset + layout.tagnosize + n_tags * layout.tagsize
+    # The header's pointer starts at byte 4 and has 4 bytes, or in a BigTIFF 8 and 8.
+    pointers = {layout.offsetsize: page.offset, end_of_tags: 0}
+    return [(start, struct.pack(layout.offsetformat, to)) for start, to in pointers.items()]
+
+
+#: The errors that tifffile has logged for the file that this thread is opening, if it is.
+_logged_faults: ContextVar[list[str] | None] = ContextVar("tiff_faults", default=None)
+
+
+def _passes_log(record: logging.LogRecord) -> bool:
+    faults = _logged_faults.get()
+    if faults is not None and record.levelno >= logging.ERROR:
+        faults.append(record.getMessage())
+    return faults is None
+
+
+logging.getLogger("tifffile").addFilter(_passes_log)
+
+
 @contextmanager
 def _damage_raised() -> Iterator[None]:
     """GDAL and tifffile both pass over a page or a tag that is cut off. tifffile logs it."""
-    faults = []
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            faults.append(record.getMessage())
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
+    faults: list[str] = []
+    token = _logged_faults.set(faults)
     try:
         yield
     finally:
-        logger.removeFilter(note)
+        _logged_faults.reset(token)
     if any("offset" in fault or "corrupted" in fault for fault in faults):
         raise MapError("the file is cut off or damaged (a page or a tag lies past its end)")
 
@@ -273,7 +311,6 @@ def _is_one_page(tiff: TiffFile) -> bool:
 
 
 def _page_options(page: TiffPage) -> dict[str, Any]:
-    tags = [page.tags[code] for code in _TAGS if code in page.tags]
     # The decoders give red, green and blue.
     coloured = page.photometric == tifffile.PHOTOMETRIC.YCBCR
     return {
@@ -282,12 +319,15 @@ def _page_options(page: TiffPage) -> dict[str, Any]:
         "extrasamples": page.extrasamples or None,
         "colormap": page.colormap,
         "subfiletype": page.subfiletype,
-        "extratags": [(t.code, t.dtype, t.count, _encoded(t.value), False) for t in tags],
+        "extratags": _geographic_tags(page),
     }
 
 
-def _encoded(value: object) -> object:
-    return value.encode() if isinstance(value, str) else value
+def _geographic_tags(page: TiffPage) -> list[tuple]:
+    """In the form in which tifffile writes them."""
+    tags = [page.tags[code] for code in _TAGS if code in page.tags]
+    values = [tag.value.encode() if isinstance(tag.value, str) else tag.value for tag in tags]
+    return [(t.code, t.dtype, t.count, value, False) for t, value in zip(tags, values, strict=True)]
 
 
 # Writing.
@@ -299,44 +339,53 @@ def plan(path: Path, spec: MapSpec) -> FilePlan:
         raise MapError(f"each sample is a band, and the limit is {_MOST_BANDS:,}; use .nc")
     crs = spec.place.raster_crs(control_points=True)
     placed = spec.place.transform is not None or "control" in spec.place.native
+    calibrated = microscopy.is_calibrated(spec)
     beside = sidecars.describing(
         path,
         replace(spec, names={}) if spec.quantity else spec,  # The bands bear the names.
         has_colours=_is_rgb(spec) or _has_palette(spec),
         crs=None if crs is None or _fits_geokeys(crs) else crs,
-        n_bands=n_bands,
+        n_bands=1 if calibrated else n_bands,
     )
-    return FilePlan(spec.lost(coordinates=placed, crs=bool(crs), raster=True), beside)
+    lost = spec.lost(coordinates=placed, crs=bool(crs), raster=True, voxels=calibrated)
+    return FilePlan(lost, beside)
 
 
 def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> None:
     rows, columns = (1, *spec.grid)[-2:]
-    pages = codes.reshape(-1, spec.n_samples or 1, rows, columns)
-    profile: dict[str, Any] = {"nodata": spec.nodata, "photometric": "minisblack"}
-    if spec.quantity:
-        profile["nodata"] = np.nan
-    elif _is_rgb(spec):
-        pages = np.moveaxis(spec.pixels(pages[:, 0]), -1, 1)
-        profile = {"photometric": "rgb"} | ({} if spec.nodata is None else {"alpha": "yes"})
+    calibrated, titles = microscopy.is_calibrated(spec), _band_titles(spec)
+    n_bands = 1 if calibrated else spec.n_samples or 1
+    pages, dtype = codes.reshape(-1, n_bands, rows, columns), spec.dtype
+    n_samples, options = 1, {"photometric": "minisblack"} | microscopy.resolution_options(spec)
+    if _is_rgb(spec):
+        n_samples, dtype = 3 + (spec.nodata is not None), np.dtype(np.uint8)
+        options |= {"photometric": "rgb", "extrasamples": ["unassalpha"] * (n_samples - 3) or None}
     elif _has_palette(spec):
-        profile["photometric"] = "palette"
-        pages = pages if pages.dtype == np.uint8 else pages.astype(np.uint16)
-    profile |= _georeference(spec.place) | {"count": pages.shape[1], "dtype": pages.dtype}
-    profile |= {"compress": "deflate", "interleave": "pixel" if _is_rgb(spec) else "band"}
-    profile["bigtiff"] = "yes" if pages.nbytes > 2**31 else "no"
-    # In memory, since GDAL only logs a write that fails as it closes a file.
-    with gdal.quiet(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
+        dtype = dtype if dtype == np.uint8 else np.dtype(np.uint16)
+        options |= {"photometric": "palette", "colormap": _colour_map(spec, dtype)}
+    elif n_bands > 1:
+        options["planarconfig"] = "separate"
+    shape = (n_bands,) * (n_bands > 1) + (rows, columns) + (n_samples,) * (n_samples > 1)
+    step = min(max(_STRIP_BYTES // (columns * n_samples * dtype.itemsize), 1), rows)
+
+    def strips(page: np.ndarray) -> Iterator[bytes]:
+        for band, top in itertools.product(page, range(0, rows, step)):
+            strip = band[top : top + step]
+            stored = spec.pixels(strip) if n_samples > 1 else strip.astype(dtype.newbyteorder("<"))
+            yield bytes(imagecodecs.deflate_encode(stored.tobytes()))
+
+    tags = _tags_by_gdal(spec, dtype, n_bands, titles, metadata if calibrated else None)
+    first_page: dict[str, Any] = {"description": json.dumps(metadata)}
+    if calibrated:
+        stack = len(pages), rows, columns, n_samples
+        text, labels = microscopy.description(spec, stack, dtype, titles)
+        first_page = {"description": text, "extratags": [*tags, *labels]}
+    options |= {"compression": "adobe_deflate", "rowsperstrip": step, "metadata": None}
+    big = pages.size * n_samples * dtype.itemsize > 2**31
+    with path.open("wb") as file, tifffile.TiffWriter(file, bigtiff=big, byteorder="<") as tiff:
         for index, page in enumerate(pages):
-            more = {"APPEND_SUBDATASET": "YES"} if index else {}
-            with rasterio.open(memory.name, "w", "GTiff", columns, rows, **profile, **more) as tiff:
-                if not index:
-                    tiff.update_tags(TIFFTAG_IMAGEDESCRIPTION=json.dumps(metadata))
-                if _has_palette(spec):
-                    tiff.write_colormap(1, _colour_map(spec, np.iinfo(pages.dtype).max))
-                for band, title in enumerate(_band_titles(spec), 1):
-                    tiff.set_band_description(band, title)
-                tiff.write(page)
-        path.write_bytes(memory.getbuffer())
+            page_options = options | {"extratags": tags} | ({} if index else first_page)
+            tiff.write(strips(page), shape=shape, dtype=dtype, **page_options)
 
 
 def _is_rgb(spec: MapSpec) -> bool:
@@ -345,13 +394,34 @@ def _is_rgb(spec: MapSpec) -> bool:
 
 def _has_palette(spec: MapSpec) -> bool:
     codes = [*spec.classes, spec.nodata or 0]
-    indexed = min(codes) >= 0 and max(codes) <= sidecars.LAST_INDEX
+    # Each page repeats the palette, which for 16 bits has 400 kB.
+    last = 255 if len(spec.grid) == 3 else _LAST_IN_PALETTE
+    indexed = min(codes) >= 0 and max(codes) <= last
     return bool(spec.colours) and indexed and not spec.rgb and (spec.n_samples or 1) == 1
 
 
-def _colour_map(spec: MapSpec, last: int) -> dict[int, tuple[int, ...]]:
-    palette = spec.palette().items()
-    return {code: (*legend.channels_of(rgb), 255) for code, rgb in palette if 0 <= code <= last}
+def _colour_map(spec: MapSpec, dtype: np.dtype) -> np.ndarray:
+    table = np.zeros((3, np.iinfo(dtype).max + 1), np.uint16)
+    for code, colour in spec.palette().items():
+        if 0 <= code < table.shape[1]:
+            table[:, code] = list(legend.channels_of(colour))
+    return 257 * table
+
+
+def _tags_by_gdal(
+    spec: MapSpec, dtype: np.dtype, n_bands: int, titles: Sequence[str], metadata: Metadata | None
+) -> list[tuple]:
+    """The georeference, the no-data value and the bands' names, from a TIFF of one pixel."""
+    nodata = np.nan if spec.quantity else None if _is_rgb(spec) else spec.nodata
+    profile = {"dtype": dtype, "nodata": nodata, "photometric": "minisblack"}
+    with gdal.quiet(), rasterio.MemoryFile() as memory:
+        with memory.open("GTiff", 1, 1, n_bands, **profile, **_georeference(spec.place)) as pixel:
+            if metadata:
+                pixel.update_tags(gumfield=json.dumps(metadata))
+            for band, title in enumerate(titles if len(titles) == n_bands else (), 1):
+                pixel.set_band_description(band, legend.as_xml_text(title))
+        with TiffFile(io.BytesIO(memory.read())) as tiff:
+            return _geographic_tags(tiff.pages.first)
 
 
 def _georeference(place: Georeference) -> dict[str, Any]:
@@ -391,7 +461,7 @@ def _band_titles(spec: MapSpec) -> Sequence[str]:
 @lru_cache
 def _fits_geokeys(crs: str) -> bool:
     """GeoTIFF's own keys cannot express every CRS, such as one with a rotated pole."""
-    with gdal.quiet(GDAL_PAM_ENABLED="NO"), rasterio.MemoryFile() as memory:
+    with gdal.quiet(), rasterio.MemoryFile() as memory:
         memory.open("GTiff", 1, 1, 1, crs=crs, dtype="uint8").close()
-        with memory.open() as tiff:
+        with rasterio.MemoryFile(memory.read()) as without_sidecar, without_sidecar.open() as tiff:
             return tiff.crs == CRS.from_wkt(crs)

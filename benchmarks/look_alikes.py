@@ -1,6 +1,6 @@
 """How like real maps their look-alikes are: python -m benchmarks.look_alikes FOLDER.
 
-FOLDER holds the maps that docs/look-alikes.md lists. The errors are measured on drawn maps.
+FOLDER holds the maps that docs/fit-maps.md lists. The errors are measured on drawn maps.
 """
 
 import argparse

@@ -1,25 +1,27 @@
-"""Fill the gaps of a map, and see how sure each site is."""
+"""Fill the gaps of a map in a file, and see how sure each site is."""
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.colors import ListedColormap
 
 import gumfield as gf
 
-shape = (96, 128)
-cover = gf.DGUM(4, gf.Matern(0.12, 1.5), proportions=[0.4, 0.3, 0.2, 0.1]).sample(0, shape)
-rows, columns = np.indices(shape)
-clouds = (np.hypot(rows - 30, columns - 35) < 17) | (np.hypot(rows - 66, columns - 92) < 21)
-known = np.ma.masked_array(cover, clouds)
-
-given = gf.fit_dgum(known).model.condition(known)
-first, second = given.sample(0, n_samples=2)
+cloudy = gf.read_map("examples/data/cloudy.tif", window=[(0, 100), (0, 130)])
+fit = gf.fit_dgum(cloudy)
+# The model counts its labels from 0, and the map's codes start at 1.
+known = cloudy.codes - 1
+given = fit.model.condition(known)
+filled = given.sample(0)
 sureness = given.probabilities(0, n_draws=64).max(axis=0)
 
-figure, panels = plt.subplots(1, 4, figsize=(9, 2), layout="constrained")
-pictures = {"a map with clouds": known, "filled": first, "filled again": second}
-for panel, (title, picture) in zip(panels, pictures.items(), strict=False):
-    panel.imshow(picture, cmap="cividis", interpolation="nearest")
+colours = ListedColormap([cloudy.colours[code] for code in fit.classes])
+figure, panels = plt.subplots(1, 3, figsize=(9, 2.5), layout="constrained")
+for panel, title, picture in [
+    (panels[0], "a map with clouds", known),
+    (panels[1], "filled", filled),
+]:
+    panel.imshow(picture, cmap=colours, interpolation="nearest")
     panel.set(title=title, xticks=[], yticks=[])
-figure.colorbar(panels[3].imshow(sureness, cmap="magma"), shrink=0.8)
-panels[3].set(title="P(most likely class)", xticks=[], yticks=[])
+figure.colorbar(panels[2].imshow(np.asarray(sureness), cmap="magma"), shrink=0.8)
+panels[2].set(title="P(most likely class)", xticks=[], yticks=[])
 figure.savefig("clouds.png")

@@ -1,5 +1,7 @@
 """The DGUM: K − 1 Gaussian fields, labelled by the nearest vertex of a simplex."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,17 +24,50 @@ from gumfield.shares.requested import ShareField
 @pytrees.model("n_classes")
 @dataclass(frozen=True, init=False)
 class DGUM(latent.LatentModel):
-    """A discretised Gaussian unit-simplex Markov random field: a correlated map of K classes.
+    """A discretised Gaussian unit-simplex Markov random field: a patchy map of K classes.
+
+    The model draws K − 1 independent Gaussian fields, the *components* of the latent field z. Each
+    class has a vertex of a regular simplex, and a site takes the class whose vertex is nearest to
+    its z. Every class can touch every other.
 
     Args:
         n_classes: K, from 2 to 255.
-        covariance: One covariance for all K − 1 latent components, or one for each.
-        mean: The K − 1 means of the components. A mean towards a vertex favours its class.
-        proportions: The K class shares, in place of ``mean``, which is then solved for.
+        covariance: One covariance for all components, or a list with one for each, which the paper
+            calls anisotropic.
+        mean: The K − 1 means of the components. A mean towards a vertex favours its class. By
+            default they are 0.
+        proportions: The K class shares, in place of ``mean``, which is then solved for. They must
+            be positive and sum to 1 within 1e-6, and all components must have the same σ.
 
     Raises:
-        ValueError: If a length does not suit K, or the shares are not positive with a sum of 1.
-            Shares also need one σ for all components.
+        ValueError: If a list's length does not suit K, or the shares break those conditions.
+        TypeError: If ``covariance`` is not a covariance or a list of them.
+
+    Example:
+        Draw a map, and the latent field behind it:
+
+        >>> model = gf.DGUM(3, gf.Matern(kappa=0.2), proportions=[0.6, 0.3, 0.1])
+        >>> labels = model.sample(0, (48, 64))
+        >>> z = model.sample_latent(0, (48, 64))
+        >>> bool((model.labels(z) == labels).all())
+        True
+        >>> z.shape, model.probabilities(z, c=0.5).shape, model.soft_labels(z, c=0.5).shape
+        ((2, 48, 64), (3, 48, 64), (48, 64))
+
+        Ask for its exact statistics:
+
+        >>> model.similarity([1, 5, 20]).round(2)
+        array([0.88, 0.66, 0.47])
+        >>> model.transitions((0, 1))[0].round(2)
+        array([0.92, 0.06, 0.02])
+
+        Draw a map that has class 2 at one site, and a map that has no edges:
+
+        >>> given = model.condition(points=[[10, 20]], labels=[2], shape=(24, 32))
+        >>> int(given.sample(0)[10, 20])
+        2
+        >>> model.realize(0).window((1e6, 1e6), (48, 64)).shape
+        (48, 64)
     """
 
     n_classes: int
@@ -96,11 +131,14 @@ class DGUM(latent.LatentModel):
         return simplex.labels(self._checked_latent(z))
 
     def probabilities(self, z: ArrayLike, c: float | Array) -> Array:
-        """Compute the paper's ``π_k ∝ exp(−‖z − v_k‖² / c²)``, which is differentiable.
+        """Compute soft classes, which are differentiable in z and c.
+
+        These are the paper's ``π_k ∝ exp(−‖z − v_k‖² / c²)``, where ``v_k`` is the vertex of
+        class k.
 
         Args:
             z: A latent field of shape (K − 1, …).
-            c: The softness.
+            c: The softness. As it nears 0, the nearest vertex gets a probability of 1.
 
         Returns:
             Each class's probability, of shape (K, …).
@@ -120,12 +158,12 @@ class DGUM(latent.LatentModel):
 
     @property
     def vertices(self) -> np.ndarray:
-        """The unit simplex: one vertex of K − 1 coordinates per class."""
+        """The vertices of the unit simplex, with one row of K − 1 coordinates for each class."""
         return simplex.vertices(self.n_classes)
 
     @property
     def proportions(self) -> np.ndarray:
-        """The expected share of each class."""
+        """The exact share of each class in the average map."""
         sigmas = [covariance.sigma for covariance in self._covariances]
         pytrees.require_numbers((sigmas, self.mean), "proportions")
         if not np.allclose(sigmas, sigmas[0], 1e-12, 0):

@@ -1,5 +1,7 @@
 """The Gaussian field."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,10 +18,18 @@ from gumfield.samplers.gaussian.components import Stack
 @pytrees.model()
 @dataclass(frozen=True)
 class GaussianField:
-    """A centred, stationary Gaussian field.
+    """A stationary Gaussian field with a mean of 0: the smooth noise behind the class maps.
 
     Args:
         covariance: A ``Matern``, a ``SquaredExponential`` or a sum of them.
+
+    Raises:
+        TypeError: If ``covariance`` is none of those.
+
+    Example:
+        >>> z = gf.GaussianField(gf.Matern(kappa=0.5, sigma=2.0)).sample(0, (128, 128))
+        >>> z.shape, round(float(z.std()))
+        ((128, 128), 2)
     """
 
     covariance: Covariance

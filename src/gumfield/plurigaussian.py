@@ -1,5 +1,7 @@
 """The plurigaussian model: independent Gaussian fields, cut into classes by a nested rule."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,17 +27,43 @@ from gumfield.shares.requested import ShareField
 class Plurigaussian(latent.LatentModel):
     """A map whose groups of classes have their own sizes, directions and contacts.
 
+    A class that separates two others is a band between two contours of a field. Under a rough
+    covariance or with a small share, that band can be thinner than a site, and the classes on its
+    two sides do then become neighbours. ``transitions`` at an offset of one site says how often.
+    Likewise, ``condition`` takes data with such a contact as the rare event that it is, and raises
+    a ``RoughDataError`` if it is too rare to follow.
+
     Args:
-        rule: Nested tuples of the classes 0 to K − 1. Each tuple has a standard Gaussian field,
-            which is cut into its members, from low to high. In ``(0, 1, 2)``, class 1 separates
-            0 from 2. ``((0, 1), 2)`` lays 2 over the other two.
+        rule: Nested tuples that hold each of the classes 0 to K − 1 once. Each tuple has a
+            standard Gaussian field, which is cut into its members, from low to high. In
+            ``(0, 1, 2)``, class 1 separates 0 from 2. ``((0, 1), 2)`` lays 2 over the other two.
         covariance: One for all fields, or one per tuple, in the order of the opening brackets.
-            Each is scaled to a variance of 1.
+            Each is scaled to a variance of 1, so σ matters only within a sum.
         proportions: The K class shares. By default they are equal.
 
     Raises:
         ValueError: If the rule lacks or repeats a class, a length does not suit it, or the shares
             are not positive with a sum of 1.
+        TypeError: If ``covariance`` is not a covariance or a list of them.
+
+    Example:
+        Lenses of class 3 lie over three beds. Class 1 keeps the other two beds apart:
+
+        >>> lenses, beds = gf.Matern(0.3, nu=2.5), gf.SquaredExponential((3, 30), angle=0.2)
+        >>> model = gf.Plurigaussian(((0, 1, 2), 3), [lenses, beds], [0.3, 0.2, 0.3, 0.2])
+        >>> section = model.sample(0, (48, 64))
+        >>> model.transitions((0, 1))[0].round(2)
+        array([0.95, 0.03, 0.  , 0.02])
+        >>> model.similarity([1, 5], direction=(1, 0)).round(2)
+        array([0.81, 0.42])
+
+        There is one field for each tuple:
+
+        >>> z = model.sample_latent(0, (48, 64))
+        >>> bool((model.labels(z) == section).all())
+        True
+        >>> z.shape, model.probabilities(z, c=0.5).shape, model.soft_labels(z, c=0.5).shape
+        ((2, 48, 64), (4, 48, 64), (48, 64))
     """
 
     rule: Nested

@@ -1,5 +1,7 @@
 """One realisation of a class map on all of space."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Sequence
@@ -22,10 +24,18 @@ _PHASES_PER_CHUNK = 2**17
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Realization:
-    """A fixed sum of waves per component, made by a model's ``realize``.
+    """One map on all of space, which a model's ``realize`` returns.
 
-    Coordinates are in sites and in the order of the array axes. Phases are taken in float64 on
-    the host, so the methods take plain numbers and do not work under ``jax.jit``.
+    It is a fixed sum of waves for each latent field, so it can be read anywhere and at any
+    spacing. Coordinates are in sites and in the order of the array axes, and may lie up to 1e12
+    sites from the origin. Phases are taken in float64 on the host, so the methods take plain
+    numbers and do not work under ``jax.jit``.
+
+    Example:
+        >>> field = gf.DGUM(3, gf.Matern(0.2)).realize(0, ndim=2)
+        >>> window = field.window(origin=(4e7, 0), shape=(32, 48), spacing=2)
+        >>> bool(field.at([[4e7 + 10, 14]])[0] == window[5, 7])
+        True
     """
 
     _frequencies: np.ndarray  # (components, bands, ndim), in cycles per site
@@ -47,8 +57,11 @@ class Realization:
         ndim: int,
         n_bands: int,
         sample: int = 0,
-    ) -> "Realization":
-        """Draw the waves behind one sample of ``sample(key, method="spectral")``."""
+    ) -> Realization:
+        """Draw the waves behind one sample of ``sample(key, method="spectral")``.
+
+        :meta private:
+        """
         ndim = checks.whole_number("ndim", ndim, 1, 3)
         n_bands = checks.whole_number("n_bands", n_bands, 1)
         sample = checks.whole_number("sample", sample, 0)
@@ -68,7 +81,19 @@ class Realization:
         return self._frequencies.shape[-1]
 
     def at(self, points: ArrayLike) -> Array:
-        """The labels at points of shape (N, ndim), each by the direct sum of the waves."""
+        """Read the map at scattered points.
+
+        This costs one cosine for each point and wave, so prefer ``window`` for a grid.
+
+        Args:
+            points: Coordinates of shape (N, ndim).
+
+        Returns:
+            N uint8 labels.
+
+        Raises:
+            ValueError: If the points have another shape, or are not finite, or lie too far out.
+        """
         places = checks.finite_array("points", points)
         if self.ndim == 1 and places.ndim == 1:
             places = places[:, None]
@@ -91,7 +116,28 @@ class Realization:
         shape: Sequence[int] | int,
         spacing: Sequence[float] | float = 1.0,
     ) -> Array:
-        """The labels at ``origin + index · spacing``, with one spacing or one per axis."""
+        """Read the map on a grid, whose site i lies at ``origin + i · spacing``.
+
+        Windows join without a seam. Where two overlap, they can differ only at sites within about
+        1e-4 σ of a class border. To the same accuracy, a window at the origin is the spectral
+        ``sample`` of the same key.
+
+        Args:
+            origin: The coordinates of the first site.
+            shape: The number of sites along each axis.
+            spacing: The distance between sites, or one for each axis.
+
+        Returns:
+            uint8 labels of that shape.
+
+        Raises:
+            ValueError: If an argument has another number of axes than the map, a spacing is not
+                positive, or the window lies too far out.
+            MemoryError: If the window cannot fit in memory.
+
+        Warns:
+            CovarianceWarning: If a spacing below 1 makes the waves show as a weave.
+        """
         sides = checks.shape(shape, (self.ndim,))
         corner = np.array(checks.vector("origin", origin, self.ndim, "axis"))
         steps = checks.spacing(spacing, self.ndim)

@@ -6,6 +6,8 @@ bands. Every function raises a ``TypeError`` for a map that is not numeric, and 
 one that holds fractions or has no site with data.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,6 +49,10 @@ def class_proportions(x: MapLike, n_classes: int) -> np.ndarray:
 
     Raises:
         ValueError: If a label lies outside that range.
+
+    Example:
+        >>> gf.stats.class_proportions([[0, 0], [0, 2]], n_classes=3)
+        array([0.75, 0.  , 0.25])
     """
     n_classes = checks.whole_number("n_classes", n_classes, 1)
     values, valid, _ = arrays.sites_of(x)
@@ -68,14 +74,19 @@ def pairwise_similarity(x: MapLike, max_distance: int = 49, *, ndim: int = _PLAN
     Args:
         x: The map.
         max_distance: The largest d, in sites.
-        ndim: How many of the last axes lie in space: pass 3 for a volume. A ``ClassMap`` knows its
-            own.
+        ndim: How many of the last axes lie in space: pass 3 for a volume, also for one in an
+            xarray array. A ``ClassMap`` knows its own.
 
     Returns:
         The similarity at each d from 0 to ``max_distance``, or NaN where there is no pair.
 
     Raises:
         ValueError: If ``max_distance`` or ``ndim`` is out of range.
+
+    Example:
+        >>> chessboard = np.indices((4, 4)).sum(axis=0) % 2
+        >>> gf.stats.pairwise_similarity(chessboard, max_distance=2)
+        array([1., 0., 1.])
     """
     max_distance = checks.whole_number("max_distance", max_distance, 0, 10**6)
     values, valid, ndim = _on_grid(x, ndim)
@@ -103,6 +114,10 @@ def neighbor_agreement(
 
     Raises:
         ValueError: If the offset has too many steps, or the map no pair at it.
+
+    Example:
+        >>> gf.stats.neighbor_agreement([[0, 0, 1], [2, 2, 2]], offset=(0, 1))
+        0.75
     """
     values, valid, steps = _at_offset(x, offset)
     n_equal, n_pairs = pairs.count_pairs(values, valid, [steps], checks.flag("periodic", periodic))
@@ -127,6 +142,11 @@ def transitions(x: MapLike, offset: Sequence[int], classes: ArrayLike | None = N
     Raises:
         ValueError: If the map has no pair at the offset, a code that ``classes`` lacks, or over
             4,096 classes.
+
+    Example:
+        >>> gf.stats.transitions([[0, 0, 1, 1, 1]], offset=(0, 1))
+        array([[0.5, 0.5],
+               [0. , 1. ]])
     """
     values, valid, steps = _at_offset(x, offset)
     (table,) = pairs.pair_tables(*_labels(values, valid, classes), [steps])
@@ -151,6 +171,11 @@ def run_lengths(x: MapLike, classes: ArrayLike | None = None, *, ndim: int = _PL
 
     Raises:
         ValueError: If the map has a code that ``classes`` lacks.
+
+    Example:
+        >>> gf.stats.run_lengths([[0, 0, 0, 1], [0, 0, 0, 1]])
+        array([[2., 3.],
+               [2., 1.]])
     """
     values, valid, ndim = _on_grid(x, ndim)
     # No K × K table is made, so that even a map with a code for each site will do.
@@ -190,6 +215,12 @@ def contacts(
 
     Raises:
         ValueError: If the map has a code that ``classes`` lacks, or over 4,096 classes.
+
+    Example:
+        >>> gf.stats.contacts([[0, 1, 1, 2], [0, 1, 1, 2]])
+        array([[0. , 0.5, 0. ],
+               [0.5, 0. , 0.5],
+               [0. , 0.5, 0. ]])
     """
     if offset is None:
         values, valid, ndim = _on_grid(x, ndim)

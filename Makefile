@@ -15,7 +15,7 @@ $(error On a cluster the environment's path can have no space. Add VENV=/a/path/
 endif
 
 .PHONY: paper quick compare test test-slow test-quick test-cluster test-install test-gpu
-.PHONY: beyond beyond-quick test-beyond lint bench env env-beyond core lock
+.PHONY: beyond beyond-quick test-beyond lint docs bench env env-beyond core lock
 .PHONY: test-released test-lowest test-sanitizers test-aarch64
 
 # These go through the environment, where no option in ARGS can replace them or be swallowed by
@@ -111,6 +111,10 @@ lint: $(VENV)/dev.done
 	"$(VENV)/bin/clang-tidy" --quiet $(CPP) -- -std=c++17 -Isrc/native -DGUMFIELD_TARGET=generic \
 		@"$(VENV)/includes"
 
+docs: $(VENV)/docs.done
+	$(RUN) sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees \
+		. build/site
+
 bench: $(VENV)/bench.done $(VENV)-peers/done
 	GUMFIELD_PEERS="$(VENV)-peers/bin/python" $(RUN) benchmarks $(ARGS)
 
@@ -161,7 +165,7 @@ $(VENV)/$(PINS).done: envs/$(PINS).txt pyproject.toml
 	touch "$@"
 
 $(VENV)/dev.done: $(VENV)/beyond.done
-$(VENV)/beyond.done $(VENV)/dev.done $(VENV)/bench.done: $(VENV)/%.done: envs/%.txt $(VENV)/$(PINS).done
+$(patsubst %,$(VENV)/%.done,beyond dev docs bench): $(VENV)/%.done: envs/%.txt $(VENV)/$(PINS).done
 	$(RUN) pip install --quiet -r $<
 	touch "$@"
 
@@ -172,6 +176,7 @@ lock:
 	$(LOCK) $(ARGS) --extra paper --extra tables --extra cuda --group build -c envs/cpu.txt -o envs/cuda.txt
 	$(LOCK) $(ARGS) --extra beyond -c envs/cpu.txt -o envs/beyond.txt
 	$(LOCK) $(ARGS) --group dev -c envs/cpu.txt -o envs/dev.txt
+	$(LOCK) $(ARGS) --group docs -c envs/cpu.txt -c envs/dev.txt -o envs/docs.txt
 	$(LOCK) $(ARGS) --group bench -c envs/dev.txt -c envs/beyond.txt -o envs/bench.txt
 	$(subst pyproject.toml,,$(LOCK)) $(ARGS) --group peers -o envs/peers.txt
 	echo snakemake-executor-plugin-slurm | $(LOCK) --upgrade --resolution lowest-direct --excludes - \

@@ -8,6 +8,7 @@ either to build the site or to read it.
 import inspect
 import re
 import shutil
+from operator import attrgetter
 from pathlib import Path
 
 import typer
@@ -34,9 +35,9 @@ extensions = [
 ]
 myst_enable_extensions = ["deflist", "dollarmath"]
 myst_heading_anchors = 4
-smartquotes = False  # They would turn the two hyphens of an option into a dash.
+smartquotes_action = "D"  # Dashes only, since a quoted value may be pasted into a shell.
 
-autodoc_member_order = "bysource"
+autodoc_member_order = "groupwise"
 autodoc_typehints = "none"  # The docstrings say in words what an argument may be.
 autosummary_generate = False
 maximum_signature_line_length = 80
@@ -96,15 +97,17 @@ def library_reference(block):
     lines = [".. currentmodule:: gumfield", "", ".. autosummary::", "   :signatures: none", ""]
     lines += [f"   {name}" for name in names]
     for name in names:
-        *module, _ = name.split(".")
-        lines.append("")
-        if module or not inspect.isclass(getattr(gumfield, name)):
-            lines.append(f".. autofunction:: gumfield.{name}")
-        else:
-            lines += [f".. autoclass:: gumfield.{name}", "   :members:"]
-            # A model's methods stand with it, but not those that another entry already shows.
-            lines.append("   :inherited-members: BaseException, Covariance, DGUM, tuple")
-            lines += ["   :special-members: __call__"] * (name == "Covariance")
+        documented = attrgetter(name)(gumfield)
+        if not inspect.isclass(documented):
+            lines += ["", f".. autofunction:: gumfield.{name}"]
+            continue
+        lines += ["", f".. autoclass:: gumfield.{name}", "   :members:"]
+        if "__call__" in vars(documented):
+            lines.append("   :special-members: __call__")
+        if any(base.__name__ in gumfield.__all__ for base in documented.__bases__):
+            lines.append("   :show-inheritance:")
+        else:  # No other entry shows what it inherits.
+            lines.append("   :inherited-members: BaseException, tuple")
     return "\n".join(["```{eval-rst}", *lines, "```"])
 
 
@@ -125,7 +128,9 @@ def command_reference(block):
 
 
 def as_markdown(text):
-    return re.sub(r"([][*_<>$\\`])", r"\\\1", text)
+    """Plain help text, with its options as code."""
+    escaped = re.sub(r"([][*_<>$\\`])", r"\\\1", text)
+    return re.sub(r"--[a-z][a-z-]*", r"`\g<0>`", escaped)
 
 
 def hide_constructor(app, kind, name, documented, options, signature, result):

@@ -1,12 +1,11 @@
 """Fill the gaps of a map in a file, and see how sure each site is."""
 
 import matplotlib.pyplot as plt
-import numpy as np
 from matplotlib.colors import ListedColormap
 
 import gumfield as gf
 
-cloudy = gf.read_map("examples/data/cloudy.tif", window=[(0, 100), (0, 130)])
+cloudy = gf.read_map("examples/data/cloudy.tif", window=[(40, 120), (130, 240)])
 fit = gf.fit_dgum(cloudy)
 # The model counts its labels from 0, and the map's codes start at 1.
 known = cloudy.codes - 1
@@ -22,6 +21,6 @@ for panel, title, picture in [
 ]:
     panel.imshow(picture, cmap=colours, interpolation="nearest")
     panel.set(title=title, xticks=[], yticks=[])
-figure.colorbar(panels[2].imshow(np.asarray(sureness), cmap="magma"), shrink=0.8)
+figure.colorbar(panels[2].imshow(sureness, cmap="magma"), shrink=0.8)
 panels[2].set(title="P(most likely class)", xticks=[], yticks=[])
 figure.savefig("clouds.png")

@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.colors import ListedColormap
 
 import gumfield as gf
 
@@ -18,8 +19,9 @@ views = {
     "more lenses with depth": section.sample(0, shape, proportions=[*[(1 - deep) / 3] * 3, deep]),
 }
 
-figure, panels = plt.subplots(1, 3, figsize=(8, 2.2), layout="constrained")
+colours = ListedColormap(["#332288", "#ddcc77", "#cc6677", "#88ccee"])
+figure, panels = plt.subplots(1, 3, figsize=(9, 2.4), layout="constrained")
 for panel, (title, view) in zip(panels, views.items(), strict=True):
-    panel.imshow(view, cmap="cividis", interpolation="nearest")
-    panel.set_title(title)
+    panel.imshow(view, cmap=colours, interpolation="nearest")
+    panel.set(title=title, xticks=[], yticks=[])
 figure.savefig("contacts.png")

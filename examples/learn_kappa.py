@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+from matplotlib.colors import ListedColormap
 
 import gumfield as gf
 
@@ -27,12 +28,13 @@ for step, key in enumerate(jax.random.split(jax.random.key(1), 60)):
     path.append(path[-1] - 3 / (1 + step / 10) * slope(path[-1], key))
 kappas = jnp.exp(jnp.array(path))
 
-figure, panels = plt.subplots(1, 4, figsize=(8, 2.2), layout="constrained")
+colours = ListedColormap(["#332288", "#ddcc77", "#cc6677"])
+figure, panels = plt.subplots(1, 4, figsize=(9, 2.4), layout="constrained")
 start, end = (gf.DGUM(3, gf.Matern(k)).sample(2, SHAPE, padding=160) for k in kappas[::60])
 views = {"observed": observed[0], "start, κ = 0.06": start, f"learnt, κ = {kappas[-1]:.2f}": end}
 for panel, (title, view) in zip(panels, views.items(), strict=False):
-    panel.imshow(view, cmap="cividis", interpolation="nearest")
-    panel.set_title(title)
+    panel.imshow(view, cmap=colours, interpolation="nearest")
+    panel.set(title=title, xticks=[], yticks=[])
 panels[3].plot(kappas)
 panels[3].axhline(TRUE_KAPPA, color="0.4", linestyle=":")
 panels[3].set(xlabel="step", title="κ, and its true value")

@@ -20,6 +20,9 @@ from gumfield.samplers.gaussian.components import Stack
 from gumfield.shares import exact, requested
 from gumfield.shares.requested import ShareField
 
+# The sum of 254 such means still fits in float32.
+_LARGEST_MEAN = 1e36
+
 
 @pytrees.model("n_classes")
 @dataclass(frozen=True, init=False)
@@ -242,7 +245,10 @@ class DGUM(latent.LatentModel):
 
 def _checked_mean(mean: Sequence[float] | np.ndarray, n_classes: int) -> tuple[float, ...]:
     if not pytrees.is_traced(mean):
-        return checks.vector("mean", mean, n_classes - 1, "component")
+        means = checks.vector("mean", mean, n_classes - 1, "component")
+        if max(map(abs, means)) > _LARGEST_MEAN:
+            raise ValueError(f"mean must lie within ±{_LARGEST_MEAN:g}, not {mean!r}")
+        return means
     entries = tuple(pytrees.parameter("each entry of mean", x) for x in pytrees.entries(mean))
     if len(entries) != n_classes - 1:
         raise ValueError(f"mean must hold {n_classes - 1} numbers, one per component")

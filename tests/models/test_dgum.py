@@ -74,3 +74,9 @@ def test_the_sign_of_a_markov_chain_is_not_markov():
     first, second, third = chains[:, :-2] == 0, chains[:, 1:-1] == 0, chains[:, 2:] == 0
     for given, expected in [(first & second, 0.88355), (~first & second, 0.69469)]:
         assert_mean((given & third).sum(axis=1) / given.sum(axis=1), expected)
+
+
+def test_a_mean_that_would_overflow_is_refused():
+    assert (np.asarray(gf.DGUM(3, MATERN, mean=[1e36, 0]).sample(0, (8, 8))) == 0).all()
+    with pytest.raises(ValueError, match="mean must lie within"):
+        gf.DGUM(3, MATERN, mean=[1e308, 1e308])

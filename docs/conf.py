@@ -12,8 +12,6 @@ from operator import attrgetter
 from pathlib import Path
 
 import typer
-from docutils import nodes
-from latex2mathml.converter import convert
 
 import gumfield
 from gumfield import cli
@@ -32,6 +30,7 @@ extensions = [
     "sphinx.ext.autosummary",
     "sphinx.ext.napoleon",
     "sphinx_copybutton",
+    "sphinx-mathjax-offline",  # Copies MathJax and its fonts into the site.
 ]
 myst_enable_extensions = ["deflist", "dollarmath"]
 myst_heading_anchors = 4
@@ -47,7 +46,6 @@ copybutton_exclude = ".linenos, .gp, .go"
 
 html_theme = "furo"
 html_title = f"gumfield {release}"
-html_math_renderer = "mathml"
 html_copy_source = html_show_copyright = False
 html_static_path = ["site.css"]
 html_css_files = ["site.css"]
@@ -58,7 +56,6 @@ def setup(app):
     app.connect("autodoc-process-signature", hide_constructor)
     app.connect("autodoc-skip-member", skip_undocumented_field)
     app.connect("build-finished", write_index)
-    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
 
 
 def complete_page(app, name, source):
@@ -142,13 +139,6 @@ def hide_constructor(app, kind, name, documented, options, signature, result):
 def skip_undocumented_field(app, kind, name, member, skip, options):
     """A named tuple's fields stand in its docstring, and have only Python's stock text."""
     return (inspect.getdoc(member) or "").startswith("Alias for field") or None
-
-
-def write_formula(translator, formula):
-    """As MathML, which browsers draw without a script or a web font."""
-    display = "block" if isinstance(formula, nodes.math_block) else "inline"
-    translator.body.append(convert(formula.astext(), display=display))
-    raise nodes.SkipNode
 
 
 def write_index(app, error):

@@ -63,10 +63,14 @@ test-released: core
 	$(RUN) pip install --quiet -c envs/dev.txt pytest
 	$(RUN) pytest tests/released -k field -m "not quick" $(ARGS)
 
-# The tests marked `lowest`, on the oldest version of each dependency that pyproject.toml allows.
-# Not all of those have a wheel for a newer Python than 3.11.
+# The tests of files, and a sample of the rest, on the oldest version of each dependency that
+# pyproject.toml allows. Not all of those have a wheel for a newer Python than 3.11.
+ON_LOWEST := tests/io tests/support tests/tasks tests/cli/test_maps.py tests/cli/test_sample.py \
+	tests/cli/test_flags.py tests/cli/test_fill_points.py tests/cli/test_segment.py \
+	tests/fitting/test_from_map.py tests/models/test_theory.py tests/shares/test_exact_proportions.py \
+	tests/paper/test_config.py tests/paper/test_formats.py tests/paper/test_outputs.py
 test-lowest: $(VENV)-lowest/done core
-	PYTHONPATH="$(CURDIR)/src" "$(VENV)-lowest/bin/python" -m pytest -m lowest $(ARGS)
+	PYTHONPATH="$(CURDIR)/src" "$(VENV)-lowest/bin/python" -m pytest $(ON_LOWEST) $(ARGS)
 
 # Builds tests/native/check.cpp and the kernels in $(CHECKS)/name: (name, compiler, flags, options).
 CHECKS := $(VENV)/checks
@@ -180,4 +184,4 @@ lock:
 	$(LOCK) $(ARGS) --group bench -c envs/dev.txt -c envs/beyond.txt -o envs/bench.txt
 	$(subst pyproject.toml,,$(LOCK)) $(ARGS) --group peers -o envs/peers.txt
 	echo snakemake-executor-plugin-slurm | $(LOCK) --upgrade --resolution lowest-direct --excludes - \
-		--extra paper --extra tables --extra beyond --group test -o envs/lowest.txt
+		--extra paper --extra tables --extra beyond --group lowest -o envs/lowest.txt

@@ -15,8 +15,9 @@ import numpy as np
 
 from gumfield import simplex
 from gumfield._support import checks, pytrees
-from gumfield.covariance import Covariance
+from gumfield.covariance import Covariance, Matern
 from gumfield.dgum import DGUM
+from gumfield.prior import latent_prior
 
 # The sharpness that stands for a DGUM's hard labels. The cost of a trajectory grows with it, and
 # docs/segmentation.md measures how ragged it leaves the borders.
@@ -82,6 +83,18 @@ def logit_scale(prior: DGUM, sigma: float) -> tuple[float, float]:
 def softness(sharpness: float, n_classes: int) -> float:
     """The c that gives a field of spread 1 this sharpness."""
     return math.sqrt(2 / (sharpness * math.sqrt(1 - 1 / n_classes)))
+
+
+def shares(prior: DGUM) -> np.ndarray:
+    """The probability of each class at a site. A GUM's Gumbel noise is taken to be Gaussian."""
+    if not isinstance(prior, GUM):
+        return prior.proportions
+    covariances = latent_prior(prior).covariances
+    noise_variance = _GUMBEL_VARIANCE / logit_scale(prior, 1)[0] ** 2
+    sigmas = [math.sqrt(covariance.sigma**2 + noise_variance) for covariance in covariances]
+    noisy = [Matern(sigma=sigma) for sigma in sigmas]
+    hard = DGUM(prior.n_classes, noisy if len(noisy) > 1 else noisy[0], prior.mean)
+    return (1 - prior.specks) * hard.proportions + prior.specks / prior.n_classes
 
 
 def renumbered(prior: GUM, order: np.ndarray) -> GUM:

@@ -22,10 +22,10 @@ target_compile_options(common PUBLIC -Wall -Wextra)
 target_link_libraries(common PUBLIC Threads::Threads)
 
 # These are compiled once for each instruction set, each time in a namespace of its own.
-set(POTTS_SOURCES potts/gibbs.cpp potts/lockstep.cpp)
+set(POTTS_SOURCES potts/gibbs.cpp potts/lockstep.cpp segmentation/sweeps.cpp)
 set(KERNEL_SOURCES
   gaussian/components.cpp gaussian/fft.cpp gaussian/fourier.cpp gaussian/spectral.cpp
-  gaussian/transform.cpp gaussian/waves.cpp ${POTTS_SOURCES})
+  gaussian/transform.cpp gaussian/waves.cpp segmentation/trajectory.cpp ${POTTS_SOURCES})
 # Far from the origin a frequency's last bit shows, so waves round alike everywhere.
 set_source_files_properties(gaussian/waves.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 # A label that rounding changes would change its neighbours, so Gibbs rounds alike everywhere.
@@ -66,7 +66,8 @@ if(GUMFIELD_PYTHON)
 
   # Its symbols stay, for profilers.
   nanobind_add_module(_core NB_SUPPRESS_WARNINGS NOSTRIP
-    bindings/python.cpp bindings/xla.cpp bindings/gaussian.cpp bindings/potts.cpp)
+    bindings/python.cpp bindings/xla.cpp bindings/gaussian.cpp bindings/potts.cpp
+    bindings/segmentation.cpp)
   target_include_directories(_core SYSTEM PRIVATE "${JAXLIB}/include")
   target_link_libraries(_core PRIVATE kernels)
   if(SKBUILD)

@@ -74,6 +74,14 @@ def serves(*values: Any) -> bool:
     return _has_one_device() or not any(map(_may_be_sharded, values))
 
 
+def run(
+    name: str, operands: tuple[np.ndarray, ...], results: Sequence[ResultType], n_threads: int
+) -> list[np.ndarray]:
+    """Call a function of the core that is never traced. Ask ``is_enabled`` first."""
+    types = tuple((shape, np.dtype(dtype)) for shape, dtype in results)
+    return _core().run(name, operands, types, n_threads)
+
+
 class Kernel:
     """A function of the core, with fixed types of results. Ask ``serves`` before calling it.
 

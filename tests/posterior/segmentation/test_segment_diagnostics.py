@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 import gumfield as gf
-from gumfield.posterior.segmentation.chains import ChainOutput
-from gumfield.posterior.segmentation.result import PosteriorEstimate, summarise
 from helpers import N_ERRORS, seeded
 
 SHAPE = (24, 24)
@@ -51,35 +49,6 @@ def test_the_monte_carlo_error_under_a_given_prior(prior):
     results = [gf.segment(seed, logs, prior, fast=True, effort=2) for seed in seeds]
     # These priors are weak, so each run gives at least 30 degrees of freedom.
     assert abs(log_of_seen_over_claimed(results)) < N_ERRORS / np.sqrt(30 * (len(seeds) - 1))
-
-
-def run_with(*shares, acceptance=None):
-    """Each chain's probability of class 0 at all sites, or a pair for the halves of its run."""
-    first_class = np.broadcast_to(np.transpose(shares), (2, len(shares)))
-    sums = np.multiply.outer(np.stack([first_class, 1 - first_class], axis=-1), np.ones((64, 64)))
-    output = ChainOutput(sums, np.zeros((1, 64, 64), np.uint8), ISING, 7, acceptance, None)
-    return PosteriorEstimate(output, np.zeros((2, 64, 64), np.float32))
-
-
-@pytest.mark.parametrize(
-    ("runs", "error", "warning"),
-    [
-        ([run_with(0.6, 0.8)], 0.1, None),
-        ([run_with(0.6, 0.8), run_with(0.7, 0.7)], 0.1 / 2**0.5, None),
-        ([run_with(0.6, 0.8), run_with(0.3, 0.5)], 0.3 / 2**0.5, None),
-        ([run_with(1.0, 1.0), run_with(0.0, 0.0)], 1 / 2**0.5, "A second run"),
-        ([run_with(0.2, 0.8)], 0.3, "worth only 2.8 independent maps"),
-        ([run_with((0.6, 0.9), (0.6, 0.9))], 0, "went from 1,638 to 410"),
-        ([run_with(0.7, 0.7, acceptance=0.2)], 0, "Only 20%"),
-    ],
-)
-def test_the_error_and_the_warnings_of_known_runs(runs, error, warning, recwarn):
-    result = summarise(runs, np.zeros((64, 64), bool), 0)
-    assert result.diagnostics.monte_carlo_error == pytest.approx(error)
-    assert result.diagnostics.n_steps == 7 * len(runs)
-    assert (result.probabilities == runs[0].probabilities()).all()
-    assert [caught.category for caught in recwarn] == [gf.ConvergenceWarning] * bool(warning)
-    assert all(warning in message for message in result.diagnostics.warnings)
 
 
 def test_frozen_chains_are_warned_of():

@@ -6,17 +6,14 @@ Each kind of test is run again with a κ or a β that is wrong by 20%, and must 
 import contextlib
 import functools
 
-import jax
 import numpy as np
 import pytest
 from scipy import special
 
 import gumfield as gf
-from gumfield.posterior.segmentation.gum_kernels import Packing
 from helpers import agreement, assert_mean, seeded
 from potts_reference import neighbor_pairs
 
-# One shape, and values of κ that share a torus, so that the programs compile once.
 SHAPE, TILE, KAPPA = (64, 64), 8, 1.1
 # What the manual allows chains that have no Metropolis test.
 BIAS = 0.01
@@ -190,17 +187,3 @@ def test_probabilities_are_calibrated_on_truths_from_the_model(factor):
         # The likeliest class of a noisy estimate looks a little surer than it is.
         assert_near(excesses, 0)
         assert_mean(pair_gaps, 0)
-
-
-@pytest.mark.parametrize("torus", [(4, 6), (6, 1), (2, 4, 4)])
-def test_a_real_planes_noise_is_that_of_a_white_real_field(torus):
-    packing = Packing(torus, 1)
-    size = np.prod(packing.frequencies)
-    # The map is linear, so unit vectors for the noise's parts give its exact covariance.
-    units = np.concatenate([np.eye(size), 1j * np.eye(size)]).reshape(-1, *packing.frequencies)
-    spectra = jax.vmap(packing.hermitian)(np.complex64(units))
-    fields = np.fft.irfftn(spectra, torus, range(1, len(torus) + 1)).reshape(2 * size, -1)
-    cells = np.prod(torus)
-    assert fields.T @ fields * cells / 2 == pytest.approx(np.eye(cells), abs=1e-6)
-    power = (packing.multiplicities * abs(np.asarray(spectra)) ** 2).reshape(2 * size, -1)
-    assert power.sum(axis=1) / cells == pytest.approx((fields**2).sum(axis=1), abs=1e-6)

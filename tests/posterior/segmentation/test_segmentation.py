@@ -14,12 +14,10 @@ from scipy import ndimage, stats
 from skimage import data
 
 import gumfield as gf
-from gumfield.posterior.segmentation import class_model, gum_learning, gum_sampler
-from gumfield.posterior.segmentation.gum_kernels import Packing
+from gumfield.posterior.segmentation import class_model
 from helpers import N_ERRORS, assert_mean, seeded
 
 SHAPE = (64, 64)
-spectrum = jax.jit(gum_learning.matern_spectrum, static_argnums=0)
 LEVELS = np.arange(3)[:, None, None]
 pytestmark = pytest.mark.filterwarnings("error::gumfield.CalibrationWarning")
 
@@ -109,26 +107,6 @@ def test_a_learned_prior_can_be_given_back(truth, learned):
     gaps = by_block(again.probabilities.max(0) - learned.probabilities.max(0))
     assert_mean(gaps, np.clip(gaps.mean(), *np.multiply([-0.1, 0.1], learned.expected_error)))
     assert error(again, learned.labels) / learned.expected_error < 0.8  # 0.34 ± 0.1
-
-
-@pytest.mark.parametrize(
-    ("rate", "nu", "stretch", "shear"), [(0.3, 0.5, 0, 0), (0.2, 4, 0, 0), (0.3, 1.5, 0.4, -0.8)]
-)
-def test_a_learned_prior_is_the_one_that_was_sampled(rate, nu, stretch, shear):
-    torus = gum_sampler.choose_torus(None, SHAPE)
-    logs = np.float32([*np.log([5, rate, nu]), stretch, -stretch, shear])
-    whole, half = Packing(torus, 2), Packing(torus, 1)
-    learned, slopes = spectrum(whole, logs, False)[0], spectrum(half, logs, False)[1]
-    model = gum_learning.as_model(logs.astype(float), np.zeros(2))
-    (exact,), _, _ = gum_sampler.logit_law(model, SHAPE, torus)
-    first, second = (np.fft.ifft2(power).real for power in (learned, exact))
-    near = np.ix_(range(-3, 4), range(-3, 4))
-    assert (first[0, 0] - first)[near] == pytest.approx((second[0, 0] - second)[near], rel=0.06)
-    for index in (1, 3, 5):
-        step = np.float32(0.01) * (np.arange(6) == index)
-        above, below = (spectrum(whole, logs + sign * step, False)[0] for sign in (1, -1))
-        change = np.log(above / below)[-5:, 1:6] / 0.02
-        assert change == pytest.approx(np.asarray(slopes[index - 1])[-5:, 1:6], abs=0.01)
 
 
 # They start at 0.003, and end at 0.0001 ± 0.0001 and 0.052 ± 0.004: softness explains a few.

@@ -1,34 +1,29 @@
 """``segment`` and ``segment_image``: from noisy data to labels and their probabilities.
 
-Both check their arguments, say how one estimate is made, and leave the rest to ``_segmentation``.
+Both check their arguments, and say what evidence ``inference`` gets.
 """
 
-from collections.abc import Callable
-from functools import partial
+from copy import copy
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gumfield import gum
 from gumfield._support import cf, checks, keys, pytrees
 from gumfield._support.keys import Key
 from gumfield.dgum import DGUM
 from gumfield.messages import keyword
-from gumfield.posterior.segmentation import class_model, potts_sampler, tuning
-from gumfield.posterior.segmentation.chains import UNKNOWN, ChainOutput, ChainSettings, Refit
-from gumfield.posterior.segmentation.gum_sampler import GumChains
+from gumfield.posterior.segmentation import class_model, tuning
+from gumfield.posterior.segmentation.chains import UNKNOWN, ChainSettings
+from gumfield.posterior.segmentation.inference import N_CHAINS, Evidence, Posterior, infer
 from gumfield.posterior.segmentation.result import PosteriorEstimate, Segmentation, summarise
+from gumfield.posterior.segmentation.tiling import Window
 from gumfield.potts import Potts
 from gumfield.samplers import philox
 
 SegmentationPrior = DGUM | Potts | Literal["potts"] | None
 
-# All chains of a run share what was learned, so only a second run shows its Monte Carlo error.
-# That of a learned prior falls with the size of the grid, while the cost of the run grows, so it is
-# made up to this many sites. docs/segmentation.md has the measurements.
-_MOST_SITES_RUN_TWICE = 128 * 128
 # More classes than this, and more than the last side has sites, suggest that the axes are mixed up.
 _PLAUSIBLE_CLASSES = 8
 # A multispectral image has up to about this many bands, so such an axis is not taken for depth.
@@ -78,14 +73,13 @@ def segment(
         FloatingPointError: If the chains diverge.
 
     Warns:
-        ConvergenceWarning: If the chains disagree or still drift, or a second run disagrees.
+        ConvergenceWarning: If the chains disagree or still drift.
         CalibrationWarning: If the probabilities and the expected error are not to be trusted.
     """
     rng, settings = _generator(key), _settings(n_samples, exact, fast, effort, progress)
     log_likelihood, missing = _checked_log_likelihood(log_likelihood, missing, prior)
     problem = _checked_problem(len(log_likelihood), prior, missing, known, true_labels, settings)
-    learns = problem.true_labels is not None or not isinstance(prior, DGUM | Potts)
-    return _segmentation(partial(_estimate, rng, log_likelihood, problem), problem, learns)
+    return summarise(_estimate(rng, log_likelihood, problem), problem.missing)
 
 
 def segment_image(
@@ -127,7 +121,7 @@ def segment_image(
     pixels, valid = _checked_image(image, band_axis, missing, n_classes)
     problem = _checked_problem(n_classes, prior, ~valid, known, true_labels, settings)
     whitened = class_model.whiten(pixels, valid)
-    return _segmentation(partial(_estimate_image, rng, whitened, problem), problem, learns=True)
+    return summarise(_estimate_image(rng, whitened, problem), problem.missing)
 
 
 class _SegmentationProblem(NamedTuple):
@@ -141,96 +135,64 @@ class _SegmentationProblem(NamedTuple):
     settings: ChainSettings
 
 
-def _segmentation(
-    make_estimate: Callable[[], PosteriorEstimate], problem: _SegmentationProblem, learns: bool
-) -> Segmentation:
-    """Each call of ``make_estimate`` has new random numbers. The result is that of the first."""
-    runs = [make_estimate()]
-    if not np.isfinite(runs[0].output.sums).all():
-        raise FloatingPointError(
-            f"the chains diverged; use {keyword('exact', True)}, or a softer prior"
-        )
-    if learns and problem.missing.size <= _MOST_SITES_RUN_TWICE:
-        runs.append(make_estimate())
-    return summarise(runs, problem.missing, problem.settings.n_samples)
-
-
 def _estimate(
     rng: np.random.Generator, log_likelihood: np.ndarray, problem: _SegmentationProblem
 ) -> PosteriorEstimate:
     """Sample the posterior, after tuning it if there are true labels."""
-    _, prior, _, known, true_labels, settings = problem
+    n_classes, prior, missing, known, true_labels, settings = problem
+
+    def evidence(known: np.ndarray, weight: float = 1.0) -> Evidence:
+        def weighted(window: Window, chain: int) -> np.ndarray:
+            return np.float32(weight) * log_likelihood[:, *window]
+
+        return Evidence(n_classes, weighted, missing, known)
+
     if true_labels is None:
-        output = _run_chains(rng, _likelihood(log_likelihood, known), prior, settings)
-        return PosteriorEstimate(output, log_likelihood)
+        return PosteriorEstimate(infer(rng, evidence(known), prior, settings), log_likelihood)
 
     def run_chains(
         rng: np.random.Generator, known: np.ndarray, trial: tuning.Trial, settings: ChainSettings
-    ) -> ChainOutput:
-        likelihood = _likelihood(log_likelihood, known, trial.weight)
-        return _run_chains(rng, likelihood, trial.prior, settings)
+    ) -> Posterior:
+        return infer(rng, evidence(known, trial.weight), trial.prior, settings)
 
     tuned = tuning.tune(rng, run_chains, log_likelihood, known, true_labels, prior, settings)
     doubts = _denied_labels(log_likelihood, true_labels) + tuned.doubts()
-    output = run_chains(rng, known, tuned.best, settings)
-    return PosteriorEstimate(output, log_likelihood, doubts, tuned)
+    final = evidence(known, tuned.best.weight)._replace(calibrate=tuned.calibrate)
+    posterior = infer(rng, final, tuned.best.prior, settings)
+    return PosteriorEstimate(posterior, log_likelihood, doubts, tuned)
 
 
 def _estimate_image(
     rng: np.random.Generator, image: class_model.WhitenedImage, problem: _SegmentationProblem
 ) -> PosteriorEstimate:
-    """Start the classes from the image alone, and refit them while the chains warm up."""
-    n_classes, prior, _, labels, true_labels, settings = problem
+    """Start the classes from the image alone. Each chain refits them while it warms up."""
+    n_classes, prior, missing, labels, true_labels, settings = problem
     if true_labels is not None:
         # These chains only teach the classes, which every label can help.
         labels = np.maximum(labels, true_labels)
         settings = settings._replace(n_samples=0, exact=False)
     classes = class_model.ImageClasses(rng, image, n_classes, labels)
+    fits, logs = [copy(classes) for _ in range(N_CHAINS)], [classes.log_likelihood()] * N_CHAINS
 
-    def refit(probabilities: np.ndarray) -> np.ndarray:
-        classes.refit(probabilities)
-        return _likelihood(classes.log_likelihood(), labels)
+    def refit(chain: int, windows: list[Window], probabilities: list[np.ndarray]) -> None:
+        weights = np.zeros_like(logs[chain])
+        for window, part in zip(windows, probabilities, strict=True):
+            weights[:, *window] = part
+        fits[chain].refit(weights)
+        logs[chain] = fits[chain].log_likelihood()
 
-    output = _run_chains(rng, _likelihood(classes.log_likelihood(), labels), prior, settings, refit)
+    evidence = Evidence(n_classes, lambda w, chain: logs[chain][:, *w], missing, labels, refit)
+    posterior = infer(rng, evidence, prior, settings)
+    classes.refit(posterior.probabilities)
     if true_labels is not None:
         estimate = _estimate(rng, classes.log_likelihood(), problem)
     else:
         # Two classes may have passed each other. Labels and a given DGUM tell them apart.
         if (labels == UNKNOWN).all() and not isinstance(prior, DGUM):
-            output = _renumbered(output, classes.sort())
-        estimate = PosteriorEstimate(output, classes.log_likelihood(), classes.doubts())
+            posterior = posterior.renumbered(classes.sort())
+        estimate = PosteriorEstimate(posterior, classes.log_likelihood(), classes.doubts())
     means, covariances = classes.in_bands()
     return estimate._replace(means=means, covariances=covariances)
-
-
-def _run_chains(
-    rng: np.random.Generator,
-    likelihood: np.ndarray,
-    prior: tuning.TrialPrior,
-    settings: ChainSettings,
-    refit: Refit | None = None,
-) -> ChainOutput:
-    if isinstance(prior, Potts | str):
-        potts = prior if isinstance(prior, Potts) else None
-        return potts_sampler.run(rng, likelihood, potts, settings, refit)
-    return GumChains(rng, likelihood, prior, settings).run(refit)
-
-
-def _likelihood(log_likelihood: np.ndarray, known: np.ndarray, weight: float = 1.0) -> np.ndarray:
-    """What the chains take. A known label overrules the data at its site."""
-    likelihood = np.exp(np.float32(weight) * log_likelihood)
-    is_known = known != UNKNOWN
-    likelihood[:, is_known] = np.arange(len(likelihood))[:, None] == known[is_known]
-    return likelihood
-
-
-def _renumbered(output: ChainOutput, order: np.ndarray) -> ChainOutput:
-    prior = output.prior
-    return output._replace(
-        sums=output.sums[:, :, order],
-        samples=np.argsort(order).astype(np.uint8)[output.samples],
-        prior=gum.renumbered(prior, order) if isinstance(prior, gum.GUM) else prior,
-    )
 
 
 def _denied_labels(log_likelihood: np.ndarray, true_labels: np.ndarray) -> tuple[str, ...]:
@@ -248,7 +210,7 @@ def _denied_labels(log_likelihood: np.ndarray, true_labels: np.ndarray) -> tuple
 
 def _generator(key: Key) -> np.random.Generator:
     pytrees.require_numbers(key, "segment")
-    return np.random.default_rng(np.asarray(philox.compiled_round_keys(keys.as_array(key)))[0])
+    return np.random.default_rng(np.asarray(philox.key_words(keys.as_array(key))))
 
 
 def _settings(

@@ -12,21 +12,46 @@ a second step of its own. So does the share of specks.
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from gumfield import gum
 from gumfield.covariance import Matern
-from gumfield.posterior.segmentation import gum_kernels as kernels
-from gumfield.posterior.segmentation.gum_kernels import FieldLayout, PackedState, Packing, SiteSums
+from gumfield.posterior.segmentation.gum_trajectory import (
+    LEAST_POWER,
+    TrajectoryEnd,
+    TrajectorySums,
+)
+from gumfield.samplers.gaussian.transform import column_counts
 
 # The places in θ.
 _SHARPNESS, _RATE, _NU, _STRETCHES, _SHEAR = 0, 1, 2, slice(3, -1), -1
+
+
+class LearnedGum(NamedTuple):
+    """A GUM in the terms in which it is learned."""
+
+    theta: np.ndarray
+    #: Of f.
+    mean: np.ndarray
+    specks: float
+
+    @property
+    def sharpness(self) -> float:
+        return math.exp(self.theta[_SHARPNESS])
+
+    def model(self) -> gum.GUM:
+        """With σ = 1, and without a stretch or a shear that is too small to matter."""
+        theta, n_classes = _simplified(self.theta), len(self.mean) + 1
+        sharpness, rate, nu = np.exp(theta[:3])
+        kappas = rate * math.sqrt(nu) * np.exp(theta[_STRETCHES])
+        covariance = Matern(tuple(kappas) if np.ptp(kappas) else kappas[0], nu)
+        if shear := math.tanh(theta[_SHEAR]):
+            squares, axes = np.linalg.eigh([[1, shear], [shear, 1]] / np.outer(kappas, kappas))
+            covariance = Matern(tuple(squares**-0.5), nu, angle=math.atan(axes[1, 0] / axes[0, 0]))
+        c = gum.softness(sharpness, n_classes)
+        return gum.GUM(n_classes, covariance, self.mean / sharpness, c=c, specks=self.specks)
 
 
 class Hyperparameters(NamedTuple):
@@ -36,9 +61,10 @@ class Hyperparameters(NamedTuple):
     sharpness: float
     nu: float = 1.5
 
-    def theta(self, ndim: int) -> np.ndarray:
+    def as_learned(self, n_classes: int, ndim: int) -> LearnedGum:
         rate = self.kappa / math.sqrt(self.nu)
-        return np.append(np.log([self.sharpness, rate, self.nu]), np.zeros(ndim + 1))
+        theta = np.append(np.log([self.sharpness, rate, self.nu]), np.zeros(ndim + 1))
+        return LearnedGum(theta, np.zeros(n_classes - 1), 0.0)
 
 
 # The constants here were set by judgement; docs/beyond.md measures the errors that they leave.
@@ -70,28 +96,23 @@ _NEGLIGIBLE_STRETCH = math.log(1.2)
 
 
 class PriorLearner:
-    """Holds the ``spectrum`` and the ``specks`` of given hyperparameters, or of ones to learn."""
+    """Holds the present ``spectrum`` and ``specks``. The field's mean is left to frequency 0."""
 
-    def __init__(self, layout: FieldLayout, fixed: Hyperparameters | None) -> None:
-        self.layout, self.is_learning, ndim = layout, fixed is None, len(layout.shape)
-        names = ["sharpness", "rate", "nu", *["stretch"] * ndim, "shear"]
+    def __init__(self, n_classes: int, torus: tuple[int, ...]) -> None:
+        self.n_components, self.torus = n_classes - 1, torus
+        names = ["sharpness", "rate", "nu", *["stretch"] * len(torus), "shear"]
         self.lowest, self.highest, self.precisions = np.transpose([_HYPERPRIORS[n] for n in names])
-        self.first_theta = (fixed or FIRST).theta(ndim)
-        self.specks = _FIRST_SPECKS if self.is_learning else 0.0
+        self.first_theta = FIRST.as_learned(n_classes, len(torus)).theta
+        self.specks = _FIRST_SPECKS
         self._set(self.first_theta)
 
     def update(
-        self,
-        chains: list[list[PackedState]],
-        sums: SiteSums,
-        curvature: float,
-        share_done: float,
-        step_scale: float,
-    ) -> Array:
-        """One step. Returns a factor on each frequency that keeps the fields in equilibrium."""
+        self, end: TrajectoryEnd, curvature: float, share_done: float, step_scale: float
+    ) -> np.ndarray:
+        """One step. Returns a factor on each frequency that keeps the field in equilibrium."""
         rate, old_spectrum = _LAST_RATE ** max(0, 2 * share_done - 1), self.spectrum
-        largest = step_scale * _LARGEST_STEP
-        step = self._scoring_step(chains, curvature)
+        largest, sums = step_scale * _LARGEST_STEP, end.sums
+        step = self._scoring_step(end.moments, curvature)
         theta = self.theta + step * rate / max(1, np.abs(step).max() / largest)
 
         # At its limit the sharpness still takes the first step, and this one undoes it.
@@ -100,25 +121,31 @@ class PriorLearner:
         step = np.clip(step_scale * _SHARPNESS_GAIN * newton, -largest, largest)
         theta[_SHARPNESS] += rate * step
         self._set(np.clip(theta, self.lowest, self.highest))
+        self._update_specks(sums, rate, step_scale * _LARGEST_SPECK_STEP)
 
-        largest = step_scale * _LARGEST_SPECK_STEP
-        step = np.clip(sums.speck_score / (sums.speck_information + 1), -largest, largest)
-        self.specks = float(np.clip(self.specks * math.exp(rate * step), *_SPECK_LIMITS))
+        # The ratio of the posterior's spreads, but the sharpness's own step applies in full.
         scale = math.exp(self.theta[_SHARPNESS] - scored_sharpness)
-        return _rescaling(old_spectrum, self.spectrum, curvature, scale)
+        return scale * np.sqrt(
+            (1 / old_spectrum + curvature) / (scale**2 / self.spectrum + curvature)
+        )
 
-    def finish(self, chains: list[list[PackedState]], curvature: float) -> gum.GUM:
-        """Fix the prior. The chains keep any freedom in its mean."""
-        field_mean = partial(_field_mean, spectrum=self.spectrum, curvature=curvature)
-        means = [kernels.real_parts(jax.device_get(list(map(field_mean, c)))) for c in chains]
-        mean = np.mean(means, axis=0).astype(np.float64)
-        self._set(_simplified(self.theta))
-        return as_model(self.theta, mean if self.is_learning else np.zeros_like(mean), self.specks)
+    def finish(self, position: np.ndarray, curvature: float) -> LearnedGum:
+        """The mean is what the data say of frequency 0, which is 0 if they say nothing."""
+        origin = (0,) * len(self.torus)
+        weight = data_weight(self.spectrum[origin], curvature) / math.prod(self.torus)
+        return LearnedGum(self.theta, weight * position[:, *origin].real.astype(float), self.specks)
 
-    def _scoring_step(self, chains: list[list[PackedState]], curvature: float) -> np.ndarray:
-        theta = self.theta.astype(np.float32)
-        means = _information_and_score(self.layout, chains, theta, self.spectrum, curvature)
-        information, score = ((self.layout.n_classes - 1) * np.array(x, float) for x in means)
+    def _scoring_step(self, moments: np.ndarray, curvature: float) -> np.ndarray:
+        (power, cross), spectrum = moments, self.spectrum
+        roots = np.sqrt(column_counts(self.torus), dtype=np.float32)
+        excess = (power + cross / (curvature + 1e-12)) / spectrum
+        excess = roots * (excess / (self.n_components * math.prod(self.torus)) - 1)
+        weights = roots * data_weight(spectrum, curvature)
+        weights.flat[0] = 0  # Frequency 0 holds the class proportions.
+        rows = (self.derivatives * weights).reshape(len(self.theta), -1)
+        # Not BLAS products, whose idle threads would spin against the other chain.
+        information = np.einsum("in,jn->ij", rows, rows).astype(float) * self.n_components / 2
+        score = np.einsum("in,n->i", rows, excess.ravel()).astype(float) * self.n_components / 2
         score -= self.precisions * (self.theta - self.first_theta)
         # An entry that presses against its limit must not hold the others back.
         stuck = np.where(score > 0, self.theta >= self.highest, self.theta <= self.lowest)
@@ -126,93 +153,60 @@ class PriorLearner:
         information += np.diag(self.precisions + _DAMPING + 1e9 * stuck)
         return _SCORING_GAIN * np.linalg.solve(information, score)
 
+    def _update_specks(self, sums: TrajectorySums, rate: float, largest: float) -> None:
+        step = np.clip(sums.speck_score / (sums.speck_information + 1), -largest, largest)
+        self.specks = float(np.clip(self.specks * math.exp(rate * step), *_SPECK_LIMITS))
+
     def _set(self, theta: np.ndarray) -> None:
         self.theta = theta
-        self.spectrum = _spectrum(self.layout.torus, theta.astype(np.float32), self.is_learning)
+        self.spectrum, self.derivatives = matern_spectrum(self.torus, theta)
+        # The field's whole variance again, so that the data can set its mean.
+        self.spectrum.flat[0] += math.exp(2 * theta[_SHARPNESS]) * math.prod(self.torus)
 
 
-@partial(jax.jit, static_argnums=0)
-def _information_and_score(
-    layout: FieldLayout,
-    chains: list[list[PackedState]],
-    theta: Array,
-    spectrum: Array,
-    curvature: float,
-) -> tuple[Array, Array]:
-    """Per component."""
-    half = Packing(layout.torus, 1)
-    spectrum, roots = half.kept(spectrum), np.sqrt(half.multiplicities)
-    data_weight = kernels.data_weight(spectrum, curvature) + 1e-12
-    n_values, excess = len(chains) * (layout.n_classes - 1) * math.prod(layout.torus), -1.0
-    for packing, *states in zip(layout.packings, *chains, strict=True):
-        power = packing.even(sum(kernels.power(state.position) for state in states))
-        cross = packing.even(sum((s.position.conj() * s.gradient).real for s in states))
-        excess += (power / spectrum - cross + cross / data_weight) / n_values
-    # Frequency 0 holds the class proportions.
-    weights = (roots * data_weight).at[(0,) * spectrum.ndim].set(0)
-    derivatives = 2, *matern_spectrum(half, theta, False)[1]
-    rows = jnp.stack([(weights * derivative).ravel() for derivative in derivatives])
-    product = partial(jnp.matmul, rows, precision="highest")
-    return product(rows.T) / 2, product((roots * excess).ravel()) / 2
+def data_weight(spectrum: np.ndarray, curvature: float) -> np.ndarray:
+    """The data's share in each frequency's posterior precision."""
+    precision = curvature * spectrum
+    return precision / (1 + precision)
 
 
-@jax.jit
-def _rescaling(old: Array, new: Array, curvature: float, scale: float) -> Array:
-    """The ratio of the posterior's spreads under two spectra. ``scale`` applies in full."""
-    return scale * jnp.sqrt(
-        (new / scale**2 / old) * (1 + curvature * old) / (1 + curvature * new / scale**2)
-    )
-
-
-@jax.jit
-def _field_mean(state: PackedState, spectrum: Array, curvature: float) -> Array:
-    """What the data say of a plane's mean: 0 if they say nothing."""
-    origin = (0,) * spectrum.ndim
-    evidence = curvature * state.position[origin] + state.gradient[origin]
-    mean = evidence / (curvature + 1 / spectrum[origin]) / spectrum.size
-    return mean if jnp.iscomplexobj(state.field) else mean.real
-
-
-@partial(jax.jit, static_argnums=0)
-def _spectrum(torus: tuple[int, ...], theta: Array, free_mean: bool) -> Array:
-    return matern_spectrum(Packing(torus, 2), theta, free_mean)[0]
-
-
-def matern_spectrum(packing: Packing, theta: Array, free_mean: bool) -> tuple[Array, list[Array]]:
-    """S, and the derivatives of log S in all of θ but the sharpness, at a packing's frequencies.
-
-    With ``free_mean``, frequency 0 gets more variance, which lets the proportions be learned.
-    """
-    torus = packing.torus
-    nu = jnp.exp(theta[_NU])
-    lengths = jnp.exp(-theta[_RATE] - theta[_STRETCHES] - theta[_NU] / 2)
+def matern_spectrum(torus: tuple[int, ...], theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """S, and on a first axis the derivatives of log S in θ, at the frequencies of ``rfftn``."""
+    nu = math.exp(theta[_NU])
+    lengths = np.exp(-theta[_RATE] - theta[_STRETCHES] - theta[_NU] / 2).tolist()
     exponent = nu + sum(size > 1 for size in torus) / 2
-    sizes = zip(torus, packing.frequencies, strict=True)
-    cycles = np.ix_(*(2 * np.fft.fftfreq(size)[:kept].astype(np.float32) for size, kept in sizes))
+    cycles = [2 * np.fft.fftfreq(size).astype(np.float32) for size in torus]
+    cycles = list(np.ix_(*cycles[:-1], cycles[-1][: torus[-1] // 2 + 1]))
     # The grid's aliases raise the highest frequencies by about 2 + 0.9 ν^−1.3. Lowering those
     # frequencies does the same at a ninth of the cost; a test holds it to the exact spectrum.
-    aliasing = jnp.log(2 + 0.9 * nu**-1.3) / (2 * exponent)
+    aliasing = math.log(2 + 0.9 * nu**-1.3) / (2 * exponent)
     waves = [
-        math.pi * lengths[axis] * x * jnp.exp(-aliasing * abs(x) ** (2 + nu))
-        for axis, x in enumerate(cycles)
+        math.pi * length * x * np.exp(-aliasing * abs(x) ** (2 + nu))
+        for length, x in zip(lengths, cycles, strict=True)
     ]
-    # The highest frequency has no sign, and the spectrum must be even.
-    mixed = 2 * math.prod(wave * (x != -1) for wave, x in zip(waves, cycles, strict=True))
-    shear, mixed = jnp.tanh(theta[_SHEAR]), mixed * (len(torus) == 2)
-    squares = sum(wave**2 for wave in waves) + shear * mixed
+    shear, mixed = math.tanh(theta[_SHEAR]), np.float32(0)
+    if len(torus) == 2:
+        # The highest frequency has no sign, and the spectrum must be even.
+        mixed = 2 * waves[0] * (cycles[0] != -1) * (waves[1] * (cycles[1] != -1))
+    squares = sum((wave**2 for wave in waves), shear * mixed)
     # The density is (1 + squares)^−exponent, and the slope is that of minus its log.
-    slope, log_base = exponent / (1 + squares), jnp.log1p(squares)
-    density = jnp.exp(-exponent * log_base)
-    density /= (packing.multiplicities * density).sum()
-    derivatives = [
-        2 * slope * squares,
-        slope * squares - nu * log_base,
-        *(slope * (2 * wave**2 + shear * mixed) for wave in waves),
-        slope * mixed * (shear**2 - 1),
-    ]
-    variance = jnp.exp(2 * theta[_SHARPNESS]) * math.prod(torus)
-    spectrum = variance * (density + ((squares == 0) & free_mean)) + kernels.LEAST_POWER
-    return spectrum, [d - (packing.multiplicities * density * d).sum() for d in derivatives]
+    slope, log_base = exponent / (1 + squares), np.log(1 + squares)
+    density = np.exp(-exponent * log_base)
+    shares = density * column_counts(torus).astype(np.float32)
+    total = float(shares.sum())
+
+    derivatives = np.empty((len(theta), *density.shape), np.float32)
+    derivatives[_RATE] = 2 * slope * squares
+    derivatives[_NU] = derivatives[_RATE] / 2 - nu * log_base
+    for row, wave in zip(derivatives[_STRETCHES], waves, strict=True):
+        np.multiply(slope, 2 * wave**2 + shear * mixed, out=row)
+    derivatives[_SHEAR] = slope * (mixed * (shear**2 - 1))
+    # The sharpness alone changes the variance.
+    others = derivatives[_RATE:].reshape(len(theta) - 1, -1)
+    others -= np.einsum("in,n->i", others, shares.ravel())[:, None] / total
+    derivatives[_SHARPNESS] = 2
+    variance = math.exp(2 * theta[_SHARPNESS]) * math.prod(torus)
+    return variance / total * density + LEAST_POWER, derivatives
 
 
 def _simplified(theta: np.ndarray) -> np.ndarray:
@@ -223,16 +217,3 @@ def _simplified(theta: np.ndarray) -> np.ndarray:
         if np.ptp(theta[_STRETCHES]) < _NEGLIGIBLE_STRETCH:
             theta[_RATE], theta[_STRETCHES] = theta[_RATE] + theta[_STRETCHES].mean(), 0
     return theta
-
-
-def as_model(theta: np.ndarray, mean: np.ndarray, specks: float = 0.0) -> gum.GUM:
-    """The GUM with σ = 1 whose logits have these hyperparameters and this mean."""
-    sharpness, rate, nu = np.exp(theta[:3])
-    kappas = rate * math.sqrt(nu) * np.exp(theta[_STRETCHES])
-    covariance = Matern(tuple(kappas) if np.ptp(kappas) else kappas[0], nu)
-    if shear := math.tanh(theta[_SHEAR]):
-        squares, axes = np.linalg.eigh([[1, shear], [shear, 1]] / np.outer(kappas, kappas))
-        covariance = Matern(tuple(squares**-0.5), nu, angle=math.atan(axes[1, 0] / axes[0, 0]))
-    n_classes = len(mean) + 1
-    c = gum.softness(sharpness, n_classes)
-    return gum.GUM(n_classes, covariance, mean / sharpness, c=c, specks=specks)

@@ -4,29 +4,21 @@
 Unlike the pseudo-likelihood of sampled labels, that does not ask the truth to be a Potts field.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import math
+from collections.abc import Iterator, Sequence
+from typing import Literal, NamedTuple
 
-import jax
 import numpy as np
 
-from gumfield._support.progress import counted
-from gumfield.posterior.segmentation.chains import (
-    ChainOutput,
-    Chains,
-    ChainSettings,
-    Refit,
-    compiled,
-    philox_keys,
-)
+from gumfield.posterior.segmentation.chains import Chain, ChainSettings, Refit
 from gumfield.potts import Potts
-from gumfield.samplers import philox
-from gumfield.samplers.potts import conditional, external
-from gumfield.samplers.potts.sublattices import Lattice
+from gumfield.samplers.potts import external
+from gumfield.samplers.potts.sublattices import OUTSIDE
 
 
 class _GibbsSchedule(NamedTuple):
-    n_chains: int
+    #: The maps that a chain sweeps side by side, which makes it stick less to one of them.
+    n_maps: int
     #: Sweeps per stage of the warm-up, per half of the run, and per β that is scored.
     stage: int
     half: int
@@ -34,8 +26,8 @@ class _GibbsSchedule(NamedTuple):
 
 
 # The constants here were set by judgement; docs/beyond.md measures the errors that they leave.
-_USUAL = _GibbsSchedule(n_chains=4, stage=8, half=50, trial=30)
-_FAST = _GibbsSchedule(n_chains=2, stage=3, half=20, trial=10)
+_USUAL = _GibbsSchedule(n_maps=2, stage=8, half=50, trial=30)
+_FAST = _GibbsSchedule(n_maps=1, stage=3, half=20, trial=10)
 # The stages of the warm-up, and those over which β rises to its value.
 _STAGES, _RISING_STAGES = 12, 9
 # All values of β are for 8 neighbours. Those that are scored run from 0.1 to 1.9, which spans
@@ -45,118 +37,113 @@ _LADDER = 0.2 * 1.25 ** np.arange(-3, 11)
 _MOBILE_BETA = 0.3
 # An image's classes are learned under this β, before its own is known.
 _TYPICAL_BETA = 0.7
-
-_to_planes = jax.jit(Lattice.planes, static_argnums=0)
-_to_image = jax.jit(Lattice.image, static_argnums=0)
-
-
-def run(
-    rng: np.random.Generator,
-    likelihood: np.ndarray,
-    prior: Potts | None,
-    settings: ChainSettings,
-    refit: Refit | None,
-) -> ChainOutput:
-    """Without a prior, two chains of their own first learn its β."""
-    schedule, n_classes, trial_sweeps = _FAST if settings.fast else _USUAL, len(likelihood), 0
-    if prior is None:
-        typical = Potts(n_classes, _TYPICAL_BETA)
-        trial = PottsChains(rng, likelihood, typical, settings, schedule._replace(n_chains=2))
-        if refit:
-            trial.warm_up(iter(range(_STAGES)), refit)
-        prior, trial_sweeps = Potts(n_classes, trial.best_beta()), trial.n_steps
-    output = PottsChains(rng, likelihood, prior, settings, schedule).run(refit)
-    return output._replace(n_steps=output.n_steps + trial_sweeps)
+# The score of a β is the log of a mean, which fewer maps than this would bias.
+_SCORED_MAPS = 2
 
 
-class PottsChains(Chains):
-    """They start from each site's likeliest class. An iteration is a sweep."""
+class PottsChain(Chain):
+    """Its maps start from each site's likeliest class. An iteration is a sweep of each."""
 
-    bytes_per_value, iterations_per_map, iterations_per_stage = 80, 10, 25
-    prior: Potts
+    bytes_per_value, iterations_per_map, iterations_per_stage = 48, 10, 25
 
     def __init__(
         self,
         rng: np.random.Generator,
         likelihood: np.ndarray,
-        prior: Potts,
+        prior: Potts | Literal["potts"],
         settings: ChainSettings,
-        schedule: _GibbsSchedule,
+        n_threads: int = 1,
     ) -> None:
-        super().__init__([philox_keys(rng)] * schedule.n_chains, likelihood.shape, settings)
-        self.prior, self.schedule, self.n_sweeps = prior, schedule, 0
-        self.n_warm_up, self.half_length = _STAGES, settings.length(schedule.half)
-        self.lattice = Lattice(likelihood.shape[1:], False, prior.neighbors)
-        # The jitter breaks ties at random, as among the classes of a site with no data.
-        jitters = (1 + 1e-3 * rng.random(likelihood.shape, np.float32) for _ in self.keys)
-        starts = ((likelihood * jitter).argmax(axis=0).astype(np.uint8) for jitter in jitters)
-        self.planes = [_to_planes(self.lattice, start) for start in starts]
-        self._set_likelihood(likelihood)
-        self._clear()
+        super().__init__(rng, likelihood, prior, settings, n_threads)
+        self.schedule = _FAST if settings.fast else _USUAL
+        self.n_warm_up = _STAGES + (0 if isinstance(prior, Potts) else len(_LADDER))
+        self.half_length = settings.length(self.schedule.half)
+        self.neighbors = prior.neighbors if isinstance(prior, Potts) else 8
 
-    def warm_up(self, stages: Iterator[int], refit: Refit | None) -> None:
-        """β rises by stages, since a chain that starts cold keeps the noise's islands."""
-        beta, n_sweeps = self.prior.beta, self.settings.length(self.schedule.stage)
-        first_beta = min(beta, _MOBILE_BETA * 8 / self.lattice.neighbors)
-        for stage in stages:
-            risen = min(stage / _RISING_STAGES, 1)
-            self._sweep(first_beta ** (1 - risen) * beta**risen, n_sweeps)
+    @staticmethod
+    def torus_of(prior: object, grid: tuple[int, ...]) -> None:
+        return None
+
+    @staticmethod
+    def pooled(priors: Sequence[Potts]) -> Potts:
+        if all(prior is priors[0] for prior in priors):
+            return priors[0]
+        return Potts(priors[0].n_classes, math.prod(p.beta for p in priors) ** (1 / len(priors)))
+
+    def warm_up(self, refit: Refit | None) -> Iterator[None]:
+        if not isinstance(self.prior, Potts):
+            self._start(_SCORED_MAPS)
             if refit:
-                self._set_likelihood(refit(self.take_sums().mean(axis=0)))
-        self._clear()
+                for _ in self._raise_beta(_TYPICAL_BETA, refit):
+                    pass
+            yield from self._learn_beta()
+        self._start(self.schedule.n_maps)
+        yield from self._raise_beta(self.prior.beta, refit)
 
     def advance(self, n_iterations: int) -> None:
         self._sweep(self.prior.beta, n_iterations)
 
     def take_sums(self) -> np.ndarray:
-        sums = self._by_site([sums.probabilities for sums in self.sums])
-        self._clear()
-        return sums / sums.sum(axis=1, keepdims=True)
+        sums, self.sums = self.sums, np.zeros_like(self.sums)
+        return external.by_site(sums, self.likelihood.shape[1:])
 
-    def draw_maps(self) -> list[np.ndarray]:
-        return [np.asarray(_to_image(self.lattice, planes)) for planes in self.planes]
+    def draw_map(self) -> np.ndarray:
+        self.maps = [*self.maps[1:], self.maps[0]]
+        return external.by_site(self.maps[0], self.likelihood.shape[1:])
 
-    def best_beta(self) -> float:
+    def _start(self, n_maps: int) -> None:
+        # The jitter breaks ties at random, as among the classes of a site with no data.
+        jitters = (self.rng.random(self.likelihood.shape, np.float32) for _ in range(n_maps))
+        starts = ((self.likelihood * (1 + 1e-3 * jitter)).argmax(axis=0) for jitter in jitters)
+        self.maps = [external.by_colour(start.astype(np.uint8), OUTSIDE) for start in starts]
+        self._set_likelihood(self.likelihood)
+        self.sums = np.zeros_like(self.by_colour)
+
+    def _raise_beta(self, beta: float, refit: Refit | None) -> Iterator[None]:
+        """By stages, since a map that starts cold keeps the noise's islands."""
+        first_beta = min(beta, _MOBILE_BETA * 8 / self.neighbors)
+        for stage in range(_STAGES):
+            risen = min(stage / _RISING_STAGES, 1)
+            n_sweeps = self.settings.length(self.schedule.stage)
+            self._sweep(first_beta ** (1 - risen) * beta**risen, n_sweeps)
+            if refit:
+                sums = self.take_sums()
+                self._set_likelihood(refit(sums / sums.sum(axis=0)))
+            yield
+        self.sums[:] = 0
+
+    def _learn_beta(self) -> Iterator[None]:
         """Climb the ladder until the score has fallen twice, and take the top of a parabola.
 
         The score is the mean over the sites of log p(a site's data | all other data).
         """
         scores: list[float] = []
         n_sweeps = self.settings.length(self.schedule.trial)
-        for beta in counted(_LADDER, len(_LADDER), "beta", self.settings.progress):
+        for beta in _LADDER:
             self._sweep(beta, n_sweeps // 2)
-            self._clear()
-            self._sweep(beta, n_sweeps)
-            surprise = self._by_site([sums.surprise for sums in self.sums]).mean(axis=0)
+            surprise = external.by_site(self._sweep(beta, n_sweeps), self.likelihood.shape[1:])
             scores.append(-np.log(surprise).mean(dtype=np.float64))
+            yield
             if np.argmax(scores) < len(scores) - 2:
                 break
-        best = int(np.argmax(scores))
-        if not 0 < best < len(scores) - 1:
-            return float(_LADDER[best])
-        below, top, above = scores[best - 1 : best + 2]
-        shift = (above - below) / (2 * (2 * top - below - above))
-        return float(_LADDER[best] * (_LADDER[1] / _LADDER[0]) ** shift)
+        best, shift = int(np.argmax(scores)), 0.0
+        if 0 < best < len(scores) - 1:
+            below, top, above = scores[best - 1 : best + 2]
+            shift = (above - below) / (2 * (2 * top - below - above))
+        beta = _LADDER[best] * (_LADDER[1] / _LADDER[0]) ** shift
+        self.prior = Potts(len(self.likelihood), float(beta))
 
-    def _sweep(self, beta: float, n_sweeps: int) -> None:
-        table = conditional.weight_table(float(beta))
-        sweeps = compiled(external.sweeps, self.one_core, static_argnums=0, donate_argnums=(1, 2))
-
-        def move(chain: int) -> None:
-            stream = philox.Stream(self.keys[chain], chain, self.n_sweeps)
-            state = self.planes[chain], self.sums[chain]
-            state = sweeps(self.lattice, *state, self.likelihood, table, stream, n_sweeps)
-            self.planes[chain], self.sums[chain] = jax.block_until_ready(state)
-
-        self.side_by_side(move)
-        self.n_sweeps += n_sweeps
-        self.n_steps += n_sweeps * len(self.keys)
+    def _sweep(self, beta: float, n_sweeps: int) -> np.ndarray:
+        """Returns the surprise, summed over the sweeps and the maps."""
+        surprises = []
+        for index, labels in enumerate(self.maps):
+            self.maps[index], probabilities, surprise = external.sweeps(
+                self.new_key(), labels, self.by_colour, beta, self.neighbors, n_sweeps
+            )
+            self.sums += probabilities
+            surprises.append(surprise)
+        self.n_steps += n_sweeps * len(self.maps)
+        return np.sum(surprises, axis=0)
 
     def _set_likelihood(self, likelihood: np.ndarray) -> None:
-        self.likelihood = jax.device_put(external.by_colour(likelihood, 1))
-
-    def _clear(self) -> None:
-        self.sums = [external.zero_sums(self.likelihood) for _ in self.keys]
-
-    def _by_site(self, sums: list[jax.Array]) -> np.ndarray:
-        return np.array([external.by_site(np.asarray(part), self.lattice.shape) for part in sums])
+        self.likelihood, self.by_colour = likelihood, external.by_colour(likelihood, 1)

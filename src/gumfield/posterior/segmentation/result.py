@@ -10,17 +10,10 @@ import numpy as np
 from gumfield.dgum import DGUM
 from gumfield.errors import CalibrationWarning, ConvergenceWarning
 from gumfield.messages import keyword
-from gumfield.posterior.segmentation.chains import ChainOutput
+from gumfield.posterior.segmentation.inference import Posterior
 from gumfield.posterior.segmentation.tuning import TunedPosterior
 from gumfield.potts import Potts
 
-# Chains that are worth fewer independent maps than this add over 15% to the Brier score.
-_FEWEST_MAPS = 6
-# The other limits were set by judgement. The expected error may change by this share between the
-# halves of a run, and the Metropolis test, which aims at 70%, may pass as few as the second.
-_MOST_DRIFT, _LEAST_ACCEPTANCE = 0.2, 0.3
-# Doubts that add up to fewer sites than this are too few to judge by.
-_FEWEST_SITES = 20
 # Above this correlation between neighbours' errors, the expected error is much too low.
 _MOST_CORRELATION = 0.1
 # Log-likelihood ratios beyond this all say the same, and would let a few sites decide.
@@ -34,7 +27,7 @@ class Diagnostics:
     #: What is wrong, each with its remedy. These are also raised as warnings.
     warnings: tuple[str, ...]
     #: The standard deviation of a probability from seed to seed, as a root mean square over the
-    #: classes and the sites with data. Above 128² sites it takes what was learned as fixed.
+    #: classes and the sites with data.
     monte_carlo_error: float
     #: The correlation of the data's errors between neighbours. The model takes it to be 0.
     residual_correlation: float
@@ -83,9 +76,9 @@ class Segmentation:
 
 
 class PosteriorEstimate(NamedTuple):
-    """One run from the data to the chains' output, with all that it learned on the way."""
+    """One run from the data to the posterior, with all that it learned on the way."""
 
-    output: ChainOutput
+    posterior: Posterior
     log_likelihood: np.ndarray
     #: Reasons to distrust the probabilities that came up so far.
     doubts: tuple[str, ...] = ()
@@ -93,24 +86,13 @@ class PosteriorEstimate(NamedTuple):
     means: np.ndarray | None = None
     covariances: np.ndarray | None = None
 
-    def probabilities(self, chain: int | None = None) -> np.ndarray:
-        """From all chains, or from one alone."""
-        sums = self.output.sums if chain is None else self.output.sums[:, chain, None]
-        probabilities = self.output._replace(sums=sums).probabilities
-        return self.tuned.calibrate(probabilities) if self.tuned else probabilities
 
-
-def summarise(runs: list[PosteriorEstimate], missing: np.ndarray, n_samples: int) -> Segmentation:
-    """The result of the first run, with its warnings. Another run serves only to check it."""
-    estimate = runs[0]
-    output, tuned, probabilities = estimate.output, estimate.tuned, estimate.probabilities()
-    counted = missing if missing.all() else ~missing
-    error, unsettled = _monte_carlo_error(runs, counted), _unsettled(output, counted)
-    if len(runs) > 1 and not unsettled:
-        unsettled = _unrepeatable(probabilities[:, counted], error)
+def summarise(estimate: PosteriorEstimate, missing: np.ndarray) -> Segmentation:
+    """The result, with its warnings."""
+    posterior, tuned = estimate.posterior, estimate.tuned
     doubts = list(estimate.doubts)
     correlation, is_correlated = _residual_correlation(
-        estimate.log_likelihood, output.samples[-1], ~missing
+        estimate.log_likelihood, posterior.drawn, ~missing
     )
     if is_correlated and not tuned:
         doubts.append(
@@ -119,89 +101,31 @@ def summarise(runs: list[PosteriorEstimate], missing: np.ndarray, n_samples: int
             "a learned prior smooths too little. Give some true labels as "
             f"{keyword('true_labels')}, to choose and calibrate the prior on them."
         )
-    for message in unsettled:
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+    for message in posterior.faults:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     for message in doubts:
-        warnings.warn(message, CalibrationWarning, stacklevel=4)
+        warnings.warn(message, CalibrationWarning, stacklevel=3)
 
     diagnostics = Diagnostics(
-        warnings=(*unsettled, *doubts),
-        monte_carlo_error=error,
+        warnings=(*posterior.faults, *doubts),
+        monte_carlo_error=posterior.monte_carlo_error,
         residual_correlation=correlation,
         held_out_error=tuned.held_out_error if tuned else None,
-        acceptance=output.acceptance,
-        n_steps=sum(run.output.n_steps + (run.tuned.n_steps if run.tuned else 0) for run in runs),
-        torus=output.torus,
+        acceptance=posterior.acceptance,
+        n_steps=posterior.n_steps + (tuned.n_steps if tuned else 0),
+        torus=posterior.torus,
     )
     return Segmentation(
-        labels=probabilities.argmax(axis=0).astype(np.uint8),
-        probabilities=probabilities,
-        expected_error=float(np.mean((1 - probabilities.max(axis=0))[counted], dtype=np.float64)),
-        prior=output.prior,
+        labels=posterior.labels,
+        probabilities=posterior.probabilities,
+        expected_error=posterior.expected_error,
+        prior=posterior.prior,
         weight=tuned.best.weight if tuned else 1.0,
         diagnostics=diagnostics,
-        samples=output.samples[-n_samples:] if n_samples else None,
+        samples=posterior.samples,
         means=estimate.means,
         covariances=estimate.covariances,
     )
-
-
-def _monte_carlo_error(runs: list[PosteriorEstimate], counted: np.ndarray) -> float:
-    """The variance between runs is that between their chains, plus that of what they learn.
-
-    Two runs show the sum. It cannot be less than the first part, which all their chains show.
-    """
-
-    def variance(replicates: list[np.ndarray]) -> float:
-        return float(np.var(replicates, axis=0, ddof=1).mean(axis=0)[counted].mean(dtype=float))
-
-    n_chains = runs[0].output.sums.shape[1]
-    of_chains = [variance([run.probabilities(chain) for chain in range(n_chains)]) for run in runs]
-    of_runs = variance([run.probabilities() for run in runs]) if len(runs) > 1 else 0.0
-    return math.sqrt(max(np.mean(of_chains) / n_chains, of_runs))
-
-
-def _unrepeatable(probabilities: np.ndarray, monte_carlo_error: float) -> list[str]:
-    """A warning if runs differ by more than two maps from one posterior would."""
-    doubt = (probabilities * (1 - probabilities)).sum(dtype=np.float64)
-    if monte_carlo_error**2 * probabilities.size <= doubt + _FEWEST_SITES:
-        return []
-    return [
-        "A second run, with other random numbers, came to another answer: its probabilities differ "
-        f"by {math.sqrt(2) * monte_carlo_error:.2f} in the root mean square. Give a few sites of "
-        f"each class as {keyword('known')}, or try another number of classes."
-    ]
-
-
-def _unsettled(output: ChainOutput, counted: np.ndarray) -> list[str]:
-    """What is wrong with the chains, at the sites that count."""
-    # A boolean index would put the sites first in memory, and make the sums below ten times slower.
-    sums = output.sums.reshape(*output.sums.shape[:3], -1)
-    halves, chains = (sums.mean(axis=axis).compress(counted.ravel(), axis=2) for axis in (1, 0))
-    for probabilities in (halves, chains):
-        probabilities /= probabilities.sum(axis=1, keepdims=True)
-    mean = chains.mean(axis=0)
-    # Both are summed over the sites. The first is the variance of a single map.
-    doubt = float((mean * (1 - mean)).sum(dtype=np.float64))
-    variance = float(chains.var(axis=0, ddof=1).sum(dtype=np.float64)) / len(chains)
-    early_errors, late_errors = ((1 - half.max(axis=0)).sum(dtype=np.float64) for half in halves)
-    remedy = f"Raise {keyword('effort')}, and do without {keyword('fast', True)}."
-    faults = []
-    if _FEWEST_SITES < doubt < _FEWEST_MAPS * variance:
-        faults.append(
-            f"The chains disagree: they are worth only {doubt / variance:.1f} independent maps, so "
-            f"the probabilities are noisy and too sure. {remedy}"
-        )
-    # Doubtful sites come in patches, so their number varies much more than a Poisson count.
-    chance = 10 * math.sqrt(doubt + _FEWEST_SITES)
-    if abs(early_errors - late_errors) > _MOST_DRIFT * doubt + chance:
-        faults.append(
-            "The chains are still drifting: the expected number of errors went from "
-            f"{early_errors:,.0f} to {late_errors:,.0f} between the halves of the run. {remedy}"
-        )
-    if output.acceptance is not None and output.acceptance < _LEAST_ACCEPTANCE:
-        faults.append(f"Only {output.acceptance:.0%} of the trajectories were accepted. {remedy}")
-    return faults
 
 
 def _residual_correlation(

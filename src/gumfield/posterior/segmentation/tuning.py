@@ -21,8 +21,10 @@ from scipy import ndimage, optimize, special
 from gumfield._support.progress import counted
 from gumfield._support.scores import brier
 from gumfield.dgum import DGUM
-from gumfield.posterior.segmentation.chains import UNKNOWN, ChainOutput, ChainSettings
+from gumfield.posterior.segmentation.chains import UNKNOWN, ChainSettings
 from gumfield.posterior.segmentation.gum_learning import Hyperparameters
+from gumfield.posterior.segmentation.inference import Posterior
+from gumfield.posterior.segmentation.tiling import Window
 from gumfield.potts import Potts
 
 TrialPrior = DGUM | Potts | Hyperparameters | Literal["potts"] | None
@@ -79,8 +81,8 @@ class _Tempering(NamedTuple):
 
 class TunedPosterior(NamedTuple):
     best: Trial
-    #: From the chains' probabilities on the whole grid to calibrated ones.
-    calibrate: Callable[[np.ndarray], np.ndarray]
+    #: From the chains' probabilities in a window to calibrated ones.
+    calibrate: Callable[[Window, np.ndarray], np.ndarray]
     held_out_error: float
     n_labels: int
     n_steps: int
@@ -96,7 +98,7 @@ class TunedPosterior(NamedTuple):
 
 def tune(
     rng: np.random.Generator,
-    run_chains: Callable[[np.random.Generator, np.ndarray, Trial, ChainSettings], ChainOutput],
+    run_chains: Callable[[np.random.Generator, np.ndarray, Trial, ChainSettings], Posterior],
     log_likelihood: np.ndarray,
     known: np.ndarray,
     true_labels: np.ndarray,
@@ -137,8 +139,9 @@ def tune(
     winner = int(np.argmin(list(map(score, predictions))))
     tempering = _fit_tempering(predictions[winner], supports, labels)
 
-    def calibrate(probabilities: np.ndarray) -> np.ndarray:
-        return np.where(known == UNKNOWN, tempering(probabilities, all_supports), probabilities)
+    def calibrate(window: Window, probabilities: np.ndarray) -> np.ndarray:
+        tempered = tempering(probabilities, all_supports[:, *window])
+        return np.where(known[window] == UNKNOWN, tempered, probabilities)
 
     error = float(np.mean(predictions[winner].argmax(axis=0) != labels))
     return TunedPosterior(finalists[winner], calibrate, error, len(labels), n_steps)

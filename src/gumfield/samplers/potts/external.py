@@ -2,31 +2,29 @@
 
 The sweep also sums the conditional probabilities that it draws from, which estimate the marginals
 with much less noise than counts of labels do.
+
+A *colour* is the sites of one parity of row and of column, no two of which are neighbours. On a CPU
+the sweeps run in ``src/native/segmentation``, and the JAX version here makes the same draws.
 """
 
-from functools import partial, reduce
-from typing import NamedTuple
+import itertools
+import math
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gumfield.samplers import philox
-from gumfield.samplers.fusion import isolated
+from gumfield.samplers import native, philox
 from gumfield.samplers.potts import conditional
-from gumfield.samplers.potts.conditional import Table
-from gumfield.samplers.potts.sublattices import Colour, Lattice
+from gumfield.samplers.potts.sublattices import OUTSIDE, neighbor_offsets
+
+# Above this β the weights would overflow, and no draw would change.
+_LARGEST_BETA = 20.0
 
 
-class SweepSums(NamedTuple):
-    """Over sweeps, in the layout of ``by_colour``."""
-
-    probabilities: Array
-    #: Of 1 / p(a site's data | its neighbours), whose mean is 1 / p(its data | all other data).
-    surprise: Array
-
-
-def by_colour(values: np.ndarray, fill: float) -> np.ndarray:
+def by_colour(values: np.ndarray, fill: float | np.uint8) -> np.ndarray:
     """From (…, height, width) to (2, 2, …, half the height, half the width)."""
     *leading, height, width = values.shape
     padding = [(0, 0)] * len(leading) + [(0, height % 2), (0, width % 2)]
@@ -42,60 +40,53 @@ def by_site(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return split.reshape(*leading, 2 * height, 2 * width)[..., : shape[0], : shape[1]]
 
 
-def zero_sums(likelihood: Array) -> SweepSums:
-    shapes = likelihood.shape, (2, 2, 1, *likelihood.shape[3:])
-    return SweepSums(*(jax.device_put(np.zeros(shape, np.float32)) for shape in shapes))
-
-
 def sweeps(
-    lattice: Lattice,
-    planes: Array,
-    sums: SweepSums,
-    likelihood: Array,
-    table: Table,
-    stream: philox.Stream,
+    key: np.ndarray,
+    labels: np.ndarray,
+    likelihood: np.ndarray,
+    beta: float,
+    neighbors: int,
     n_sweeps: int,
-) -> tuple[Array, SweepSums]:
-    """Sweeps of a lattice with free borders, numbered from the stream's step on.
+) -> list[np.ndarray]:
+    """Sweep a lattice with free borders. All arrays are laid out ``by_colour``.
 
-    ``likelihood`` comes from ``by_colour``, and is at most 1.
+    Beyond the grid, the labels are ``OUTSIDE``. Each site's largest likelihood is 1.
+
+    Returns:
+        The new labels, and two sums over the sweeps: of the probabilities, and of the *surprise*,
+        1 / p(a site's data | its neighbours), whose mean is 1 / p(its data | all other data).
     """
-    n_classes = likelihood.shape[2]
+    factor = np.array(math.exp(min(beta, _LARGEST_BETA)), np.float32)
+    if not native.is_enabled():
+        return list(jax.device_get(_in_jax(key, labels, likelihood, factor, neighbors, n_sweeps)))
+    types = [(labels.shape, np.uint8), (likelihood.shape, np.float32), (labels.shape, np.float32)]
+    operands = key, labels, likelihood, factor, np.array([neighbors, n_sweeps], np.int32)
+    return native.run("sweeps", operands, types, n_threads=1)
 
-    def update(
-        shape: tuple[int, ...], step: Array, state: tuple[Array, SweepSums], colour: Colour
-    ) -> tuple[tuple[Array, SweepSums], None]:
-        planes, sums = state
-        corner = (colour.start[0] - 1, colour.start[1] - 1, *[np.int32(0)] * 3)
 
-        def window(array: Array) -> Array:
-            sizes = (1, 1, array.shape[2], *shape)
-            return lax.dynamic_slice(array, corner, sizes, allow_negative_indices=False)
+@partial(jax.jit, static_argnames="neighbors")
+def _in_jax(
+    key: Array, labels: Array, likelihood: Array, factor: Array, neighbors: int, n_sweeps: int
+) -> tuple[Array, ...]:
+    n_classes, height, width = likelihood.shape[2:]
+    classes = jnp.arange(n_classes, dtype=np.uint8)[:, None, None]
+    cells = jnp.arange(height * width).reshape(height, width)
 
-        def added(old: Array, new: Array) -> Array:
-            return lax.dynamic_update_slice(
-                old, window(old) + new, corner, allow_negative_indices=False
-            )
+    def sweep(index: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        labels, probabilities, surprise = state
+        words = philox.philox(philox.round_keys(key), jnp.broadcast_arrays(cells, index, 0, 0))
+        for word, colour in zip(words, itertools.product((0, 1), repeat=2), strict=True):
+            bordered = jnp.pad(labels, [(0, 0), (0, 0), (1, 1), (1, 1)], constant_values=OUTSIDE)
+            weights = jnp.full((n_classes, height, width), 1 / (factor * factor) ** 2)
+            for y, x in np.add(neighbor_offsets(neighbors), colour) + 2:
+                neighbor = bordered[y % 2, x % 2, y // 2 :, x // 2 :][:height, :width]
+                weights = jnp.where(neighbor == classes, weights * factor, weights)
+            joint = weights * likelihood[colour]
+            drawn = conditional.choose(list(joint), philox.uniform(word)).astype(np.uint8)
+            labels = labels.at[colour].set(jnp.where(labels[colour] == OUTSIDE, OUTSIDE, drawn))
+            probabilities = probabilities.at[colour].add(joint / joint.sum(axis=0))
+            surprise = surprise.at[colour].add(weights.sum(axis=0) / joint.sum(axis=0))
+        return labels, probabilities, surprise
 
-        def prior(planes: Array, colour: Colour, table: Table) -> Array:
-            classes = lax.broadcasted_iota(np.uint8, (1, 1, n_classes, *shape), 2)
-            neighbors = lattice.neighbor_labels(planes, colour, shape)
-            matches = [(labels[None] == classes).astype(np.uint8) for labels in neighbors]
-            counts = reduce(lax.add, matches)
-            return conditional.weight_of(counts, table)
-
-        weights = isolated(prior, planes, colour, table)
-        joint = weights * window(likelihood)
-        words = philox.draw_array(stream._replace(step=step, part=colour.number), shape)
-        labels = conditional.choose(list(joint[0, 0]), philox.uniform(words)).astype(np.uint8)
-        scale = (1 / reduce(lax.add, list(joint[0, 0])))[None, None, None]
-        surprise = scale * reduce(lax.add, list(weights[0, 0]))[None, None, None]
-        sums = SweepSums(added(sums.probabilities, joint * scale), added(sums.surprise, surprise))
-        return (lattice.write(planes, colour, labels), sums), None
-
-    def sweep(index: Array, state: tuple[Array, SweepSums]) -> tuple[Array, SweepSums]:
-        for shape, colours in lattice.colour_groups():
-            state, _ = lax.scan(partial(update, shape, index + stream.step), state, colours)
-        return state
-
-    return lax.fori_loop(0, n_sweeps, sweep, (planes, sums))
+    start = labels, jnp.zeros_like(likelihood), jnp.zeros(labels.shape, np.float32)
+    return lax.fori_loop(0, n_sweeps, sweep, start)

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 
 from gumfield._support import progress
@@ -12,3 +15,15 @@ def test_timed_work_keeps_the_spelling_of_keywords():
 def test_timed_work_keeps_the_callers_jax_settings():
     with jax.enable_x64():
         assert progress.timed("fitting", lambda: jax.numpy.zeros(1).dtype, shown=True) == "float64"
+
+
+def test_a_bar_leaves_no_thread_behind_and_multiprocessing_alone():
+    code = """
+import multiprocessing, threading
+from gumfield._support import progress
+for shown in (False, True):
+    progress.timed("fitting", lambda: list(progress.counted(range(3), 3, "tile", shown)), shown)
+multiprocessing.set_start_method("spawn")
+assert threading.active_count() == 1
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

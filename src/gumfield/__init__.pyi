@@ -2,6 +2,7 @@ from . import maps as maps
 from . import stats as stats
 from .covariance import Covariance as Covariance
 from .covariance import Matern as Matern
+from .covariance import Microscale as Microscale
 from .covariance import SquaredExponential as SquaredExponential
 from .covariance import Sum as Sum
 from .dgum import DGUM as DGUM

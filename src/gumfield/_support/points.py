@@ -31,7 +31,7 @@ def labelled(
     places = coordinates(points, ndim, rows)
     numbers = _row_numbers(rows, len(places))
     classes = _labels(labels, numbers)
-    first = _first_at_same_place(places)
+    first = first_at_same_place(places)
     clashes = np.flatnonzero(classes != classes[first])
     if len(clashes):
         one, other = first[clashes[0]], clashes[0]
@@ -127,7 +127,7 @@ def _is_missing(value: object) -> bool:
     return value is None or same is False or same is np.False_ or type(value).__name__ == "NAType"
 
 
-def _first_at_same_place(places: np.ndarray) -> np.ndarray:
+def first_at_same_place(places: np.ndarray) -> np.ndarray:
     """For each point, the index of the first one at its place."""
     levels = np.empty(places.shape, np.intp)
     for axis, column in enumerate(places.T):

@@ -1,6 +1,5 @@
 """``gumfield fill``."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -8,18 +7,8 @@ from typer import Argument, Option
 from typer.models import OptionInfo
 
 from gumfield import maps
-from gumfield.cli import options, parsing
+from gumfield.cli import options, parsing, tables
 from gumfield.tasks.arguments import refuse, stated
-
-
-class Vertical(StrEnum):
-    elevation = "elevation"
-    depth = "depth"
-
-
-class Decimal(StrEnum):
-    point = "point"
-    comma = "comma"
 
 
 def _text(metavar: str, help: str) -> OptionInfo:
@@ -28,7 +17,7 @@ def _text(metavar: str, help: str) -> OptionInfo:
 
 def fill(
     source: Annotated[
-        Path, Argument(metavar="INPUT", help="A map with gaps, or a table of points.")
+        Path, Argument(metavar="INPUT", help="A map with gaps, or a table of points or of logs.")
     ],
     output: Annotated[Path | None, options.OUTPUT] = None,
     n_samples: options.NSamples = None,
@@ -48,23 +37,39 @@ def fill(
         Path | None, _text("MAP", "Fill this raster's cells, but not its no-data.")
     ] = None,
     cell_size: Annotated[
-        str | None, _text("SIZE", "Points: in their units. Also x=50,y=50,z=1 or 50,1.")
+        str | None,
+        _text("SIZE", "Table: the size of the cells, in its units. Also x=50,y=50,z=1 or 50,1."),
     ] = None,
     bounds: Annotated[
-        str | None, _text("LIMITS", "Points: XMIN,YMIN,XMAX,YMAX; in 3D with ZMIN and ZMAX.")
+        str | None,
+        _text("LIMITS", "Table: cover XMIN,YMIN,XMAX,YMAX, or XMIN,YMIN,ZMIN,XMAX,YMAX,ZMAX."),
     ] = None,
-    crs: Annotated[str | None, _text("CODE", "Points: their CRS, such as EPSG:32632.")] = None,
-    coordinates: Annotated[
-        str | None, _text("X,Y[,Z]", "Points: the columns, by heading or number.")
+    crs: tables.Crs = None,
+    area: Annotated[
+        Path | None, _text("POLYGON", "Fill only within this GeoPackage, shapefile or GeoJSON.")
     ] = None,
-    class_column: Annotated[str | None, _text("COLUMN", "Points: the codes or names.")] = None,
-    well_column: Annotated[str | None, _text("COLUMN", "Points: the name of each well.")] = None,
-    vertical: Annotated[
-        Vertical | None, Option(case_sensitive=False, help="Points: what z measures.")
+    ground: Annotated[
+        str | None,
+        _text("RASTER", "Logs: leave the air above these heights empty. Or give the word collars."),
     ] = None,
-    decimal: Annotated[
-        Decimal | None, Option(case_sensitive=False, help="Points: the decimal mark.")
+    covariates: Annotated[
+        list[Path] | None,
+        Option(
+            "--covariate",
+            metavar="RASTER",
+            help="Table: let the class shares follow this raster's bands. May be repeated.",
+        ),
     ] = None,
+    coordinates: tables.Coordinates = None,
+    class_column: tables.ClassColumn = None,
+    well_column: tables.WellColumn = None,
+    interval_columns: tables.IntervalColumns = None,
+    collars: tables.Collars = None,
+    collar_column: tables.CollarColumn = None,
+    sheet: tables.SheetName = None,
+    vertical: tables.Vertical = None,
+    decimal: tables.Decimal = None,
+    max_classes: tables.MaxClasses = None,
     gap: Annotated[
         list[float] | None, _text("CODE", "Map: fill only this code. May be repeated.")
     ] = None,
@@ -116,7 +121,9 @@ def fill(
       gumfield fill coast.tif --gap 254 --n-samples 10 -o filled.nc
       gumfield fill survey.csv --cell-size 25 --crs EPSG:32632 -o soil.tif --plot soil.png
       gumfield fill survey.csv --grid heights.tif --probabilities p.tif --most-likely best.tif
-      gumfield fill wells.csv --class-column facies --cell-size 10,1 -o facies.nc --cross-validate
+      gumfield fill pits.gpkg --grid heights.tif --area farm.gpkg --covariate bands.tif -o soil.tif
+      gumfield fill logs.csv --collars collars.csv --ground heights.tif --cell-size 50,1 -o rock.vti
+      gumfield fill wells.xlsx --class-column facies --cross-validate
     """
     refuse(
         "does not apply to fill: it moves the borders between the classes, and those must stay "
@@ -139,11 +146,10 @@ def fill(
         grid=grid,
         gap=gap or None,
         enclosed=enclosed,
-        coordinates=parsing.columns(coordinates),
-        class_column=class_column,
-        well_column=well_column,
-        vertical=vertical and vertical.value,
-        decimal=decimal and decimal.value,
+        area=area,
+        ground=ground,
+        covariates=covariates or None,
+        **tables.reading(locals()),
         nodata=nodata or None,
         variable=variable,
         window=parsing.window(window),

@@ -69,6 +69,8 @@ class Marks(NamedTuple):
     #: (N, ndim) indices of the grid, which need not be whole.
     sites: np.ndarray
     codes: np.ndarray
+    #: The number of each point's well, if they lie in wells.
+    wells: np.ndarray | None = None
 
 
 def draw_fill(

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
+import gumfield as gf
 from gumfield._support import checks
-from gumfield._support.atomic import check_outputs
+from gumfield._support.atomic import atomic_path, check_outputs
+from gumfield.io.formats import vtk
 from gumfield.io.raster import MapSpec, Metadata, Quantity
 from gumfield.io.write import MapWriter, prepare
 from gumfield.tasks.arguments import File
@@ -23,7 +25,7 @@ class Outputs:
     def __init__(self, overwrite: bool, inputs: Iterable[Path | None] = ()) -> None:
         self.files: list[Path] = []
         self._overwrite = overwrite
-        self._inputs = {path.resolve() for path in inputs if path}
+        self._inputs = [path for path in inputs if path and path.exists()]
 
     def map(self, path: File, spec: MapSpec) -> MapWriter:
         """Plan a map, which takes several numbered files if its format cannot hold a batch."""
@@ -65,13 +67,14 @@ class Outputs:
         return path
 
     def _check_distinct(self, paths: Iterable[Path]) -> None:
-        planned = {path.resolve() for path in self.files}
+        # Windows and macOS take names that differ only in case for one file.
+        planned = {str(path.resolve()).casefold() for path in self.files}
         for path in paths:
-            if path.resolve() in self._inputs:
+            if path.exists() and any(map(path.samefile, self._inputs)):
                 raise ValueError(
                     f"{path} is an input, and would be overwritten; choose another name"
                 )
-            if path.resolve() in planned:
+            if str(path.resolve()).casefold() in planned:
                 raise ValueError(f"{path} is named for two outputs; give each a name of its own")
 
 
@@ -92,6 +95,26 @@ class UncertaintyWriter:
             self.probabilities.write(stack, {**metadata, "class_codes": codes})
         if self.entropy:
             self.entropy.write(entropy_of(stack), metadata)
+
+
+def write_with_uncertainty(
+    writer: MapWriter,
+    maps: np.ma.MaskedArray,
+    most_likely: np.ma.MaskedArray,
+    probabilities: np.ndarray,
+    metadata: Metadata,
+) -> None:
+    """Write a VTK file that has, beside the maps, all that tells how sure they are."""
+    spec, holes = writer.spec, np.ma.getmaskarray(most_likely)
+    stack = np.where(holes, np.float32(np.nan), probabilities)
+    others = {"most_likely": spec.filled(most_likely), "entropy": entropy_of(stack)}
+    others |= dict(zip(vtk.probability_names(spec), stack, strict=True))
+    turn = writer.format.orientation(spec.place.for_samples(False), spec.grid)
+    turned = {name: turn.apply(values) for name, values in others.items()}
+    codes = writer.reorientation.apply(spec.filled(maps))
+    with atomic_path(writer.files[0]) as partial:
+        stamped = {"gumfield_version": gf.__version__, **metadata}
+        vtk.write(partial, writer.file_spec, codes, stamped, turned)
 
 
 def entropy_of(probabilities: np.ndarray) -> np.ndarray:

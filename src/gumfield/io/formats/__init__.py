@@ -65,6 +65,7 @@ ESRI = Format("an ESRI grid", "esri", north_up, **_FLAT)
 GSLIB = Format("GSLIB", "gslib", ascending, has_variables=True, floats=False)
 NIFTI = Format("NIfTI", "nifti", unchanged, libraries=("nibabel",))
 NPY = Format(".npy", "npy", unchanged)
+VTK = Format("VTK", "vtk", ascending)  # It is only written.
 
 _BY_SUFFIX = {
     ".nc": NETCDF,
@@ -77,6 +78,7 @@ _BY_SUFFIX = {
     ".sgems": GSLIB,
     ".nii": NIFTI,
     ".nii.gz": NIFTI._replace(writer_name="write_gzipped"),
+    ".vti": VTK,
     ".npy": NPY,
 }
 TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -9,27 +9,33 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from scipy import ndimage
 
 from gumfield._support import arrays, cf
+from gumfield._support.colours import CLASS_COLOURS
+from gumfield._support.silence import silenced
 from gumfield.dgum import DGUM
 from gumfield.errors import DataWarning, MapError
-from gumfield.io import formats
+from gumfield.io import formats, legend
 from gumfield.io.class_map import ClassMap, spec_like
 from gumfield.io.formats import gslib
 from gumfield.io.georeference import aligned
 from gumfield.io.model_file import SavedModel, in_frame, model_on, with_legend
-from gumfield.io.point_table import PointTable, read_points
+from gumfield.io.point_table import PointTable, TableOptions, read_table
 from gumfield.io.raster import MapSpec, errors_naming, free_code
-from gumfield.io.read import MapSource, as_class_map, read_map, read_values
+from gumfield.io.read import MapSource, Window, as_class_map, read_map, read_values
+from gumfield.io.tables import sources
+from gumfield.io.tables.sources import TableSource
 from gumfield.messages import keyword, listing
 from gumfield.plurigaussian import Plurigaussian
 from gumfield.posterior.conditioning.conditioned import Conditioned
-from gumfield.tasks.arguments import refuse
-from gumfield.tasks.fill.grid import Grid, Placement, place_points, read_area
+from gumfield.tasks.arguments import File, PerAxis, refuse, stated
+from gumfield.tasks.fill.grid import Grid, check_template, place_points, read_grid
+from gumfield.tasks.fill.projection import AnyCRS, Projection, parsed_crs
+from gumfield.tasks.fill.terrain import Covariates, Terrain
 
 Model = DGUM | Plurigaussian
 Codes = float | str | Sequence[float | str]
@@ -37,48 +43,64 @@ Codes = float | str | Sequence[float | str]
 #: No-data that reaches the border may be the sea, once it takes this share of the map. Set by
 #: judgement: a cloud at the edge is usually smaller.
 _SUSPECT_SURROUNDINGS = 0.1
+_IN_MEMORY = "applies to a file, and the source is already in memory"
+
+#: A map with gaps or a table of points, in a file or in memory.
+Source = MapSource | TableSource | PointTable
+
+
+class ReadingOptions(TableOptions, total=False):
+    """The keywords of ``read_points``, and those of ``read_map``."""
+
+    variable: str | None
+    window: Window | None
+    layers: str | None
 
 
 def read_observations(
-    source: MapSource | PointTable,
+    source: Source,
     grid: MapSource | None,
-    nodata: Codes | None,
+    area: TableSource | None,
     *,
-    raster_options: Mapping[str, Any],
+    reading: Mapping[str, Any],
     gap_options: Mapping[str, Any],
-    cell_options: Mapping[str, Any],
-    table_options: Mapping[str, Any],
+    point_options: Mapping[str, Any],
 ) -> "Observations":
     """The data in ``source``, whose content tells their kind.
 
-    The options are those of ``fill`` that were stated: how to read a raster, which of a map's sites
-    to fill, how to lay cells round points, and how to read a table.
+    The options are those of ``fill`` that were stated: how to read the files, which of a map's
+    sites to fill, and what only points can use.
     """
+    if unknown := reading.keys() - ReadingOptions.__optional_keys__:
+        raise TypeError(f"fill() got an unexpected keyword argument {min(unknown)!r}")
+    of_table = {name: v for name, v in reading.items() if name in TableOptions.__optional_keys__}
+    of_raster = {name: value for name, value in reading.items() if name not in of_table}
+    if holds_points(source, {**reading, **point_options}):
+        refuse("applies only to a map with gaps", **gap_options)
+        if grid is None:
+            refuse(f"applies only to a map, or to {keyword('grid')}", **of_raster)
+        template = None if grid is None else read_grid(grid, **of_raster)
+        return read_scattered(source, template=template, area=area, **point_options, **of_table)
+    nodata = of_table.pop("nodata", None)
+    refuse("applies only to a table of points", **point_options, **of_table)
     if not isinstance(source, str | os.PathLike):
-        reason = "applies to a file, and the source is already in memory"
-        refuse(reason, nodata=nodata, **raster_options, **table_options)
-    elif _holds_points(
-        Path(source), "cell_size" in cell_options or "class_column" in table_options
-    ):
-        source = read_points(Path(source), nodata=nodata, **table_options)
-
-    if not isinstance(source, PointTable):
-        refuse("applies only to a table of points", **cell_options, **table_options)
-        area = None if grid is None else read_area(grid, window=raster_options.get("window"))
-        return _read_gappy_map(source, nodata, raster_options, area, **gap_options)
-    refuse("applies only to a map with gaps", **gap_options)
-    if grid is None:
-        refuse(f"applies only to a map, or to {keyword('grid')}", **raster_options)
-    area = None if grid is None else read_area(grid, **raster_options)
-    return _scattered_points(source, place_points(source, area, **cell_options))
+        refuse(_IN_MEMORY, nodata=nodata, **of_raster)
+    template = None if grid is None else read_grid(grid, window=of_raster.get("window"))
+    terrain = Terrain.read(area=area)
+    return _read_gappy_map(source, nodata, of_raster, template, terrain, **gap_options)  # type: ignore[arg-type]
 
 
-def path_of(source: MapSource | PointTable | None) -> Path | None:
-    return Path(source) if isinstance(source, str | os.PathLike) else getattr(source, "path", None)
+def path_of(source: object) -> Path | None:
+    path = source if isinstance(source, str | os.PathLike) else getattr(source, "path", None)
+    return Path(path) if isinstance(path, str | os.PathLike) else None
 
 
-def _holds_points(path: Path, expects_points: bool) -> bool:
-    """Whether a file is text that is no map. GSLIB has both, and a grid may list its sites too."""
+def holds_points(source: Source, reading: Mapping[str, Any]) -> bool:
+    """Whether it is a table and no map. GSLIB has both, and a grid may list its sites too."""
+    if not isinstance(source, str | os.PathLike):
+        return isinstance(source, PointTable) or sources.is_frame(source)
+    if sources.is_table(path := Path(source)):
+        return True
     with errors_naming(path):
         try:
             file_format = formats.of_content(path)
@@ -86,6 +108,7 @@ def _holds_points(path: Path, expects_points: bool) -> bool:
             return True
     if file_format != formats.GSLIB:
         return False
+    expects_points = {"cell_size", "class_column"} & stated(**reading).keys()
     return not gslib.is_grid(path, may_list_sites=not expects_points)
 
 
@@ -150,17 +173,21 @@ def _read_gappy_map(
     source: MapSource,
     nodata: Codes | None,
     raster_options: Mapping[str, Any],
-    area: Grid | None,
+    template: Grid | None,
+    terrain: Terrain,
     gap: Codes | None = None,
     enclosed: bool = False,
 ) -> GappyMap:
-    """The gaps are the sites with a ``gap`` code, or else all without data, within the ``area``."""
+    """The gaps are the sites with a ``gap`` code, or else all without data.
+
+    They lie where the ``template`` has data, and within the area of the ``terrain``.
+    """
     gap_codes = _numeric_codes("gap", gap)
     if isinstance(source, str | os.PathLike):
         path, nodata_codes = Path(source), _numeric_codes("nodata", nodata)
         known = read_map(path, [*nodata_codes, *gap_codes], **raster_options)
         if gap_codes:  # From the values as they are stored, since the file may call them no data.
-            with warnings.catch_warnings(action="ignore"):  # The first reading has warned.
+            with silenced():  # The first reading has warned.
                 values = read_values(path, **raster_options)[0].data
             marked = _sites_with(values, gap_codes)
     else:
@@ -172,15 +199,23 @@ def _read_gappy_map(
 
     missing = np.ma.getmaskarray(known.codes)
     gaps = marked.reshape(missing.shape) if gap_codes else missing
-    if area is not None:
+    if terrain.area:
+        gaps = gaps & ~terrain.over(known.place, ~gaps, parsed_crs(known.crs))[0]
+    if template is not None:
         try:
-            gaps = gaps & ~aligned(area.holes, area.place, known.grid_shape, known.place)
+            gaps = gaps & ~aligned(template.holes, template.place, known.grid_shape, known.place)
         except MapError as error:
             rule = f"for a map with gaps, {keyword('grid')} must have the same cells as the map"
             raise MapError(f"{rule}, but {error}") from error
-    if enclosed:
+    if enclosed and gaps.any():
         gaps = gaps & ndimage.binary_fill_holes(~missing)
-    elif not gap_codes and area is None:
+        if not gaps.any():
+            raise MapError(
+                f"{known.path or 'the map'}: every gap reaches its border, so "
+                f"{keyword('enclosed', True)} leaves none to fill; to tell the gaps from the "
+                f"surroundings, pass {keyword('grid')} or {keyword('area')} instead"
+            )
+    elif not gap_codes and template is None and not terrain.area:
         _warn_of_surroundings(missing)
     if not gaps.any():
         hint = (
@@ -238,8 +273,19 @@ def _warn_of_surroundings(missing: np.ndarray) -> None:
         )
 
 
+class Logged(NamedTuple):
+    """Whole intervals on a grid: a point in the model's frame for each cell of each well."""
+
+    points: np.ndarray
+    codes: np.ndarray
+    rows: np.ndarray
+    wells: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class ScatteredPoints:
+    """Labelled points. Those of logs by interval are evenly spaced, whatever the grid."""
+
     description: str
     #: In the model's frame, as ``Placement`` has them.
     points: np.ndarray
@@ -254,15 +300,20 @@ class ScatteredPoints:
     #: The cells to fill, and their sides in the model's frame. Cross-validation needs none.
     grid: Grid | None
     spacing: np.ndarray | None
+    #: What each column of the table's own points was.
+    table_axes: tuple[str, ...] = ()
+    covariates: Covariates | None = None
+    #: On a grid, these stand in for the points of logs by interval.
+    logged: Logged | None = None
 
     @property
     def holes(self) -> np.ndarray:
         return self._required_grid().holes
 
     @property
-    def sites(self) -> np.ndarray:
-        """The points as indices of the grid, which need not be whole."""
-        return self.points / self.spacing
+    def honoured(self) -> "Logged | ScatteredPoints":
+        """The points that the model is conditioned on."""
+        return self.logged if self.grid and self.logged else self
 
     def spec(self, classes: list[int]) -> MapSpec:
         grid = self._required_grid()
@@ -271,12 +322,18 @@ class ScatteredPoints:
 
     def with_legend_of(self, saved: SavedModel) -> "ScatteredPoints":
         """Points that have names get the codes that the model has for those names."""
-        codes, code_of = self.codes, {name: code for code, name in saved.names.items()}
-        if self.names:
-            if unknown := sorted(set(self.names.values()) - code_of.keys()):
-                raise MapError(f"the model file has no class with the name {listing(unknown)}")
-            codes = np.array([code_of[self.names[code]] for code in codes.tolist()])
-        return replace(self, codes=codes, names=saved.names, colours=saved.colours)
+        points = replace(self, names=saved.names, colours=saved.colours)
+        if not self.names:
+            return points
+        code_of = {name: code for code, name in saved.names.items()}
+        if unknown := sorted(set(self.names.values()) - code_of.keys()):
+            raise MapError(f"the model file has no class with the name {listing(unknown)}")
+
+        def recoded(codes: np.ndarray) -> np.ndarray:
+            return np.array([code_of[self.names[code]] for code in codes.tolist()])
+
+        logged = self.logged and self.logged._replace(codes=recoded(self.logged.codes))
+        return replace(points, codes=recoded(self.codes), logged=logged)
 
     def model_in_frame(self, saved: SavedModel) -> Model:
         axes = [axis if axis == "x" else f"-{axis}" for axis in self.axes]
@@ -289,13 +346,18 @@ class ScatteredPoints:
         warnings.warn(f"{guess}; {advice}", DataWarning, stacklevel=2)
         return in_frame(saved, axes, (1 / self.spacing).tolist())
 
-    def condition(self, model: Model, classes: np.ndarray, nugget: float) -> Conditioned:
-        labels = np.searchsorted(classes, self.codes)
-        cells: dict[str, Any] = {}
+    def condition(
+        self, model: Model, classes: np.ndarray, nugget: float, **options: Any
+    ) -> Conditioned:
+        """The ``options`` are those of ``model.condition``."""
+        data = self.honoured
         if self.grid:
-            cells = {"shape": self.grid.holes.shape, "spacing": self.spacing}
+            options |= {"shape": self.grid.holes.shape, "spacing": self.spacing}
+            if self.grid.is_clipped:
+                options["where"] = ~self.grid.holes
+        labels = np.searchsorted(classes, data.codes)
         return model.condition(
-            points=self.points, labels=labels, nugget=nugget, rows=self.rows, **cells
+            points=data.points, labels=labels, nugget=nugget, rows=data.rows, **options
         )
 
     def _required_grid(self) -> Grid:
@@ -307,14 +369,50 @@ class ScatteredPoints:
         return self.grid
 
 
-def _scattered_points(table: PointTable, placement: Placement) -> ScatteredPoints:
-    points, axes, unit, grid, spacing = placement
+def read_scattered(
+    source: Source,
+    crs: AnyCRS | None = None,
+    *,
+    template: Grid | None = None,
+    cell_size: PerAxis | None = None,
+    bounds: Sequence[float] | None = None,
+    ground: File | None = None,
+    area: TableSource | None = None,
+    covariates: File | Sequence[File] | None = None,
+    **reading: Unpack[TableOptions],
+) -> ScatteredPoints:
+    """A table's points in the model's frame. They have a grid if a raster or a size gives one."""
+    if isinstance(source, PointTable):
+        refuse(_IN_MEMORY, **reading)
+        table = source
+    else:
+        table = read_table(source, **reading)  # type: ignore[arg-type]
+    if template is not None:
+        check_template(template, table)
+    terrain = Terrain.read(ground, area, covariates)
+    terrain.check_suits(table)
+    projection = Projection.of(table, crs, template and (template.place, template.holes.shape))
+    projection = projection.or_else(terrain.crs)
+    table = terrain.hung(table, projection)
+    terrain = terrain.with_collars(table, projection)
+    placement = place_points(table, projection, template, terrain, cell_size, bounds)
+    points, axes, unit, to_positions, grid, spacing, cells = placement
+    codes, names, colours = _coded_labels(table.labels, grid)
+    logged = None
+    if cells and table.intervals:
+        at = table.intervals.only(cells.intervals)
+        # A twin well may have lost its points of a class, and twins have the same cells.
+        kept = np.unique((cells.sites * 1e6).round(), axis=0, return_index=True)[1]
+        kept = np.sort(kept[np.isin(at.labels[kept], table.labels)])
+        classes, first = np.unique(table.labels, return_index=True)
+        cell_codes = codes[first][np.searchsorted(classes, at.labels[kept])]
+        logged = Logged(cells.sites[kept] * spacing, cell_codes, at.rows[kept], at.wells[kept])
     description = str(table)
     if grid:
         sides = " x ".join(map(str, grid.holes.shape))
         sizes = " x ".join(f"{size:.6g}" for size in np.linalg.norm(grid.steps, axis=0))
         description += f", on {sides} cells of {sizes} ({', '.join(axes)})"
-    codes, names, colours = _coded_labels(table.labels, grid)
+    cells_at = grid and (grid.place, grid.holes.shape)
     return ScatteredPoints(
         description,
         points,
@@ -324,9 +422,12 @@ def _scattered_points(table: PointTable, placement: Placement) -> ScatteredPoint
         axes,
         unit,
         names,
-        colours,
+        colours or _colours(codes),
         grid,
         spacing,
+        table.axes,
+        terrain.covariates(table, projection, axes, to_positions, cells_at),
+        logged,
     )
 
 
@@ -343,6 +444,17 @@ def _coded_labels(
     code_of = {name: code for code, name in grid.names.items()}
     codes = [code_of[name] for name in names]
     return np.array(codes)[indices], dict(zip(codes, names, strict=True)), grid.colours
+
+
+def _colours(codes: np.ndarray) -> dict[int, str]:
+    """If the distinct colours do not suffice for all classes, the commonest get them."""
+    classes, counts = np.unique(codes, return_counts=True)
+    if len(classes) <= len(CLASS_COLOURS):
+        return {}
+    palette = legend.palette(range(len(classes)), {})
+    return dict(
+        zip(classes[np.argsort(-counts, kind="stable")].tolist(), palette.values(), strict=True)
+    )
 
 
 Observations = GappyMap | ScatteredPoints

@@ -1,18 +1,23 @@
 """The steps of a fill: read the data, plan the files, choose the model, condition it, and write."""
 
+from __future__ import annotations
+
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gumfield._support import checks
 from gumfield._support.progress import timed
+from gumfield.io import formats
 from gumfield.io.model_file import SavedModel
-from gumfield.io.point_table import PointTable
 from gumfield.io.raster import MapSpec, Metadata
-from gumfield.io.read import MapSource, Window
+from gumfield.io.read import MapSource
+from gumfield.io.tables.sources import TableSource
 from gumfield.messages import keyword
 from gumfield.posterior.conditioning.conditioned import Conditioned
 from gumfield.tasks.arguments import (
@@ -23,33 +28,35 @@ from gumfield.tasks.arguments import (
     with_released_keywords,
 )
 from gumfield.tasks.fill import cross_validation
-from gumfield.tasks.fill.data import GappyMap, Model, Observations, path_of, read_observations
-from gumfield.tasks.fill.grid import AnyCRS
+from gumfield.tasks.fill.data import (
+    GappyMap,
+    Model,
+    Observations,
+    ReadingOptions,
+    Source,
+    path_of,
+    read_observations,
+)
 from gumfield.tasks.fill.model import ModelChoice
-from gumfield.tasks.outputs import Outputs, entropy_of, recorded_seed
+from gumfield.tasks.fill.projection import AnyCRS
+from gumfield.tasks.outputs import Outputs, entropy_of, recorded_seed, write_with_uncertainty
 from gumfield.tasks.reports import Filled, model_parameters
 
 
 @with_released_keywords
 def fill(
-    source: MapSource | PointTable,
+    source: Source,
     output: File | None = None,
     *,
     cell_size: PerAxis | None = None,
     bounds: Sequence[float] | None = None,
     crs: AnyCRS | None = None,
     grid: MapSource | None = None,
+    area: TableSource | None = None,
+    ground: File | None = None,
+    covariates: File | Sequence[File] | None = None,
     gap: float | Sequence[float] | None = None,
     enclosed: bool = False,
-    coordinates: Sequence[str] | None = None,
-    class_column: str | None = None,
-    well_column: str | None = None,
-    vertical: str | None = None,
-    decimal: str | None = None,
-    nodata: float | str | Sequence[float | str] | None = None,
-    variable: str | None = None,
-    window: Window | None = None,
-    layers: str | None = None,
     model: str | SavedModel | Model | None = None,
     rule: RuleOfClasses | None = None,
     kappa: PerAxis | None = None,
@@ -70,23 +77,26 @@ def fill(
     folds: int = 5,
     overwrite: bool = False,
     progress: bool = False,
+    **reading: Unpack[ReadingOptions],
 ) -> Filled:
-    """Write maps that agree with a map's known sites, or with labelled points.
+    """Write maps that agree with a map's known sites, or with labelled points or well logs.
 
     Args:
-        source: A file of either kind, a ``PointTable``, a ``ClassMap`` or a masked array.
-        output: The file for the realisations. Like the other files, it may be left out.
+        source: A map with gaps, as a file, a ``ClassMap`` or a masked array. Or a table, as a file,
+            a data frame or a ``PointTable``.
+        output: The file for the realisations. Like the other files, it may be left out. A ``.vti``
+            file also gets the most likely class, the probabilities and the entropy.
         cell_size: For points: one size, one for each of x, y and z, or horizontal and vertical.
         bounds: What those cells cover: the least x, y and z, and then the greatest.
-        crs: That of the points. For longitudes and latitudes, also one to project them to.
+        crs: That of the points. If they have their own, or are in degrees, one to project them to.
         grid: A raster whose cells the points fill, and whose no-data is never filled.
+        area: Polygons outside which nothing is filled: a vector file, a GeoDataFrame, or a geometry
+            of Shapely's.
+        ground: For wells: a raster of the ground's elevation, or ``"collars"`` for a surface through
+            those. The cells above it stay empty, and depths without a collar count from it.
+        covariates: For points: one or more rasters, whose bands may move the class shares.
         gap: For a map: the codes to fill. By default all its no-data is filled.
         enclosed: For a map: whether to leave the no-data that reaches its border.
-        coordinates: For a file of points, as in ``read_points``; and so are ``class_column``,
-            ``well_column``, ``vertical`` and ``decimal``.
-        nodata: For a file of either kind, codes that mean no data. For points, also names.
-        variable: For the file of a map, or else of the ``grid``, as in ``read_map``; and so are
-            ``window`` and ``layers``.
         model: ``"dgum"`` or ``"plurigaussian"``, to fit; what ``read_model`` returns; or a model
             to use as it is, whose axes are the map's, or (z, y, x) with north in row 0.
         rule: For ``"plurigaussian"``, a rule of codes or names, in place of the one found.
@@ -105,6 +115,9 @@ def fill(
         cross_validate: Whether to score predictions of held-out data, in ``folds`` parts.
         overwrite: Whether the files may be replaced.
         progress: Whether to report on long work, on standard error.
+        **reading: For a table, any keyword of ``read_points``, such as ``class_column`` or
+            ``collars``. For the file of a map, any of ``read_map``, such as ``nodata``. Beside a
+            table, ``variable``, ``window`` and ``layers`` apply to the ``grid``.
 
     Returns:
         The files, the model that was used, and the scores of the cross-validation.
@@ -114,6 +127,13 @@ def fill(
         ValueError: If the arguments do not go together, or do not suit the data.
         RoughDataError: If the data are too rough for the model, even with the nugget.
         FileExistsError: If an output exists and may not be replaced.
+        MemoryError: If the realisations or the probabilities cannot fit in memory.
+
+    Example:
+        >>> survey = "examples/data/survey.csv"
+        >>> filled = gf.maps.fill(survey, "soils.tif", cell_size=40, kappa=0.01, seed=0)
+        >>> filled.names
+        ['clay', 'loam', 'peat', 'sand']
     """
     seed, n_samples = recorded_seed(seed), checks.n_samples(n_samples)
     folds = checks.whole_number("folds", folds, 2)
@@ -134,16 +154,11 @@ def fill(
     data = read_observations(
         source,
         grid,
-        nodata,
-        raster_options=stated(variable=variable, window=window, layers=layers),
+        area,
+        reading=stated(**reading),
         gap_options=stated(gap=gap, enclosed=enclosed or None),
-        cell_options=stated(cell_size=cell_size, bounds=bounds, crs=crs),
-        table_options=stated(
-            coordinates=coordinates,
-            class_column=class_column,
-            well_column=well_column,
-            vertical=vertical,
-            decimal=decimal,
+        point_options=stated(
+            cell_size=cell_size, bounds=bounds, crs=crs, ground=ground, covariates=covariates
         ),
     )
     if isinstance(model, SavedModel):
@@ -152,7 +167,9 @@ def fill(
     classes = choice.classes_for(data)
 
     # Whatever can be refused is refused here, before the fit.
-    outputs = Outputs(overwrite, [path_of(source), path_of(grid)])
+    rasters = [covariates] if isinstance(covariates, str | os.PathLike) else covariates or ()
+    inputs = [source, grid, area, ground, reading.get("collars"), *rasters]
+    outputs = Outputs(overwrite, map(path_of, inputs))
     writer = FillWriter(outputs, data.spec(classes.tolist()), n_samples, **paths) if paths else None
     split = cross_validation.split(data, folds, seed) if cross_validate else None
 
@@ -210,7 +227,9 @@ class FillWriter:
         self._most_likely = None if most_likely is None else outputs.map(most_likely, spec)
         self._uncertainty = outputs.uncertainty(probabilities, entropy, spec)
         self._picture = outputs.picture(plot)
-        self._needs_probabilities = any([most_likely, probabilities, entropy, plot])
+        #: A viewer wants all its arrays in one file.
+        self._is_bundle = self._samples is not None and self._samples.format == formats.VTK
+        self.needs_probabilities = any([most_likely, probabilities, entropy, plot, self._is_bundle])
 
     def write(
         self,
@@ -226,14 +245,16 @@ class FillWriter:
             maps = self._coded(
                 conditioned.sample(seed, self._n_samples, progress=progress), data.holes
             )
-        if self._samples:
+        if self._samples and not self._is_bundle:
             self._samples.write(self._samples.spec.filled(maps), metadata)
-        if not self._needs_probabilities:
+        if not self.needs_probabilities:
             return
         probabilities = np.asarray(
             conditioned.probabilities(seed, n_draws=n_draws, progress=progress)
         )
         most_likely = self._coded(probabilities.argmax(axis=0), data.holes)
+        if self._samples and self._is_bundle:
+            write_with_uncertainty(self._samples, maps, most_likely, probabilities, metadata)
         if self._most_likely:
             codes = self._most_likely.spec.filled(most_likely)
             self._most_likely.write(codes, {**metadata, "content": "the most likely class"})
@@ -242,7 +263,12 @@ class FillWriter:
             from gumfield.plots.maps import Marks, draw_fill
 
             first = maps.reshape(-1, *self._spec.grid)[0]
-            overlay = data.gaps if isinstance(data, GappyMap) else Marks(data.sites, data.codes)
+            overlay: Marks | np.ndarray
+            if isinstance(data, GappyMap):
+                overlay = data.gaps
+            else:
+                shown = data.honoured
+                overlay = Marks(shown.points / data.spacing, shown.codes, shown.wells)
             entropy = entropy_of(probabilities)
             draw_fill(
                 self._picture, self._spec, first, most_likely, probabilities, entropy, overlay

@@ -1,0 +1,103 @@
+"""What the headings of a table mean, and which unit they state."""
+
+import functools
+import re
+import unicodedata
+
+#: The axis that each kind of coordinate measures.
+ROLES = {
+    **dict.fromkeys(("x", "longitude"), "x"),
+    **dict.fromkeys(("y", "latitude"), "y"),
+    **dict.fromkeys(("z", "elevation", "depth"), "z"),
+}
+FOOT = 0.3048
+
+_AFFIX = (
+    "(coord(inate)?s?|loc(ation)?|pos(ition)?|point|utm|gps|decimal|wgs84|centroid|collar|bh|mid)?"
+)
+_COORDINATE_WORDS = {
+    "x": "x|east(ing)?s?|utme",
+    "y": "y|north(ing)?s?|utmn",
+    "longitude": "lon|long|lng|longitude",
+    "latitude": "lat|latitude",
+    "z": "z",
+    "elevation": "elev(ation)?|alt(itude)?|height",
+    "depth": "depth|tvd(ss)?",
+}
+_DOWN, _UP = "depth|dep|md|tvd|bg[ls]", "elev(ation)?|alt(itude)?|level|rl|z"
+_OF_AN_END = f"({_DOWN}|{_UP}|ss|ft|feet|of|interval|layer|unit|strat(um|a)?|lith|geol){{0,3}}"
+_NUMBERED = "(id|name|no|nr|num(ber)?|code)"
+# The first that matches counts.
+_HEADINGS = {
+    "collar": (
+        "(collar|ground|surface|groundsurface|landsurface|ref(erence)?|kb|gl|gs|wellhead)"
+        "(elev(ation)?|alt(itude)?|height|level|rl|z)|(elev(ation)?|z)(collar|ground|surface|kb|gl)"
+        "|collar|ground|surface|rl|kb|gl"
+    ),
+    **{name: f"{_AFFIX}({words}){_AFFIX}" for name, words in _COORDINATE_WORDS.items()},
+    "measured depth": "md|measureddepth",
+    "well": "(well|(bore|drill)?hole|boring)(id|name|no|nr|number)?|bhid|dhid|uwi",
+    "bore": f"(well|bore|(bore|drill)?hole|boring|bh|dh|core){_NUMBERED}?|locaid",
+    "class": "(class|label|category|facies|litho(logy)?)(name|code|id)?",
+    "rock": (
+        "(major|main|primary|dominant|geo|geological|hydro|litho)?"
+        "(lith|litho(logy)?|facies|formation|strat(igraphy)?|geology|rock|soil|material|unit)"
+        "(type|class|name|code|id|unit|1)?"
+    ),
+    "id": "|unnamed:?\\d*|(f|o|object|point|sample|site|row)?id|index|no|nr|sample|site|station",
+    "from": f"{_OF_AN_END}(from|top|start|upper){_OF_AN_END}",
+    "to": f"{_OF_AN_END}(to|bottom|bot|btm|base|end|lower){_OF_AN_END}",
+    "dip": "dip|incl(ination)?",
+}
+_UNITS = r"[ck]?m|met(er|re)s?|ft|feet|deg(rees?)?|dd|°|masl|mbgl"
+#: A unit, or a piece of the ruled line under a header.
+UNIT_CELL = re.compile(rf"[(\[]?({_UNITS}|:?-+:?)[)\]]?", re.IGNORECASE)
+_METRES = {"ft|feet|foot": FOOT, "cm": 0.01, "km": 1e3, "m|met(er|re)s?|masl|mbgl|mahd|maod": 1.0}
+#: No heading is longer. A longer cell is not searched, which bounds the time of the patterns.
+_LONGEST_HEADING = 200
+
+
+@functools.lru_cache(4096)
+def meaning(heading: str) -> str | None:
+    """The key of ``_HEADINGS`` that matches, whatever the case, the punctuation and the unit."""
+    if len(heading) > _LONGEST_HEADING:
+        return None
+    word = _bare_word(heading)
+    return next((name for name, pattern in _HEADINGS.items() if re.fullmatch(pattern, word)), None)
+
+
+def role(heading: str) -> str | None:
+    """``"x"``, ``"y"`` or ``"z"``, if it is the heading of a coordinate."""
+    return ROLES.get(meaning(heading) or "")
+
+
+def measure(heading: str) -> str | None:
+    """Whether it speaks of a ``"depth"``, an ``"elevation"``, or a depth below the ``"sea"``."""
+    text = folded(heading[:_LONGEST_HEADING])
+    if re.search(r"tvd[\s_]?ss|subsea", text):
+        return "sea"
+    if re.search("depth|tvd|bg[ls]", text):
+        return "depth"
+    return "elevation" if re.search("elev|altitude|asl|ahd|aod", text) else None
+
+
+def names_a_top(heading: str) -> bool:
+    """Whether an interval's end is surely its upper one, which ``from`` need not be."""
+    return bool(re.search("top|upper", folded(heading)))
+
+
+def unit(heading: str) -> float | None:
+    """The length that it states, in metres."""
+    words = re.findall(r"[^\W_]+", folded(heading[:_LONGEST_HEADING]))
+    stated = (size for name, size in _METRES.items() for w in words if re.fullmatch(name, w))
+    return next(stated, None)
+
+
+def folded(text: str) -> str:
+    """Without the differences of case and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def _bare_word(heading: str) -> str:
+    bare = re.sub(rf"[(\[].*[)\]]|(?<=[\s_./,-])({_UNITS})\.?$", "", folded(heading))
+    return re.sub(r"[\s_.#-]", "", bare).rstrip("/,")

@@ -145,7 +145,7 @@ def test_a_stated_decimal_mark_settles_the_doubt():
         ("lon,lat,c\n0,0,a\n7°30'E,1,b\n", 'row 3 has "7°30\'E" as its lon'),
         ("x,y,c\n0,0,a\n1e999,1,b\n", "row 3 has '1e999' as its x"),
         ("T\nx,y,c\n0,0,a\n1,1,a\n0,0,b\n", "rows 3 and 5 give two labels, 'a' and 'b'"),
-        ("x,y,from,to,class\n0,0,0,1,a\n0,0,1,4,b\n", "Logs by interval are not read"),
+        ("x,y,von,bis,class\n0,0,0,1,a\n0,0,1,4,b\n", "or two with interval_columns="),
         ("x,y,c\n" + "".join(f"{i},0,{i}\n" for i in range(30)), "like a measurement"),
         ("x,y,zinc\n0,0,1.5\n1,1,2\n", "name its column of classes"),
         ("x,y,c\n", "no points below its header"),

@@ -28,7 +28,7 @@ _SEVERAL_CLASSES = 20
 #: More classes than this, each with less than this share of the data, get a warning. By judgement.
 _MANY_RARE_CLASSES, _RARE_SHARE = 10, 0.01
 #: A greater coordinate is a mistake, and its square would soon overflow.
-_LARGEST_COORDINATE = 1e100
+LARGEST_COORDINATE = 1e100
 
 
 class Column(NamedTuple):
@@ -67,7 +67,7 @@ def read_numbers(
         return f"row {sheet.lines[row]} has {excerpt(cells[axis, row])!r} as its {title}"
 
     unread = {
-        mark: ~(abs(values) < _LARGEST_COORDINATE) & ~lacking for mark, values in readings.items()
+        mark: ~(abs(values) < LARGEST_COORDINATE) & ~lacking for mark, values in readings.items()
     }
     if (broken := np.logical_and.reduce([*unread.values()])).any():
         if all(cell.casefold() in MISSING_WORDS for cell in cells[broken]):

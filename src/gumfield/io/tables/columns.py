@@ -174,7 +174,7 @@ def interval_ends(sheet: Sheet, named: Sequence[str]) -> list[tuple[int, int]]:
     )
     if len(tops) == len(bases):
         return list(zip(tops, bases, strict=True))
-    # Such as a well's own top or end beside those of its intervals: the nearest two belong together.
+    # A well's own top or end may stand beside those of its intervals. The nearest two are a pair.
     pairs = [(top, base) for top in tops for base in bases]
     nearest = min((abs(base - top - 0.5) for top, base in pairs), default=0)
     return [(top, base) for top, base in pairs if abs(base - top - 0.5) == nearest]

@@ -192,7 +192,7 @@ def downwards(
 def _evident_measure(
     start: Column, stop: Column, wells: np.ndarray, collars: np.ndarray, grows: bool
 ) -> str | None:
-    """What the values leave no doubt of: a top lies above its base, and a log starts at a collar."""
+    """What the values leave no doubt of: a top lies above its base, and a log starts at the top."""
     least = lowest(wells, np.minimum(start.values, stop.values))
     greatest = -lowest(wells, -np.maximum(start.values, stop.values))
     if grows:

@@ -240,7 +240,7 @@ class TableReader:
                 values["z"] = logs.in_unit_of(self.sheet, values["z"], values["collar"])
                 collars = values["collar"].values
                 collars = collars if wells is None else logs.per_well(wells, collars)
-                remark = f"depths below {excerpt(values['collar'].heading)}"
+                remark = f"depths below the collars in {excerpt(values['collar'].heading)!r}"
         elif axis and not (request.vertical or headings.measure(values["z"].heading)):
             remark = self._doubt_upwards(values["z"], wells)
         coordinates = [values[role] for role in "xyz" if role in values]
@@ -316,11 +316,10 @@ class TableReader:
         if meaning not in ("z", "elevation", "collar"):
             self.sheet.warn(f"{title} is taken as an elevation, which grows upwards; {remedy}")
         elif meaning == "z" and wells is not None and wells.max() > 1 and z.values.min() >= 0:
-            if np.median(logs.lowest(wells, z.values)) <= _NEAR_ZERO * np.ptp(z.values):
-                self.sheet.warn(
-                    f"{title} is taken as an elevation, but the wells start near 0 as depths do; "
-                    + remedy
-                )
+            start = np.median(logs.lowest(wells, z.values))
+            if start <= _NEAR_ZERO * np.ptp(z.values):
+                doubt = "but the wells start near 0, as depths do"
+                self.sheet.warn(f"{title} is taken as an elevation, {doubt}; {remedy}")
         return f"{title} growing upwards"
 
     def _are_twins(self, first: np.ndarray, clashes: np.ndarray) -> bool:
@@ -354,8 +353,12 @@ class TableReader:
         )
         tops, bases = logs.ordered(self.sheet, *downwards)
         at = np.column_stack([values[role].values for role in "xy" if role in values])
-        title = " to ".join(dict.fromkeys(values[end].heading for end in ("start", "stop")))
-        unit, remark, paths = values["start"].unit or values["stop"].unit, f"{axis}s", None
+        title = "/".join(dict.fromkeys(values[end].heading for end in ("start", "stop")))
+        unit, remark, paths = (
+            values["start"].unit or values["stop"].unit,
+            f"their ends as {axis}s",
+            None,
+        )
         if axis == "depth" and "z" in values:
             paths = logs.Paths(wells, tops, bases, np.column_stack([at, values["z"].values]))
             axis, unit = "depth" if paths.z_grows else "elevation", values["z"].unit
@@ -364,7 +367,7 @@ class TableReader:
         elif axis == "depth" and not np.isnan(collars).all():
             depths = Column(values["start"].heading, np.stack([tops, bases]), unit)
             _, (tops, bases), unit = logs.in_unit_of(self.sheet, depths, values["collar"])
-            remark = f"depths below {excerpt(values['collar'].heading)}"
+            remark = f"depths below the collars in {excerpt(values['collar'].heading)!r}"
         if not paths:
             logs.warn_of_slant(self.sheet)
         # One name may have been given to wells at several places.
@@ -457,10 +460,8 @@ class TableReader:
             raise MapError("none of its wells has a collar with an x and a y")
         if (lost & matters).any():
             wells = sorted({*np.array(self.names)[lost & matters].tolist()} - {""})
-            self.sheet.warn(
-                f"the well has no collar with an x and a y in {self.sheet.name_rows(lost & matters)}"
-                f"{f' ({listing(wells)})' if wells else ''}, which are left out"
-            )
+            where = self.sheet.name_rows(lost & matters) + f" ({listing(wells)})" * bool(wells)
+            self.sheet.warn(f"the well has no collar with an x and a y in {where}, and is left out")
         return ~lost
 
     def _wells(self, values: dict[str, Column]) -> np.ndarray | None:

@@ -298,7 +298,7 @@ def _gdal_layers(parts: Mapping[str, Path], kind: str) -> list[Layer]:
 
 
 def _check_geopackage(path: Path) -> None:
-    """A virtual table or a view may read any file or address. A spatial index is one that cannot."""
+    """A virtual table or a view may read any file or address, but a spatial index cannot."""
     with closing(sqlite3.connect(path)) as database:
         schema = database.execute("SELECT type, name, rootpage, sql FROM sqlite_master").fetchall()
     if "gpkg_contents" not in [name for _, name, _, _ in schema]:

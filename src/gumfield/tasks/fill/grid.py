@@ -23,6 +23,7 @@ from gumfield.io.point_table import PointTable
 from gumfield.io.raster import MAX_SITES
 from gumfield.io.read import MapSource, as_class_map, read_values
 from gumfield.io.tables import logs
+from gumfield.io.tables.cells import LARGEST_COORDINATE
 from gumfield.io.tables.headings import ROLES
 from gumfield.messages import keyword
 from gumfield.tasks.arguments import PerAxis, in_axis_order, refuse
@@ -34,6 +35,8 @@ MAX_LOGGED_CELLS = 5_000_000
 
 #: In cells. A point this near an edge is on it: far above rounding, far below a survey's error.
 _EDGE_TOLERANCE = 1e-6
+#: Further from the origin, in cells, a coordinate's rounding is a good part of a cell.
+_MOST_CELLS_FROM_ZERO = 1e14
 #: The cosine of the angle between two axes that still count as square: 0.6° off.
 _MOST_SHEAR = 0.01
 
@@ -230,6 +233,12 @@ def _cells_round(
     sizes, limits = _cell_sizes(cell_size, axes), _limits(bounds, axes, has_depth)
     affine, sides = np.full((3, 4), np.nan), []
     for axis, size in zip(axes, sizes, strict=True):
+        ends = limits.get(axis) or (positions[axis].min(), positions[axis].max())
+        if float(max(map(abs, ends))) > size * _MOST_CELLS_FROM_ZERO:
+            raise MapError(
+                f"cells of {size:.3g} are lost in the rounding of {axis}, which reaches "
+                f"{max(ends, key=abs):.3g}; choose a larger {keyword('cell_size')}"
+            )
         low, high = limits[axis] if limits else outline.edges(axis, size)
         sides.append(max(math.ceil((high - low) / size - _EDGE_TOLERANCE), 1))
         # North and the top come first.
@@ -283,6 +292,8 @@ def _layers_under(
 def _cell_sizes(cell_size: PerAxis, axes: Sequence[str]) -> list[float]:
     listed = np.ravel(in_axis_order("cell_size", cell_size, axes)).tolist()
     sizes = [checks.positive(keyword("cell_size"), size) for size in listed]
+    if max(sizes, default=0) > LARGEST_COORDINATE:
+        raise MapError(f"{keyword('cell_size')} must be below {LARGEST_COORDINATE:g}")
     if len(sizes) == 2 and len(axes) == 3:  # Horizontal and vertical.
         return [sizes[0], *sizes]
     if len(sizes) not in (1, len(axes)):

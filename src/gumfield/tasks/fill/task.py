@@ -92,8 +92,8 @@ def fill(
         grid: A raster whose cells the points fill, and whose no-data is never filled.
         area: Polygons outside which nothing is filled: a vector file, a GeoDataFrame, or a geometry
             of Shapely's.
-        ground: For wells: a raster of the ground's elevation, or ``"collars"`` for a surface through
-            those. The cells above it stay empty, and depths without a collar count from it.
+        ground: For wells: a raster of the ground's elevation, or ``"collars"`` for a surface
+            through those. The air stays empty, and depths without a collar count from it.
         covariates: For points: one or more rasters, whose bands may move the class shares.
         gap: For a map: the codes to fill. By default all its no-data is filled.
         enclosed: For a map: whether to leave the no-data that reaches its border.

@@ -24,7 +24,7 @@ from gumfield.io.tables import sources
 from gumfield.io.tables.headings import ROLES
 from gumfield.io.tables.sources import TableSource
 from gumfield.io.tables.table import below_ground
-from gumfield.messages import keyword
+from gumfield.messages import excerpt, keyword
 from gumfield.tasks.arguments import File, refuse
 from gumfield.tasks.fill.projection import (
     Cells,
@@ -346,10 +346,10 @@ def _in_unit_of(ground: Raster, table: PointTable) -> PointTable:
     factor = (table.z_unit or ground.metres_per_unit) / ground.metres_per_unit
     if abs(factor - 1) < 1e-5:  # The two feet differ by less.
         return table
+    unit = "metres" if ground.metres_per_unit == 1 else "feet"
     warnings.warn(
-        f"{table.columns[-2]} is multiplied by {factor:.5g}, since the heights of "
-        f"{keyword('ground')} are taken to be in {'metres' if ground.metres_per_unit == 1 else 'feet'}"
-        f"; so are the volume's, and {keyword('cell_size')}",
+        f"{excerpt(table.columns[-2])} is multiplied by {factor:.5g}, since the heights of "
+        f"{keyword('ground')} are taken to be in {unit}; so are those of the cells",
         DataWarning,
         stacklevel=2,
     )

@@ -1,7 +1,9 @@
 """What is written lies on its source, in the eyes of each format's own reader."""
 
 import re
+import socket
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -17,7 +19,7 @@ from affine import Affine
 from rasterio.control import GroundControlPoint
 
 import gumfield as gf
-from gumfield.io.georeference import aligned
+from gumfield.io.georeference import aligned, transformed
 from gumfield.tasks import sample
 from map_files import COLOURS, HOLES, MAP, NAMES, STRICT, UTM, YEARS, assert_same, raster
 
@@ -293,3 +295,84 @@ def test_writing_and_aligning_agree_on_the_same_grid(cover, shift, stretch, same
         assert gf.read_map("a.tif").transform == UTM["transform"]
     with nullcontext() if same else pytest.raises(ValueError, match="other coordinates"):
         assert_same(aligned(other.codes, other.place, MAP.shape, cover.place), MAP.data)
+
+
+@pytest.mark.parametrize(
+    ("code", "name"),
+    [
+        (4326, "latitude_longitude"),
+        (3035, "lambert_azimuthal_equal_area"),
+        (2263, "lambert_conformal_conic"),  # In feet.
+        (7405, "transverse_mercator"),  # With heights.
+        (3857, None),
+        (28992, None),  # CF has no oblique stereographic projection.
+        (2056, None),  # Nor a skew.
+        (27572, None),  # Nor a scale factor for a cone.
+        (4807, None),  # In grads.
+    ],
+)
+def test_netcdf_claims_cf_only_if_cf_can_say_where_it_lies(code, name):
+    place = {"crs": f"EPSG:{code}", "transform": Affine(0.25, 0, 2, 0, -0.25, 55)}
+    gf.write_map("b.nc", gf.read_map(raster("a.tif", MAP.data, **place)))
+    with netCDF4.Dataset("b.nc") as file:
+        assert getattr(file["crs"], "grid_mapping_name", None) == name
+        assert getattr(file, "Conventions", None) == (name and "CF-1.11")
+    with rasterio.open("b.nc") as file:
+        assert (file.crs.to_epsg(), file.transform) == (code, place["transform"])
+        assert_same(file.read(1), MAP.data)
+    assert gf.read_map("b.nc").transform == place["transform"]
+
+
+def test_a_turned_grid_without_a_crs_does_not_claim_cf():
+    gf.write_map("b.nc", gf.read_map(raster("a.tif", MAP.data, transform=TURNED)))
+    assert "Conventions" not in xr.load_dataset("b.nc").attrs
+
+
+def test_grads_are_neither_called_degrees_nor_taken_for_them():
+    place = {"crs": "EPSG:4807", "transform": Affine(0.25, 0, 2, 0, -0.25, 55)}
+    # GDAL, like earlier files of ours, calls them degrees.
+    by_gdal("gdal.nc", "netCDF", **place)
+    for source in ("plain.tif", "gdal.nc"):
+        gf.write_map("b.nc", gf.read_map(source), overwrite=True)
+        made = xr.load_dataset("b.nc")
+        axes = [made[dim] for dim in made["labels"].dims]
+        assert [axis.units for axis in axes] == ["grade", "grade"] and axes[1][0] == 2.125
+        assert "Conventions" not in made.attrs
+        assert as_gdal_sees("b.nc") == as_gdal_sees("plain.tif")
+    coords = {
+        "lat": ("lat", 0.9 * (54.875 - np.arange(24) / 4), {"units": "degrees_north"}),
+        "lon": ("lon", 0.9 * (2.125 + np.arange(30) / 4), {"units": "degrees_east"}),
+        "crs": ((), 0, {"crs_wkt": pyproj.CRS(4807).to_wkt()}),
+    }
+    gf.write_map("c.tif", xr.DataArray(MAP, coords, ("lat", "lon")))
+    assert as_gdal_sees("c.tif") == as_gdal_sees("plain.tif")
+
+
+def test_a_ballpark_transformation_is_not_taken_in_silence():
+    wgs84, tokyo = pyproj.CRS(4326), pyproj.CRS(4301)
+    x, y = transformed(np.array([139.7]), np.array([35.7]), tokyo, wgs84)
+    assert 400 < wgs84.get_geod().inv(139.7, 35.7, x[0], y[0])[2] < 500
+    nameless = pyproj.CRS("+proj=longlat +ellps=bessel")  # The same, but PROJ cannot know that.
+    with pytest.warns(gf.DataWarning, match="ballpark.*hundreds of metres"):
+        x, y = transformed(np.array([139.7]), np.array([35.7]), nameless, wgs84)
+    assert (x[0], y[0]) == pytest.approx((139.7, 35.7))
+
+
+def test_no_grid_is_downloaded_even_if_proj_may(monkeypatch):
+    def project():  # In a new thread, for which PROJ reads the environment again.
+        pyproj.network.set_network_enabled(True)
+        try:
+            points = transformed(
+                np.array([-1.5]), np.array([53.0]), *map(pyproj.CRS, (4326, 27700))
+            )
+            return points, pyproj.network.is_network_enabled()
+        finally:
+            pyproj.network.set_network_enabled(None)
+
+    # The port is bound but does not listen, so a download would fail at once and give infinity.
+    with socket.socket() as port, ThreadPoolExecutor(1) as pool:
+        port.bind(("127.0.0.1", 0))
+        monkeypatch.setenv("PROJ_NETWORK_ENDPOINT", f"http://127.0.0.1:{port.getsockname()[1]}")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        (x, y), still_enabled = pool.submit(project).result()
+    assert still_enabled and (x[0], y[0]) == pytest.approx((433650, 344950), abs=200)

@@ -1,5 +1,7 @@
 """What a written map keeps, and what is refused."""
 
+import subprocess
+import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -78,3 +80,68 @@ def test_bad_requests(cover, call, message):
     with pytest.raises((ValueError, TypeError, FileExistsError, gf.DataWarning), match=message):
         call(cover)
     assert not Path("a.tif").exists()
+
+
+def attribute_tables(path):
+    """As GDAL, and so QGIS, sees them: for each band, each class's name and colour."""
+    rasterio.shutil.copy(path, "seen.vrt", driver="VRT")
+    tables = ElementTree.parse("seen.vrt").iter("GDALRasterAttributeTable")
+    return [[[cell.text for cell in row] for row in table.iter("Row")] for table in tables]
+
+
+@pytest.mark.parametrize(("suffix", "ndim"), [("tif", 2), ("tif", 3), ("png", 2), ("asc", 2)])
+def test_large_codes_take_no_more_room_than_small_ones(suffix, ndim):
+    sizes = []
+    for folder, classes in [("small", [1, 2, 3]), ("large", [11100, 21000, 50000])]:
+        names, colours = (dict(zip(classes, t.values(), strict=True)) for t in (NAMES, COLOURS))
+        codes = np.array([0, *classes])[YEARS.data]
+        files = gf.write_map(f"{folder}/a.{suffix}", codes, ndim=ndim, names=names, colours=colours)
+        sizes.append(sum(file.stat().st_size for file in Path(folder).iterdir()))
+    assert sizes[1] < 3 * sizes[0]  # Five digits and a space, against one and a space.
+    found = gf.read_map(files[-1])
+    assert (found.names, found.colours) == (names, colours)
+    rows = [[str(c), names[c], *map(str, bytes.fromhex(colours[c][1:]))] for c in classes]
+    assert attribute_tables(files[-1]) == [rows] * (len(YEARS) if found.batch else 1)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "png", "asc", "nc"])
+def test_names_with_what_xml_forbids(suffix):
+    forbidden = [*range(9), 11, 12, *range(14, 32), 0xDCE9, 0xD800, 0xFFFE, 0xFFFF]
+    names = {1: f"a{''.join(map(chr, forbidden))}b", 2: "]]>\t\x7f\x85\U0010ffff", 3: "é"}
+    gf.write_map(f"a.{suffix}", MAP, names=names)
+    if suffix != "nc":
+        names[1] = f"a{' ' * len(forbidden)}b"
+        assert [row[1] for row in attribute_tables(f"a.{suffix}")[0]] == list(names.values())
+    assert gf.read_map(f"a.{suffix}").names == names
+
+
+@pytest.mark.parametrize("suffix", ["tif", "nc", "nii"])
+def test_a_map_of_many_strips_and_slabs(suffix):
+    codes = np.tile(YEARS.data[:2], (1, 50, 61))[:, ::-1]
+    gf.write_map(f"a.{suffix}", codes, ndim=2)
+    assert np.array_equal(gf.read_map(f"a.{suffix}").codes.data, codes)
+
+
+FULL_DISK = """
+import resource, signal
+import numpy as np
+import gumfield as gf
+
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+codes = np.random.default_rng(0).integers(0, 9, (300, 300))
+for suffix in "nc tif png asc nii.gz npy gslib".split():
+    for room in (100, 4000, 8000, 30000):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
+        try:
+            gf.write_map(f"a.{suffix}", codes)
+        except OSError as error:
+            assert str(error).startswith(f"could not write a.{suffix}: ")
+"""
+
+
+@pytest.mark.slow
+def test_a_full_disk_is_an_error_that_leaves_nothing():
+    """In a process of its own, since HDF5 would crash."""
+    pytest.importorskip("resource")
+    run = subprocess.run([sys.executable, "-B", "-c", FULL_DISK], capture_output=True)
+    assert (run.returncode, run.stderr, list(Path().iterdir())) == (0, b"", [])

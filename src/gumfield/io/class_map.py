@@ -1,5 +1,7 @@
 """A class map in memory, whatever file it came from."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
@@ -20,22 +22,36 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ClassMap:
-    """Class codes with their holes, names, colours and georeference. ``read_map`` makes one.
+    """Class codes with their holes, names, colours and place on the ground.
+
+    ``read_map`` makes one from a file, and ``ClassMap(codes, names, colours)`` from an array. The
+    statistics, the fits, ``write_map`` and every ``like=`` take one in place of an array.
 
     Attributes:
-        codes: Whole numbers, masked where there is no data, in the order of the file.
+        codes: Whole numbers, masked where there is no data. The rows are in the file's order, so
+            south comes first in GSLIB and in most NetCDF files.
         names: The name of each code that has one.
-        colours: The colour of each code that has one, as ``"#rrggbb"``.
+        colours: The colour of each code that has one, as ``"#rrggbb"``. It may be given in any
+            form that Matplotlib knows.
         batch: Whether the first axis runs over separate maps: times, bands or samples.
         nodata: The code that marks no data, if there is one.
         rgb: Whether each code is a colour, 0xRRGGBB.
-        path: The file that it came from.
+        path: The file that it came from, if any.
         place: Its georeference, for gumfield's own use. ``crs``, ``transform`` and ``to_xarray``
             show it.
 
     Raises:
-        ValueError: The codes are not whole, no site has data, or a colour is unknown.
-        TypeError: The codes are no numbers, or the names or colours are no dictionary by code.
+        ValueError: If the codes are not whole, no site has data, or a colour is unknown.
+        TypeError: If the codes are no numbers, or the names or colours are no dictionary by code.
+
+    Example:
+        >>> rocks = gf.ClassMap([[4, 4, 7], [0, 7, 7]], {4: "clay"}, {7: "gold"}, nodata=0)
+        >>> rocks
+        <ClassMap: 2 x 3 sites, classes [4, 7]>
+        >>> rocks.colours
+        {7: '#ffd700'}
+        >>> rocks.to_xarray().values.tolist()
+        [[4.0, 4.0, 7.0], [nan, 7.0, 7.0]]
     """
 
     codes: np.ma.MaskedArray
@@ -77,16 +93,20 @@ class ClassMap:
 
     @property
     def crs(self) -> str | None:
-        """The coordinate reference system, as WKT."""
+        """The coordinate reference system, as WKT. ``None`` if the map has none."""
         return self.place.crs
 
     @property
-    def transform(self) -> "Affine | None":
+    def transform(self) -> Affine | None:
         """From (column, row) to (x, y), as in rasterio. ``None`` if the map has no even grid."""
         return self.place.transform
 
-    def to_xarray(self) -> "xarray.DataArray":
-        """The codes with their coordinates and CF attributes. Holes are NaN."""
+    def to_xarray(self) -> xarray.DataArray:
+        """The map as xarray would read it from a NetCDF file.
+
+        Returns:
+            The codes with their coordinates, CRS and CF flags. Holes are NaN.
+        """
         from gumfield.io.formats import cf_metadata
 
         spec = spec_like(self, self.classes.tolist(), self.codes.shape, self.place)

@@ -167,6 +167,14 @@ def check_size(shape: Sequence[int], remedy: str) -> None:
         raise MapError(f"it has {sites:,} sites, and the limit is {MAX_SITES:,}; {remedy}")
 
 
+def whole_sides(sides: Sequence[float]) -> list[int]:
+    """The sides of a grid, from the numbers in the header of a text file."""
+    if not all(1 <= side < 2**31 and side % 1 == 0 for side in sides):
+        stated = " x ".join(f"{side:.10g}" for side in sides)
+        raise MapError(f"its grid must have whole sides from 1 to two billion, not {stated}")
+    return [int(side) for side in sides]
+
+
 def slabs(shape: Sequence[int], chunk: Sequence[int] = ()) -> Iterator[tuple[slice, ...]]:
     """Windows of moderate size that cover an array in C order, and cut through no ``chunk``."""
     chunk = chunk or [1] * len(shape)

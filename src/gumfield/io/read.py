@@ -1,5 +1,7 @@
 """Reading class maps as people save them."""
 
+from __future__ import annotations
+
 import math
 import operator
 import os
@@ -45,22 +47,41 @@ def read_map(
     *,
     layers: str | None = None,
 ) -> ClassMap:
-    """Read a class map: TIFF, PNG, NetCDF, ESRI ASCII, GSLIB, geone, NIfTI or ``.npy``.
+    """Read a class map from a file, with its holes, legend and place on the ground.
+
+    The file may be a TIFF, PNG, NetCDF, ESRI ASCII, GSLIB, SGeMS, geone, NIfTI or ``.npy`` file.
+    Only local files are opened, and never one that a map names. Several threads may read at once.
 
     Args:
-        path: A local file. Its content tells the format.
-        nodata: One or more codes that mean no data, beside what the file marks.
-        variable: Which variable of a NetCDF, GSLIB or geone file holds the map.
-        window: The part to read: a ``(start, stop)`` or a slice for each of the last axes, or a
-            ``Window`` of rasterio's.
-        layers: What the layers of a stack are: ``"maps"``, ``"volume"`` or ``"colours"``.
+        path: The file. Its content tells the format, whatever its name.
+        nodata: A code that means no data, or several, beside those that the file marks.
+        variable: The variable that holds the map, in a NetCDF, GSLIB or geone file that has
+            several. ``"group/name"`` reaches into a NetCDF group.
+        window: The part to read: a ``(start, stop)`` or a slice for the rows and one for the
+            columns, counted as in ``codes``, or a ``Window`` of rasterio's. A third range in front
+            chooses the slices of a volume or the maps of a stack.
+        layers: What the layers of a stack are: separate ``"maps"``, a ``"volume"``, or the red,
+            green and blue of ``"colours"``. It overrules what the file says.
 
     Returns:
-        The codes in the file's order, with their holes, names, colours and georeference.
+        A ``ClassMap`` whose codes are in the file's own order of rows and columns.
 
     Raises:
-        MapError: The file is missing, damaged, too large or no class map, or it leaves open
-            something that an argument must settle.
+        MapError: If the file is missing, damaged, too large or no class map, or if it leaves open
+            something that an argument must settle. The message names the cause and the remedy.
+        MemoryError: If the map does not fit in memory.
+        ValueError: If ``layers`` is none of the three words.
+        TypeError: If ``nodata`` is no number or list of numbers.
+
+    Example:
+        >>> files = gf.write_map("plots.tif", [[1, 1, 2], [1, 9, 2]], names={1: "wood", 2: "crop"})
+        >>> plots = gf.read_map("plots.tif", nodata=9)
+        >>> plots.codes.tolist()
+        [[1, 1, 2], [1, None, 2]]
+        >>> plots.names
+        {1: 'wood', 2: 'crop'}
+        >>> gf.read_map("plots.tif", window=((0, 1), (1, 3))).codes.tolist()
+        [[1, 2]]
     """
     path, markers = Path(path), arrays.nodata_markers(nodata)
     if layers is not None:

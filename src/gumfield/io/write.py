@@ -4,6 +4,8 @@
 it fails early, and hand their result to the ``MapWriter`` that it returns.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -49,26 +51,45 @@ def write_map(
 ) -> list[Path]:
     """Write a class map in the format that the name asks for.
 
+    A file appears whole or not at all, and missing folders are made. A ``DataWarning`` names
+    whatever of the place, the names and the colours the format cannot hold. Several threads may
+    write at once, each to a file of its own.
+
     Args:
-        path: A name that ends in .tif, .nc, .png, .asc, .gslib, .nii, .nii.gz or .npy.
-        codes: An array whose holes are masked, NaN or ``nodata``; a ``ClassMap``; or an xarray one.
-        like: A map on the same grid, or its path. The file takes its georeference, holes, names and
-            colours.
+        path: A name that ends in .tif, .nc, .png, .asc, .gslib, .sgems, .nii, .nii.gz, .vti or .npy.
+        codes: An array of whole numbers, whose holes are masked, NaN or ``nodata``. It may also be
+            a ``ClassMap`` or an xarray array, which brings its own place and legend.
+        like: A map on the same grid, or its path. The file takes its place, holes, names and
+            colours, and ``codes`` is in its order of rows and columns. If both have coordinates,
+            their corners must agree to a tenth of a cell.
         names: The names of classes, by code. They add to those of ``like``.
-        colours: Their colours, by code, in any form that Matplotlib knows. They add likewise.
+        colours: The colours of classes, by code, in any form that Matplotlib knows. They add to
+            those of ``like``.
         nodata: The code that marks holes, in ``codes`` and in the file.
-        ndim: How many axes lie in space. One more before them runs over separate maps.
+        ndim: How many axes lie in space. One more before them runs over separate maps, so
+            ``ndim=2`` makes a 3D array a stack of 2D maps, and no volume.
         holes: ``False`` leaves out the holes of ``like``, as for a map whose gaps were filled.
-        overwrite: Whether to replace a file that exists.
+        overwrite: Whether to replace a file that exists. Its old sidecars are then removed.
 
     Returns:
-        The files that were written, without their sidecars. There are several if the format holds
-        one map of a batch at a time.
+        The files that were written, without their sidecars. They are numbered, as ``name_0.png``,
+        ``name_1.png`` and so on, if the format holds only one map of a stack.
 
     Raises:
-        MapError: The ending is unknown, or its format cannot hold this map.
-        ValueError: ``codes`` is no class map, or does not lie on the grid of ``like``.
-        FileExistsError: A file exists, and ``overwrite`` is false.
+        MapError: If the ending is unknown, or its format cannot hold this map.
+        ValueError: If ``codes`` is no class map, or does not lie on the grid of ``like``.
+        TypeError: If ``codes`` holds no numbers, or ``names`` or ``colours`` is no dictionary.
+        FileExistsError: If a file exists, and ``overwrite`` is false.
+        OSError: If the file cannot be written, as on a full disk.
+
+    Example:
+        >>> codes = np.array([[1, 1, 2], [1, 2, 2]])
+        >>> files = gf.write_map("fields.tif", codes, names={1: "wood", 2: "crop"})
+        >>> files = gf.write_map("swapped.nc", 3 - codes, like="fields.tif")
+        >>> gf.read_map(files[0]).names
+        {1: 'wood', 2: 'crop'}
+        >>> [file.name for file in gf.write_map("pair.png", [codes, 3 - codes], ndim=2)]
+        ['pair_0.png', 'pair_1.png']
     """
     template = None if like is None else as_class_map(like)
     if template is not None and ndim is None:

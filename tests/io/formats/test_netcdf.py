@@ -164,3 +164,25 @@ def test_a_map_in_a_group_with_quality_flags_beside_it():
     xr.Dataset({"cover": cover, "quality": (("y", "x"), HOLES)}).to_netcdf("a.nc", group="land")
     assert_same(gf.read_map("a.nc").codes, MAP.data)
     assert_same(gf.read_map("a.nc", variable="/land/quality").codes, HOLES)
+
+
+@pytest.mark.parametrize("compression", ["zlib", "zstd", "bzip2"])
+def test_enums_letters_and_every_compression_of_the_c_library(compression):
+    with netCDF4.Dataset("a.nc", "w") as file:
+        if compression != "zlib" and not getattr(file, f"has_{compression}_filter")():
+            pytest.skip(f"this netCDF4 has no {compression}")
+        for dim, axis, size in zip("ji", "YX", MAP.shape, strict=True):
+            file.createDimension(dim, None if dim == "j" else size)
+            coordinate = file.createVariable(dim, ">f4", dim, endian="big")
+            coordinate[:] = 2 * np.arange(size)
+            coordinate.setncatts({"axis": axis, "comment": "", "long_name": "côté".encode()})
+        kind = file.createEnumType("u1", "kind", {"crop": 1, "wood": 2, "lake": 3})
+        file.createVariable("cover", kind, ("j", "i"), compression=compression)[:] = MAP.data
+    found = gf.read_map("a.nc")
+    assert_same(found.codes, MAP.data)
+    assert found.names == {1: "crop", 2: "wood", 3: "lake"}
+    assert found.transform[:6] == (2, 0, -1, 0, 2, -1)
+    gf.write_map("b.nc", found)
+    with netCDF4.Dataset("b.nc", "a") as file:  # The C library can go on with it.
+        assert (file["i"].long_name, file["i"].axis, file["i"].comment) == ("côté", "X", "")
+        file["labels"].note = "checked"

@@ -63,3 +63,19 @@ def test_another_files_projection_is_not_overwritten():
         gf.write_map("roads.asc", MAP, like="source.tif")
     gf.write_map("roads.asc", MAP)
     assert Path("roads.prj").read_text() == "precious"
+
+
+def test_a_sidecar_with_a_character_that_only_gdal_takes_still_opens():
+    raster("a.tif", MAP.data)
+    band = "<CategoryNames><Category/><Category>a\uffffb</Category></CategoryNames>"
+    xml = f'<PAMDataset><PAMRasterBand band="1">{band}</PAMRasterBand></PAMDataset>'
+    Path("a.tif.aux.xml").write_text(xml, "utf-8")
+    assert gf.read_map("a.tif").names == {1: "a b"}
+
+
+def test_an_old_world_file_in_capitals_does_not_place_a_new_map():
+    gf.write_map("a.png", MAP)
+    Path("a.PGW").write_text("30\n0\n0\n-30\n500015\n5199985\n")
+    assert gf.read_map("a.png").transform == UTM["transform"]
+    gf.write_map("a.png", MAP, overwrite=True)
+    assert gf.read_map("a.png").transform is None

@@ -1,6 +1,7 @@
 """ESRI ASCII grids."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -13,7 +14,7 @@ from gumfield._support.atomic import scratch_folder
 from gumfield.errors import MapError
 from gumfield.io import numbers
 from gumfield.io.formats import ESRI_KEY, gdal, sidecars
-from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, Metadata, ReadOptions
+from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, Metadata, ReadOptions, whole_sides
 
 
 @contextmanager
@@ -63,16 +64,18 @@ def _copy_checked(path: Path, copy: Path) -> None:
     """As plain text with only numbers. GDAL reads a wrong word as 0, and drops extra values."""
     lines = numbers.filled_lines(path)
     header, first_row = _read_header(lines)
+    n_sites = math.prod(whole_sides([header["ncols"], header["nrows"]]))
     decimal_commas = header["ncols"] == 1 or numbers.has_decimal_commas(first_row[1])
     count = 0
     with copy.open("w", encoding="ascii") as file:
         file.writelines(f"{key} {value:.17g}\n" for key, value in header.items())
         for values in numbers.parse_lines(itertools.chain([first_row], lines), decimal_commas):
             distinct, ranks = np.unique(values, return_inverse=True)
-            words = np.array([f"{value:.17g}" for value in distinct], object)
-            file.write(" ".join(words[ranks]) + "\n")
+            # GDAL would take a first value of inf for a word of the header.
+            words = np.array([f"{v:.17g} ".replace("inf", "1e999") for v in distinct], object)
+            file.write("".join(words[ranks]) + "\n")
             count += len(values)
-    numbers.check_count(count, int(header["ncols"] * header["nrows"]))
+    numbers.check_count(count, n_sites)
 
 
 def _read_header(lines: Iterator[numbers.Line]) -> tuple[dict[str, float], numbers.Line]:
@@ -84,10 +87,11 @@ def _read_header(lines: Iterator[numbers.Line]) -> tuple[dict[str, float], numbe
             break
         rest = text[key.end() :].lstrip(" \t=:,;")
         values = next(numbers.parse_lines([(number, rest)], decimal_commas=True))
-        if len(values) != 1:
+        if len(values) != 1 or not (np.isfinite(values[0]) or "nodata" in text.lower()):
             raise MapError(f"line {number} must give one number for {key[1]}")
         header[key[1].lower()] = values.item()
-    for needed in ("ncols", "nrows", "xllcorner xllcenter", "yllcorner yllcenter", "cellsize dx"):
+    sizes = "cellsize dx", "cellsize dy"
+    for needed in ("ncols", "nrows", "xllcorner xllcenter", "yllcorner yllcenter", *sizes):
         if not header.keys() & needed.split():
             raise MapError(f"its header has no {needed.split()[0]}")
     return header, first_row

@@ -17,7 +17,15 @@ from gumfield.io import numbers
 from gumfield.io.formats import GEONE_KEY
 from gumfield.io.georeference import SPACE, Coordinate, Georeference
 from gumfield.io.numbers import GSLIB_MARKERS, Line, leading_numbers
-from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, Metadata, ReadOptions, check_size
+from gumfield.io.raster import (
+    FilePlan,
+    LazyRaster,
+    MapSpec,
+    Metadata,
+    ReadOptions,
+    check_size,
+    whole_sides,
+)
 from gumfield.messages import choose_variable, excerpt
 
 
@@ -37,10 +45,10 @@ class GridHeader(NamedTuple):
 @contextmanager
 def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
     header, lines = _read_header(path)
-    if len(header.sides) != 3 or any(side < 1 or side % 1 for side in header.sides):
-        raise MapError(f"its grid must have whole sides, not {list(header.sides)}")
-    sides = dict(zip(SPACE, map(int, header.sides), strict=True))
+    sides = dict(zip(SPACE, whole_sides(header.sides), strict=True))
     check_size(list(sides.values()), "a text file is read whole, so convert it to NetCDF")
+    if not np.isfinite([*header.steps, *header.corner]).all():
+        raise MapError("its cell size and its origin must be finite")
     table = _read_table(lines, header, math.prod(sides.values()))
     coordinates = {
         name.lower(): _coordinate(name.lower(), _on_grid(table[:, [index]], header, sides)[0])
@@ -71,6 +79,8 @@ def is_grid(path: Path, *, may_list_sites: bool) -> bool:
 
 
 def plan(path: Path, spec: MapSpec) -> FilePlan:
+    if markers := set(spec.classes) & set(GSLIB_MARKERS):
+        raise MapError(f"GSLIB takes the code {min(markers)} for no data; use .nc or .tif")
     return FilePlan(spec.lost(coordinates=_is_placed(spec.place)))
 
 
@@ -135,16 +145,16 @@ def _geone_header(keys: Mapping[str, list[str]], names: str) -> GridHeader:
 
 def _gslib_header(title: str, counts: Sequence[float], variables: list[str]) -> GridHeader:
     if len(counts) >= 10:  # GSLIB's programs give the centre of the first cell, and then its size.
-        centre, steps = np.array(counts[4:7]), np.array(counts[7:10])
-        corner = (centre - steps / 2).tolist()
-        return GridHeader(variables, counts[1:4], steps.tolist(), corner, repeats=True)
+        steps = counts[7:10]
+        corner = [centre - step / 2 for centre, step in zip(counts[4:7], steps, strict=True)]
+        return GridHeader(variables, counts[1:4], steps, corner, repeats=True)
     if len(counts) >= 4:
         return GridHeader(variables, counts[1:4], repeats=True)
     if len(grid := leading_numbers(title)) >= 2:  # geone adds the cell's size, and the corner.
         grid += [1, 1, 1, 1, 1, 1, 0, 0, 0][len(grid) :]
         return GridHeader(variables, grid[:3], grid[3:6], grid[6:9])
-    if sides := re.search(r"(\d+)\s*x\s*(\d+)(?:\s*x\s*(\d+))?", title, re.IGNORECASE):
-        return GridHeader(variables, [int(side or 1) for side in sides.groups()])
+    if sides := re.search(r"(?<!\d)(\d+)\s*x\s*(\d+)(?:\s*x\s*(\d+))?", title, re.IGNORECASE):
+        return GridHeader(variables, [float(side or 1) for side in sides.groups()])
     if {"x", "y"} <= {name.lower() for name in variables}:
         raise MapError("it is a table of points, not a grid")
     raise MapError("its title does not give the size of the grid; make the first line 'nx ny nz'")
@@ -172,7 +182,7 @@ def _on_grid(columns: np.ndarray, header: GridHeader, sides: Mapping[str, int]) 
 
 def _coordinate(role: str, column: np.ndarray) -> Coordinate:
     along = np.moveaxis(column, "zyx".index(role), -1)
-    if (along != along[0, 0]).any():
+    if not np.isfinite(along).all() or (along != along[0, 0]).any():
         raise MapError(f"its column {role} does not follow the grid; sort the rows by z, y and x")
     return Coordinate((role,), along[0, 0], {})
 
@@ -183,7 +193,7 @@ def _chosen_columns(header: GridHeader, options: ReadOptions) -> list[int]:
         return [names.index(options.variable)]
     # Columns of coordinates are no maps, and numbered variables are realisations.
     maps = [index for index, name in enumerate(names) if name.lower() not in SPACE] or [0]
-    numbered = len({re.sub(r"\d+$", "", names[index]) for index in maps}) == 1
+    numbered = len({names[index].rstrip("0123456789") for index in maps}) == 1
     if options.variable is None and (numbered or options.layers == "maps"):
         return maps
     raise MapError(choose_variable(names, options.variable))

@@ -6,14 +6,15 @@ which has its own lock and, from PyPI, its own HDF5. netCDF4 reads the classic f
 touch HDF5, and the rare file whose compression h5py lacks.
 """
 
+import io
 import sys
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path, PurePosixPath
-from types import EllipsisType
+from types import EllipsisType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import h5netcdf
@@ -265,9 +266,9 @@ def write_tiles(path: Path, spec: MapSpec, tiles: Iterable[Tile], metadata: Meta
         "history": f"Written by gumfield {metadata['gumfield_version']}",
     }
     storage = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
-    with _closed_under_lock() as files:
+    with _unfailing(path) as stream, _closed_under_lock() as files:
         with _locked():
-            file = files.enter_context(h5netcdf.File(files.enter_context(path.open("w+b")), "w"))
+            file = files.enter_context(h5netcdf.File(stream, "w"))
             _set_attrs(file, {**about, **metadata})
             file.dimensions = dict(zip(encoded.dims, spec.shape, strict=True))
             for coordinate_name, coordinate in encoded.variables.items():
@@ -279,6 +280,46 @@ def write_tiles(path: Path, spec: MapSpec, tiles: Iterable[Tile], metadata: Meta
         for window, codes in tiles:  # They may be drawn only now, which needs no lock.
             with _locked():
                 labels[window] = codes.astype(dtype, copy=False)
+            if stream.failures:
+                break
+
+
+@contextmanager
+def _unfailing(path: Path) -> Iterator[Any]:
+    """A new file, whose first failure to write is raised only after the block.
+
+    HDF5 crashes the process when a write fails, as on a full disk, so it must never learn of one.
+    """
+    failures: list[BaseException] = []
+
+    def writer(file: io.FileIO) -> Generator[int, memoryview, None]:
+        # Ctrl-C strikes as a function is entered, but in a generator that is inside the ``try``.
+        size = 0
+        while True:
+            try:
+                while True:
+                    rest = memoryview((yield size)).cast("B")
+                    size = len(rest)
+                    while rest and not failures:
+                        rest = rest[file.write(rest) :]
+            except (OSError, KeyboardInterrupt) as error:
+                failures.append(error)
+
+    with path.open("w+b", buffering=0) as file:
+        next(writes := writer(file))
+        unchanged = {
+            name: getattr(file, name) for name in ("read", "readinto", "seek", "tell", "flush")
+        }
+        # HDF5 ends by setting the file's length, which is applied here.
+        lengths: list[int] = []
+        try:
+            yield SimpleNamespace(
+                write=writes.send, truncate=lengths.append, failures=failures, **unchanged
+            )
+        finally:
+            if failures:
+                raise failures[0]
+        file.truncate(lengths[-1])
 
 
 def _chunk_shape(spec: MapSpec) -> tuple[int, ...]:

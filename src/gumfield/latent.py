@@ -1,5 +1,7 @@
 """What the DGUM and the plurigaussian share: independent Gaussian fields that label each site."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -21,7 +23,7 @@ from gumfield.rule import Rule
 from gumfield.samplers.gaussian import plans
 from gumfield.samplers.gaussian.components import Stack
 from gumfield.shares import exact, requested
-from gumfield.shares.requested import ShareField
+from gumfield.shares.requested import ShareField, ShareFunction
 from gumfield.simplex import NearestVertex
 
 if TYPE_CHECKING:
@@ -127,37 +129,41 @@ class LatentModel(ABC):
         spacing: Sequence[float] | float = 1.0,
         nodata: float | Sequence[float] | None = None,
         where: ArrayLike | None = None,
-        proportions: ShareField | None = None,
+        proportions: ShareField | ShareFunction | None = None,
         nugget: float = 0.0,
         rows: ArrayLike | None = None,
-    ) -> "Conditioned[Self]":
+    ) -> Conditioned[Self]:
         """Give the model known sites: a map with gaps, or labelled points.
 
         Args:
             known: A map of labels whose gaps are masked, NaN or ``nodata``.
-            points: In place of a map, up to 12,000 points of shape (N, ndim), in the units of 1/κ
-                and in the order of the array axes. On a grid, each stands for its cell.
+            points: In place of a map, any number of points of shape (N, ndim), in the units of
+                1/κ and in the order of the array axes. On a grid, each stands for its cell. Those
+                outside the grid are data too.
             labels: The points' labels.
             shape: The sides of the points' grid. ``probabilities(at=…)`` needs none.
             origin: Where the first site lies. Site i is at ``origin + i · spacing``.
             spacing: The distance between sites, or one per axis.
             nodata: The value or values that mark the gaps of ``known``.
             where: True at the sites to fill; by default, all that are not known.
-            proportions: Shares that vary over the grid, as in ``sample``.
+            proportions: Shares that vary in space: arrays over the grid, as in ``sample``, or a
+                function from points of shape (N, ndim) to their shares, of shape (K, N). A
+                function needs no grid. Points outside an array take its nearest shares.
             nugget: Noise in the latent fields at the data, as a share of σ². With it, the map need
-                not agree with a datum's surroundings, so rough data suit a smooth model.
+                not agree with a datum's surroundings, so rough data suit a smooth model. A fit's
+                ``nugget`` is a ``Microscale``, which the probabilities include everywhere.
             rows: A number for each point to name it by in messages, such as its line in a file.
 
         Returns:
             The conditioned model, to draw maps and probabilities from.
 
         Raises:
-            ValueError: If a label is not the model's, one place has two labels, a point lies
-                outside the grid, or the arguments for a map and for points are mixed.
-            MemoryError: If the points or the grid cannot fit in memory.
+            ValueError: If a label is not the model's, no point is near the grid, or the arguments
+                for a map and for points are mixed.
+            MemoryError: If the grid cannot fit in memory.
 
         Warns:
-            DataWarning: If points of two classes share a cell.
+            DataWarning: If points of two classes share a place or a cell.
         """
         # Loaded here, since its parts of SciPy would slow every first sample down.
         from gumfield.posterior.conditioning.conditioned import Conditioned

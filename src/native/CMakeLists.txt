@@ -31,6 +31,8 @@ set_source_files_properties(gaussian/waves.cpp PROPERTIES COMPILE_OPTIONS -ffp-c
 # A label that rounding changes would change its neighbours, so Gibbs rounds alike everywhere.
 set_source_files_properties(${POTTS_SOURCES} PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 
+list(APPEND KERNEL_SOURCES conditioning/counts.cpp conditioning/covariance.cpp conditioning/hmc.cpp)
+
 set(TARGETS generic)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   list(APPEND TARGETS avx2 avx512)
@@ -69,6 +71,7 @@ if(GUMFIELD_PYTHON)
     bindings/python.cpp bindings/xla.cpp bindings/gaussian.cpp bindings/potts.cpp
     bindings/segmentation.cpp)
   target_include_directories(_core SYSTEM PRIVATE "${JAXLIB}/include")
+  target_sources(_core PRIVATE bindings/conditioning.cpp)
   target_link_libraries(_core PRIVATE kernels)
   if(SKBUILD)
     install(TARGETS _core LIBRARY DESTINATION gumfield)

@@ -14,6 +14,8 @@ from gumfield.samplers import threads
 
 #: Class shares that vary in space: one entry per class, each of which broadcasts to the grid.
 ShareField = ArrayLike | Sequence[ArrayLike]
+#: Takes points of shape (N, ndim) to the class shares there, of shape (K, N).
+ShareFunction = Callable[[np.ndarray], ShareField]
 #: Takes shares of shape (K, sites) to what a model needs for them, of shape (K − 1, sites).
 Conversion = Callable[[np.ndarray], np.ndarray]
 
@@ -58,6 +60,14 @@ def per_site(proportions: ShareField, n_classes: int, shape: tuple[int, ...]) ->
             + "; if the classes are on its last axis, use np.moveaxis(p, -1, 0)" * last
         )
     return [_on_grid(f"proportions[{k}]", part, shape) for k, part in enumerate(parts)]
+
+
+def at_points(function: ShareFunction, n_classes: int, points: np.ndarray) -> list[np.ndarray]:
+    """Each class's shares at the points, from a user's function."""
+    count = len(points)
+    return [
+        np.broadcast_to(part, count) for part in per_site(function(points), n_classes, (count,))
+    ]
 
 
 def converted(shares: Sequence[np.ndarray], convert: Conversion) -> np.ndarray:

@@ -52,11 +52,13 @@ struct Call {
 using Entry = void (*)(const Call& call, Team& team);
 
 // Each family of samplers gives its entry point of this name, or null.
+Entry conditioning_entry(std::string_view name);
 Entry gaussian_entry(std::string_view name);
 Entry potts_entry(std::string_view name);
 Entry segmentation_entry(std::string_view name);
 
 inline Entry find_entry(std::string_view name) {
+  if (const Entry entry = conditioning_entry(name)) return entry;
   if (const Entry entry = gaussian_entry(name)) return entry;
   if (const Entry entry = potts_entry(name)) return entry;
   if (const Entry entry = segmentation_entry(name)) return entry;

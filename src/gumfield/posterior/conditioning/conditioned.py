@@ -1,7 +1,9 @@
 """A model given known sites."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from functools import cached_property
+from functools import partial
 from typing import Generic, TypeVar
 
 import jax
@@ -14,20 +16,24 @@ from gumfield._support import checks, keys, pytrees
 from gumfield._support import progress as bars
 from gumfield._support.points import Labelled, coordinates
 from gumfield.messages import keyword
-from gumfield.posterior.conditioning import observations
-from gumfield.posterior.conditioning.gaps import Piece, PieceJob, Schedule, side_by_side
-from gumfield.posterior.conditioning.kriging import KrigingSystem
-from gumfield.posterior.conditioning.matheron import PieceSampler
+from gumfield.posterior.conditioning import matheron, observations
+from gumfield.posterior.conditioning.gaps import PieceJob, Schedule
+from gumfield.posterior.conditioning.kriging import Survey
 from gumfield.posterior.conditioning.observations import UNKNOWN, SiteGrid
 from gumfield.posterior.conditioning.probabilities import Generators, ProbabilityEstimator
 from gumfield.posterior.conditioning.regions import RegionPrior
+from gumfield.posterior.conditioning.workers import side_by_side
 from gumfield.prior import HasLatentPrior, latent_prior
 from gumfield.samplers import philox
-from gumfield.shares.requested import ShareField
+from gumfield.shares import requested
+from gumfield.shares.requested import ShareField, ShareFunction
 
 _Model = TypeVar("_Model", bound=HasLatentPrior)
 # Maps and probabilities take different random numbers from one key.
 _FOR_MAPS, _FOR_PROBABILITIES = 0, 1
+# Data outside a grid widen the box on which its fields are drawn. Beyond this many cells for each
+# site that is needed, sums of waves at those sites are quicker.
+_MOST_CELLS_PER_SITE = 8
 
 
 class Conditioned(Generic[_Model]):
@@ -37,6 +43,16 @@ class Conditioned(Generic[_Model]):
 
     Attributes:
         model: The model without the data.
+
+    Example:
+        >>> model = gf.DGUM(3, gf.Matern(0.1))
+        >>> given = model.condition(points=[[2, 3], [20, 9]], labels=[0, 2], shape=(24, 24))
+        >>> int(given.sample(0)[20, 9])
+        2
+        >>> given.sample(0, n_samples=4, at=[[2.5, 3.5], [11.2, 6.0]]).shape
+        (4, 2)
+        >>> given.probabilities(0).shape
+        (3, 24, 24)
     """
 
     def __init__(
@@ -51,35 +67,45 @@ class Conditioned(Generic[_Model]):
         spacing: Sequence[float] | float,
         nodata: float | Sequence[float] | None,
         where: ArrayLike | None,
-        proportions: ShareField | None,
+        proportions: ShareField | ShareFunction | None,
         nugget: float,
         rows: ArrayLike | None,
     ) -> None:
         pytrees.require_numbers((model, proportions), "condition")
         self.model, nugget = model, observations.checked_nugget(nugget)
         observations.check_combination(known, points, labels, shape, nodata)
-        grid: SiteGrid | None
+        n_classes, grid, data = model.n_classes, None, None
         if known is not None:
-            known = observations.known_map(known, nodata, model.n_classes)
-            grid = SiteGrid.checked(known.shape, origin, spacing)
-            data, ndim = None, known.ndim
-        else:
-            assert points is not None and labels is not None
-            grid = None if shape is None else SiteGrid.checked(shape, origin, spacing)
-            data = observations.known_points(points, labels, rows, grid, model)
-            known = observations.on_grid(data, grid, model.n_classes) if grid else None
-            ndim = data.points.shape[1]
-        if grid is None and (where is not None or proportions is not None):
+            known = observations.known_map(known, nodata, n_classes)
+            shape = known.shape
+        if shape is not None:
+            grid = SiteGrid.checked(shape, origin, spacing)
+        elif where is not None or not (proportions is None or callable(proportions)):
             raise _no_grid("proportions" if where is None else "where")
+        if points is not None and labels is not None:
+            data = observations.known_points(points, labels, rows, grid, n_classes)
+            observations.check_request(grid and grid.shape, n_classes)
+            sides = grid.shape if grid else (1,) * data.points.shape[1]
+        else:
+            assert grid is not None
+            sides = grid.shape
+            if callable(proportions):  # Gaps and their data lie all over a map.
+                shares = requested.at_points(proportions, n_classes, grid.points)
+                proportions = [share.reshape(sides) for share in shares]
 
-        sides = grid.shape if grid else (1,) * ndim
         self._prior = prior = RegionPrior.of(latent_prior(model), proportions, sides)
-        self._given_points = _GivenPoints(prior, data, grid, nugget) if data else None
-        self._given_map = None
-        if grid and known is not None:
-            wanted = observations.wanted_sites(where, grid.shape)
-            observations.check_shares(known, proportions, model.n_classes)
-            self._given_map = _GivenMap(prior, known, wanted, grid, nugget, scattered=bool(data))
+        self._given_points = data and _GivenPoints(prior, data, grid, nugget)
+        if data and callable(proportions):
+            shares = requested.at_points(proportions, n_classes, data.points)
+            observations.check_shares(data.points, data.labels, shares, "the point")
+        self._given_map: _GivenMap | None = None
+        if grid:
+            prior = prior.in_sites(grid.origin, grid.spacing)
+            cells = data and observations.on_grid(data, grid, prior)
+            wanted = observations.wanted_sites(where, sides)
+            self._given_map = _GivenMap(prior, known, cells, wanted, grid, nugget)
+            if proportions is not None and not callable(proportions):
+                self._given_map.check_shares(requested.per_site(proportions, n_classes, sides))
 
     @property
     def shape(self) -> tuple[int, ...] | None:
@@ -87,25 +113,42 @@ class Conditioned(Generic[_Model]):
         return self._given_map.known.shape if self._given_map else None
 
     def sample(
-        self, key: keys.Key, n_samples: int | None = None, *, progress: bool = False
+        self,
+        key: keys.Key,
+        n_samples: int | None = None,
+        *,
+        at: ArrayLike | None = None,
+        progress: bool = False,
     ) -> Array:
-        """Draw a map in which every datum holds.
+        """Draw a map in which every datum holds, on the grid or at any points.
 
         Args:
             key: A JAX key or an integer seed.
             n_samples: If given, that many independent maps along a new first axis.
+            at: Points of shape (N, ndim), such as the cells of a mesh, in place of the grid. They
+                are drawn together, as one map; another call gives another map. If the data are a
+                map, each point stands for its cell.
             progress: Whether long work shows its progress on standard error.
 
         Returns:
-            uint8 labels on the grid. Gaps outside ``where`` are 255.
+            uint8 labels on the grid, where gaps outside ``where`` are 255; or of shape (N,) for
+            ``at``.
 
         Raises:
             RoughDataError: If the known classes change too often for the covariance.
-            ValueError: If the points were given without a grid.
+            ValueError: If there is neither a grid nor ``at``, or if a point that needs a cell
+                lies outside the grid.
             MemoryError: If the maps cannot fit in memory.
         """
         generators, count = _generators(key, _FOR_MAPS), checks.n_samples(n_samples) or 1
-        maps = self._map_for("sample").sample(generators, count, progress)
+        if at is None:
+            given_map = self._map_for(f"sample without {keyword('at')}")
+            maps = given_map.sample(generators, count, progress)
+        else:
+            targets = coordinates(at, self._prior.ndim, name="at")
+            observations.require_memory((count, len(targets)), 2, "a batch")
+            posterior = self._given_points or self._map_for("at")
+            maps = posterior.sample_at(targets, generators, count, progress)
         return jax.device_put(maps if n_samples else maps[0])
 
     def probabilities(
@@ -123,7 +166,7 @@ class Conditioned(Generic[_Model]):
             at: Points of shape (N, ndim), in place of the grid. If the data are a map, each
                 point stands for its cell.
             n_draws: The number of draws of the latent fields at the data to average over. With
-                256, the standard error is at most about 0.02.
+                256, the standard error is at most about 0.02. The limit is 2²⁰.
             progress: Whether long work shows its progress on standard error.
 
         Returns:
@@ -136,12 +179,18 @@ class Conditioned(Generic[_Model]):
                 lies outside the grid.
             MemoryError: If the result cannot fit in memory.
         """
-        n_draws = checks.whole_number("n_draws", n_draws, 1, 2**20)
-        estimator = ProbabilityEstimator(self._prior, n_draws, _generators(key, _FOR_PROBABILITIES))
+        n_draws, generators = (
+            observations.checked_draws(n_draws),
+            _generators(key, _FOR_PROBABILITIES),
+        )
+        estimator = ProbabilityEstimator(len(self._prior.covariances), n_draws, generators)
         if at is None:
             given_map = self._map_for(f"probabilities without {keyword('at')}")
             return jax.device_put(given_map.probabilities(estimator, progress))
         targets = coordinates(at, self._prior.ndim, name="at")
+        observations.require_memory(
+            (self.model.n_classes, len(targets)), 16, "an array of probabilities"
+        )
         posterior = self._given_points or self._map_for("at")
         return jax.device_put(posterior.probabilities_at(targets, estimator, progress))
 
@@ -149,67 +198,103 @@ class Conditioned(Generic[_Model]):
         count = (self._given_points or self._map_for("repr")).n_known
         return f"<{self.model!r} given {count:,} known sites, shape={self.shape}>"
 
-    def _map_for(self, purpose: str) -> "_GivenMap":
+    def _map_for(self, purpose: str) -> _GivenMap:
         if self._given_map is None:
             raise _no_grid(purpose)
         return self._given_map
 
 
 class _GivenMap:
-    """The posterior on a grid, given the labels of some of its sites."""
+    """The posterior on a grid, given a ``known`` map or the labels of scattered ``cells``."""
 
     def __init__(
         self,
         prior: RegionPrior,
-        known: np.ndarray,
+        known: np.ndarray | None,
+        cells: Labelled | None,
         wanted: np.ndarray,
         grid: SiteGrid,
         nugget: float,
-        scattered: bool,
     ) -> None:
-        self.known, self._wanted, self._grid = known, wanted, grid
-        self._prior, self._nugget, self._scattered = prior.in_sites(grid.spacing), nugget, scattered
+        self.known = np.full(grid.shape, UNKNOWN, np.uint8) if known is None else known
+        self._prior, self._cells, self._wanted = prior, cells, wanted
+        self._grid, self._nugget, self._has_outside_data = grid, nugget, False
+        if cells:
+            inside = ((cells.points >= 0) & (cells.points < grid.shape)).all(axis=1)
+            self.known[*cells.points[inside].T] = cells.labels[inside]
+            self._has_outside_data = not inside.all()
+        # The set-up of an only piece is kept for later calls. That of many would not fit in memory.
+        self._own_schedule: Schedule | None = None
+        self._kept_survey: Survey | None = None
+        self._kept_sampler: matheron.WholeSampler | matheron.PartSampler | None = None
 
     @property
     def n_known(self) -> int:
         return int(np.count_nonzero(self.known != UNKNOWN))
 
-    def sample(self, generators: Generators, count: int, progress: bool) -> np.ndarray:
+    def check_shares(self, shares: Sequence[np.ndarray]) -> None:
+        if all(share.all() for share in shares):
+            return
+        sites = self._cells.points if self._cells else np.argwhere(self.known != UNKNOWN)
+        labels = self._cells.labels if self._cells else self.known[*sites.T]
+        # Beyond the grid, the shares are those of the nearest site.
+        nearest = tuple(sites.clip(0, np.subtract(self.known.shape, 1)).T)
+        at_data = [np.broadcast_to(share, self.known.shape)[nearest] for share in shares]
+        observations.check_shares(sites, labels, at_data, "site")
+
+    def sample_at(
+        self, targets: np.ndarray, generators: Generators, count: int, progress: bool
+    ) -> np.ndarray:
+        cells = self._flat_cells(targets)
+        return self.sample(generators, count, progress, cells).reshape(count, -1)[:, cells]
+
+    def sample(
+        self, generators: Generators, count: int, progress: bool, cells: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Maps that are filled at these flat indices, or else at all wanted sites."""
         observations.require_memory((count, *self.known.shape), 2, "a batch")
-        maps = np.repeat(self.known[None], count, axis=0)
-        with bars.shares("filling", count * self._schedule.n_targets, progress) as advance:
+        maps, schedule = np.repeat(self.known[None], count, axis=0), self._schedule(cells)
+        is_kept = cells is None and schedule.only_piece is not None
+        with bars.shares("filling", count * schedule.n_targets, progress) as advance:
 
             def fill_piece(job: PieceJob) -> None:
-                sampler = self._kept_sampler or PieceSampler(self._system(job.piece), job.piece)
+                targets, data = job.piece
+                sampler = self._kept_sampler if is_kept else None
+                if sampler is None:
+                    sampler = self._sampler(self._survey(data, schedule), targets)
+                    self._kept_sampler = sampler if is_kept else self._kept_sampler
 
-                def fill_map(sample: int) -> None:
-                    sampler.fill(maps[sample], generators(sample, *job.name))
-                    advance(len(job.piece.targets))
+                def labels_of(sample: int) -> np.ndarray:
+                    """A gap's earlier parts differ from map to map."""
+                    return self._cells.labels if self._cells else maps[sample, *data.T]
 
-                job.for_each(fill_map, count)
+                batch = matheron.Batch(
+                    count,
+                    lambda sample: generators(sample, *job.name),
+                    labels_of,
+                    lambda sample, labels: maps[sample].put(flat, labels),
+                    job.for_each,
+                    advance,
+                )
+                flat = np.ravel_multi_index(tuple(targets.T), self.known.shape)
+                sampler.draw(batch)
 
-            self._schedule.run(fill_piece, sequential=True)
+            schedule.run(fill_piece, sequential=True)
         return maps
 
     def probabilities_at(
         self, targets: np.ndarray, estimator: ProbabilityEstimator, progress: bool
     ) -> np.ndarray:
-        cells = np.ravel_multi_index(tuple(self._grid.sites_of(targets, "at").T), self.known.shape)
-        distinct, columns = np.unique(cells, return_inverse=True)
+        distinct, columns = np.unique(self._flat_cells(targets), return_inverse=True)
         return self.probabilities(estimator, progress, distinct)[:, columns]
 
     def probabilities(
         self, estimator: ProbabilityEstimator, progress: bool, cells: np.ndarray | None = None
     ) -> np.ndarray:
         """At these ascending flat indices, or else everywhere."""
-        n_classes, shape = self._prior.regions.n_classes, self.known.shape
-        if cells is None:
-            known, schedule, kept_system = self.known, self._schedule, self._kept_system
-        else:
-            known, wanted, kept_system = self.known.take(cells), np.zeros(shape, bool), None
-            wanted.put(cells, True)
-            schedule = Schedule(self.known != UNKNOWN, wanted, scattered=False)
-        observations.require_memory((n_classes, *known.shape), 8, "an array of probabilities")
+        n_classes, schedule = self._prior.regions.n_classes, self._schedule(cells)
+        known = self.known if cells is None else self.known.take(cells)
+        observations.require_memory((n_classes, *known.shape), 16, "an array of probabilities")
         result = np.empty((n_classes, *known.shape), np.float32)
         for label, layer in enumerate(result):
             layer[:] = np.where(known == UNKNOWN, np.float32("nan"), known == label)
@@ -217,34 +302,46 @@ class _GivenMap:
 
             def estimate_piece(job: PieceJob) -> None:
                 targets, data = job.piece
-                system = kept_system or self._system(job.piece)
-                levels = self._prior.levels_at(data), self._prior.levels_at(targets)
-                flat = np.ravel_multi_index(tuple(targets.T), shape)
+                survey, levels = self._survey(data, schedule), self._prior.levels_at(targets)
+                flat = np.ravel_multi_index(tuple(targets.T), self.known.shape)
                 columns = flat if cells is None else np.searchsorted(cells, flat)
                 result.reshape(n_classes, -1)[:, columns] = estimator.estimate(
-                    job, system, self.known[*data.T], *levels, advance
+                    survey, targets, levels, job.name, job.for_each, advance
                 )
 
             schedule.run(estimate_piece, sequential=False)
         return result
 
-    def _system(self, piece: Piece) -> KrigingSystem:
-        return KrigingSystem(self._prior, piece.data, self._nugget)
+    def _flat_cells(self, targets: np.ndarray) -> np.ndarray:
+        return np.ravel_multi_index(tuple(self._grid.sites_of(targets, "at").T), self.known.shape)
 
-    @cached_property
-    def _schedule(self) -> Schedule:
-        return Schedule(self.known != UNKNOWN, self._wanted, self._scattered)
+    def _schedule(self, cells: np.ndarray | None) -> Schedule:
+        if cells is not None:
+            wanted = np.zeros(self.known.shape, bool)
+            wanted.put(cells, True)
+            return Schedule(self.known != UNKNOWN, wanted, scattered=False)
+        if self._own_schedule is None:
+            self._own_schedule = Schedule(self.known != UNKNOWN, self._wanted, bool(self._cells))
+        return self._own_schedule
 
-    # The set-up of an only piece is kept for later calls. That of many would not fit in memory.
-    @cached_property
-    def _kept_system(self) -> KrigingSystem | None:
-        piece = self._schedule.only_piece
-        return self._system(piece) if piece else None
+    def _survey(self, sites: np.ndarray, schedule: Schedule) -> Survey:
+        """That of a piece with these data. Scattered data are one piece, also beyond the grid."""
+        sites, labels = self._cells[:2] if self._cells else (sites, self.known[*sites.T])
+        survey = self._kept_survey
+        if survey is None or not np.array_equal(survey.points, sites):
+            survey = Survey(self._prior, sites, labels, self._prior.levels_at(sites), self._nugget)
+            if schedule.only_piece:
+                self._kept_survey = survey
+        return survey
 
-    @cached_property
-    def _kept_sampler(self) -> PieceSampler | None:
-        piece, system = self._schedule.only_piece, self._kept_system
-        return PieceSampler(system, piece) if piece and system else None
+    def _sampler(
+        self, survey: Survey, targets: np.ndarray
+    ) -> matheron.WholeSampler | matheron.PartSampler:
+        on_grid = True
+        if self._has_outside_data:
+            sites = np.concatenate([survey.points, targets])
+            on_grid = np.prod(np.ptp(sites, axis=0) + 1.0) <= _MOST_CELLS_PER_SITE * len(sites)
+        return matheron.sampler(survey, targets, self._prior.levels_at(targets), on_grid)
 
 
 class _GivenPoints:
@@ -257,28 +354,62 @@ class _GivenPoints:
         self.n_known = len(data.points)
         # Coordinates count from here, so that distances keep their digits far from the origin.
         self._centre = data.points.mean(axis=0)
+        self._kept_survey: Survey | None = None
+
+    def sample_at(
+        self, targets: np.ndarray, generators: Generators, count: int, progress: bool
+    ) -> np.ndarray:
+        columns: np.ndarray | slice = slice(None)
+        if len(targets) <= matheron.DENSE_SITES:  # A Cholesky factor would let repeats differ.
+            targets, columns = np.unique(targets, axis=0, return_inverse=True)
+        levels, maps = self._levels_at(targets), np.empty((count, len(targets)), np.uint8)
+        sampler = matheron.sampler(self._survey, targets - self._centre, levels, on_grid=False)
+        with bars.shares("sampling", maps.size, progress) as advance:
+            for_each = partial(side_by_side, n_sites=len(targets))
+            sampler.draw(
+                matheron.Batch(
+                    count,
+                    generators,
+                    lambda _: self._data.labels,
+                    maps.__setitem__,
+                    for_each,
+                    advance,
+                )
+            )
+        at_data, labels = self._at_data(targets)
+        maps[:, at_data] = labels
+        return maps[:, columns].reshape(count, -1)
 
     def probabilities_at(
         self, targets: np.ndarray, estimator: ProbabilityEstimator, progress: bool
     ) -> np.ndarray:
-        points, labels = self._data.points, self._data.labels
-        levels = self._levels_at(points, "points"), self._levels_at(targets, "at")
-        job = PieceJob(Piece(targets - self._centre, self._system.points), (0, 0), side_by_side)
+        places, levels = targets - self._centre, self._levels_at(targets)
         with bars.shares("probabilities", len(targets), progress) as advance:
-            result = estimator.estimate(job, self._system, labels, *levels, advance)
-        # A datum holds at its own place, whatever the nugget.
-        distances, nearest = KDTree(points).query(targets)
-        result[:, distances == 0] = np.eye(len(result))[:, labels[nearest[distances == 0]]]
+            result = estimator.estimate(self._survey, places, levels, (0, 0), side_by_side, advance)
+        at_data, labels = self._at_data(targets)
+        result[:, at_data] = np.eye(len(result))[:, labels]
         return result
 
-    def _levels_at(self, points: np.ndarray, name: str) -> np.ndarray:
-        if self._grid and self._prior.varies:
-            points = self._grid.sites_of(points, name)
-        return self._prior.levels_at(points)
+    def _at_data(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The targets at a datum, and its label. It holds at its own place, whatever the nugget."""
+        distances, nearest = KDTree(self._data.points).query(targets, distance_upper_bound=1e-100)
+        return distances == 0, self._data.labels[nearest[distances == 0]]
 
-    @cached_property
-    def _system(self) -> KrigingSystem:
-        return KrigingSystem(self._prior, self._data.points - self._centre, self._nugget)
+    def _levels_at(self, targets: np.ndarray) -> np.ndarray:
+        if self._grid and self._prior.needs_cells:
+            targets = self._grid.sites_of(targets, "at")
+        return self._prior.levels_at(targets)
+
+    @property
+    def _survey(self) -> Survey:
+        if self._kept_survey is None:
+            points, labels, grid = self._data.points, self._data.labels, self._grid
+            places = grid.cells_of(points)[0] if grid and self._prior.needs_cells else points
+            levels = self._prior.levels_at(places)
+            self._kept_survey = Survey(
+                self._prior, points - self._centre, labels, levels, self._nugget
+            )
+        return self._kept_survey
 
 
 def _no_grid(purpose: str) -> ValueError:

@@ -6,15 +6,14 @@ by part, and each part takes the ones before it as data.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
-from threadpoolctl import ThreadpoolController
 
 from gumfield.posterior.conditioning.observations import MAX_POINTS
-from gumfield.samplers import threads
+from gumfield.posterior.conditioning.workers import ForEach, checkpoint, one_by_one, side_by_side
 
 #: The width of a band, in sites. A wider one changes nothing that can be measured.
 BAND = 4
@@ -30,8 +29,6 @@ _LEAST_MARGIN = 16
 # A map is taken as points if no more than one site in this many is known. Its parts would have
 # more sites along their cuts than data.
 _SPARSITY = 16
-# All threads together fill at most this many sites at a time, which bounds their memory.
-_SITES_AT_ONCE = 2**23
 
 
 class Piece(NamedTuple):
@@ -45,8 +42,8 @@ class PieceJob(NamedTuple):
     piece: Piece
     #: The number of its gap and that of its part, which choose its random numbers.
     name: tuple[int, int]
-    #: Calls a function on 0 to a count less 1, on as many threads as this piece may use.
-    for_each: Callable[[Callable[[int], None], int], None]
+    #: Runs on as many threads as this piece may use.
+    for_each: ForEach
 
 
 class Schedule:
@@ -70,7 +67,7 @@ class Schedule:
 
         def run_piece(piece: Piece, name: tuple[int, int], has_all_cores: bool) -> None:
             in_parallel = partial(side_by_side, n_sites=len(piece.targets))
-            work(PieceJob(piece, name, in_parallel if has_all_cores else _one_by_one))
+            work(PieceJob(piece, name, in_parallel if has_all_cores else one_by_one))
 
         def run_gap(number: int, has_all_cores: bool) -> None:
             for part, piece in enumerate(self._gaps[number].pieces(sequential)):
@@ -85,21 +82,6 @@ class Schedule:
             run_gap(order.pop(0), True)
         if order:
             side_by_side(lambda index: run_gap(order[index], False), len(order), sizes[order[0]])
-
-
-def side_by_side(step: Callable[[int], None], count: int, n_sites: int = 1) -> None:
-    """Run independent steps, each of up to ``n_sites`` sites, on several threads."""
-    # BLAS's own threads would spin against ours, and change the rounding with their number.
-    with _thread_pools().limit(limits=1, user_api="blas"):
-        threads.each(step, count, max(1, min(threads.cores(), _SITES_AT_ONCE // n_sites)))
-
-
-def _one_by_one(step: Callable[[int], None], count: int) -> None:
-    for index in range(count):
-        step(index)
-
-
-_thread_pools = cache(ThreadpoolController)
 
 
 class _Gap(NamedTuple):
@@ -122,6 +104,7 @@ class _Gap(NamedTuple):
             return
         known, pending = self.known.copy(), [self.targets]
         while pending:
+            checkpoint()
             part = pending.pop()
             data = _neighbourhood(part, known)
             if data is None:

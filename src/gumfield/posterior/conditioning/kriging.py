@@ -1,6 +1,9 @@
 """Simple kriging of the latent fields, in float64 and in the points' own units."""
 
-from functools import cached_property
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -9,96 +12,173 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from gumfield import matern
+from gumfield._support import memory
+from gumfield.covariance import Microscale
 from gumfield.matern import MaternSum
 from gumfield.posterior.conditioning.regions import RegionPrior
-from gumfield.samplers.gaussian import embedding
+from gumfield.posterior.conditioning.workers import checkpoint
+from gumfield.samplers import native
 
 #: Keeps a covariance matrix positive definite in floating point, as a share of σ².
 LEAST_NUGGET = 1e-6
-#: The kriging variance takes this many of the nearest data, which screen the rest. The mean takes
-#: them all. The number was set by judgement; a test shows that a quarter of it changes little.
-NEIGHBOURS = 512
+#: Takes a covariance and two sets of points to the matrix between them.
+CrossCovariance = Callable[[MaternSum, np.ndarray, np.ndarray], np.ndarray]
 # The temporaries of this many entries of a matrix stay in a core's cache.
 _CACHED_ENTRIES = 2**15
 # The chain's kernel is compiled for few numbers of data: these, and then multiples of 512.
 _PADDED_SIZES = (64, 128, 256, 384, 512, 768, 1024, 1280, 1536)
-# The usual "practical range" of a covariance is where the correlation has fallen to this.
-_PRACTICAL_LEVEL = 0.05
+# LAPACK factorises a matrix of this size in about half a second, and cannot be interrupted. Larger
+# ones are taken in panels.
+_LARGEST_AT_ONCE, _PANEL = 4096, 256
+# The core's tables span these powers of 2 in the squared distance, with so many pieces to each, as
+# src/native/conditioning/kernels.hpp expects. Beyond them even a squared exponential has ended.
+_LOWEST_OCTAVE, _HIGHEST_OCTAVE, _PIECES_PER_OCTAVE = -200, 36, 64
+
+
+def cross_covariance(covariance: MaternSum, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The covariance matrix between two sets of points. Seeds depend on its last bits."""
+    matrix, is_symmetric = np.zeros((len(first), len(second))), first is second
+    n_rows = max(1, _CACHED_ENTRIES // max(1, len(second)))
+    for term in covariance.materns:
+        scales, correlation = matern.metric(term, first.shape[1]).T, matern.interpolated(term.nu)
+        scaled_first, scaled_second = first @ scales, second @ scales
+        for start in range(0, len(first), n_rows):
+            checkpoint()
+            rows, columns = slice(start, start + n_rows), slice(start * is_symmetric, None)
+            distances = cdist(scaled_first[rows], scaled_second[columns])
+            matrix[rows, columns] += term.sigma**2 * correlation(distances)
+    if is_symmetric:
+        for start in range(0, len(first), _PANEL):
+            square = matrix[start : start + _PANEL, start : start + _PANEL]
+            square[:] = np.triu(square) + np.triu(square, 1).T
+            matrix[start : start + _PANEL, :start] = matrix[:start, start : start + _PANEL].T
+    return matrix
+
+
+def quick_covariance(covariance: MaternSum, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The same to 1e-9, from the core if there is one."""
+    if not native.is_enabled():
+        return cross_covariance(covariance, first, second)
+    metrics, tables = _tables(covariance.materns, first.shape[1])
+    result = (len(first), len(second)), np.float64
+    kernel = native.Kernel("covariances", [result], lambda: [])
+    return kernel.on_host(metrics @ first.T, metrics @ second.T, tables)[0]
+
+
+def weighted_sums(
+    covariance: MaternSum, weights: np.ndarray, points: np.ndarray, targets: np.ndarray
+) -> np.ndarray:
+    """``weights @ C(points, targets)``, without the whole matrix in memory."""
+    sums = np.empty((len(weights), len(targets)), np.float32)
+    step = max(64, 4 * _CACHED_ENTRIES // max(1, len(points)))
+    for start in range(0, len(targets), step):
+        checkpoint()
+        chunk = slice(start, start + step)
+        sums[:, chunk] = weights @ quick_covariance(covariance, points, targets[chunk])
+    return sums
 
 
 class KrigingSystem:
     """What depends on the places of the data alone: their covariance matrices C, factorised.
 
     Arrays of values at the data have the shape (draws, fields, data).
+
+    With ``n_fixed``, the fields at that many first points have been drawn already. The data are
+    then the other points, and C is their covariance given the first.
     """
 
-    def __init__(self, prior: RegionPrior, points: np.ndarray, nugget: float) -> None:
-        self.prior, self.points, self.nugget = prior, points, max(nugget, LEAST_NUGGET)
-        self.sigmas = np.sqrt(list(map(_variance, prior.covariances)))
+    def __init__(
+        self,
+        prior: RegionPrior,
+        points: np.ndarray,
+        nugget: float,
+        cross: CrossCovariance = cross_covariance,
+        n_fixed: int = 0,
+    ) -> None:
+        what, remedy = f"conditioning on {len(points):,} data", "Let fields share a covariance."
+        memory.require(bytes_needed(prior, len(points)), len(points) ** 2, what, remedy)
+        self.prior, self.points, self.nugget = prior, points[n_fixed:], max(nugget, LEAST_NUGGET)
+        self.sigmas = np.sqrt(list(map(variance, prior.covariances)))
         #: The chain measures the fields in this unit, so that its constants need no scale.
         self.unit = self.sigmas.max()
-        count = len(points)
+        count = len(self.points)
         self.padded_size = next((n for n in _PADDED_SIZES if n >= count), -(-count // 512) * 512)
         #: For each covariance: its fields, and C in float32 and that unit, padded, for the chain.
         self.padded_matrices: list[tuple[list[int], Array]] = []
-        self._factors: list[tuple[list[int], MaternSum, np.ndarray]] = []
+        #: For each covariance: its fields, itself, and C's lower factor.
+        self.factors: list[tuple[list[int], MaternSum, np.ndarray]] = []
+        self._links: list[tuple[list[int], np.ndarray, np.ndarray]] = []
         for covariance, fields in prior.fields_by_covariance.items():
-            matrix = self.matrix(covariance, points)
+            matrix = self.matrix(covariance, points, cross)
+            if n_fixed:
+                factor = cholesky(matrix[:n_fixed, :n_fixed].copy())
+                link = whitened(factor, matrix[:n_fixed, n_fixed:])
+                matrix = matrix[n_fixed:, n_fixed:] - link.T @ link
+                self._links.append((fields, factor, link))
             self.padded_matrices.append((fields, self._padded(matrix)))
-            self._factors.append((fields, covariance, cholesky(matrix)))
+            self.factors.append((fields, covariance, cholesky(matrix)))
 
-    def matrix(self, covariance: MaternSum, points: np.ndarray) -> np.ndarray:
+    def matrix(
+        self, covariance: MaternSum, points: np.ndarray, cross: CrossCovariance = cross_covariance
+    ) -> np.ndarray:
         """The covariance of data at these points, with the nugget."""
-        matrix = cross_covariance(covariance, points, points)
-        matrix.flat[:: len(points) + 1] += self.nugget * _variance(covariance)
+        matrix = cross(covariance, points, points)
+        matrix.flat[:: len(points) + 1] += self.nugget * variance(covariance)
         return matrix
 
     def prior_draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Centred fields at the data, whatever their labels."""
+        """Centred fields at the data, whatever their labels. Seeds depend on their last bits."""
         draws = rng.standard_normal((count, len(self.sigmas), len(self.points)))
-        for fields, _, factor in self._factors:
+        for fields, _, factor in self.factors:
             draws[:, fields] = np.tensordot(draws[:, fields], factor, (2, 1))
+        return draws
+
+    def quick_draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """The same in float32, and without the half of each factor that is 0."""
+        n_data = len(self.points)
+        draws = rng.standard_normal((count, len(self.sigmas), n_data)).astype(np.float32)
+        for fields, _, factor in self.factors:
+            values = draws[:, fields].reshape(-1, n_data)
+            for start in reversed(range(0, n_data, _PANEL)):
+                end = start + _PANEL
+                # Denormal numbers would slow the product down.
+                panel = factor[start:end, :end].astype(np.float32) + np.float32(1e-18 * self.unit)
+                values[:, start:end] = values[:, :end] @ panel.T
+            draws[:, fields] = values.reshape(count, len(fields), n_data)
         return draws
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """``C⁻¹`` times values at the data, which gives their weights in dual kriging."""
-        weights = np.empty_like(values)
-        for fields, _, factor in self._factors:
+        weights = np.empty(values.shape)
+        for fields, _, factor in self.factors:
             columns = values[:, fields].reshape(len(values) * len(fields), -1).T
             solved = linalg.cho_solve((factor, True), columns, check_finite=False)
             weights[:, fields] = solved.T.reshape(len(values), len(fields), -1)
         return weights
 
-    def predict(self, weights: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means for each draw's weights, and the standard deviations, at a compact block."""
-        means = np.empty((*weights.shape[:2], len(targets)), np.float32)
-        deviations = np.empty(means.shape[1:], np.float32)
-        near = self._squared_distances(targets).argsort()[:NEIGHBOURS]
-        for fields, covariance, factor in self._factors:
-            cross = cross_covariance(covariance, self.points, targets)
-            means[:, fields] = np.tensordot(weights[:, fields], cross, 1)
-            if len(self.points) > NEIGHBOURS:
-                factor, cross = cholesky(self.matrix(covariance, self.points[near])), cross[near]
-            whitened = linalg.solve_triangular(factor, cross, lower=True, check_finite=False)
-            variances = _variance(covariance) - (whitened**2).sum(axis=0)
-            deviations[fields] = np.sqrt(np.maximum(variances, 0))
-        return means, deviations
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        """``C`` times weights: the inverse of ``solve``."""
+        values = np.empty(weights.shape)
+        for fields, _, factor in self.factors:
+            halfway = np.tensordot(weights[:, fields], factor, 1)
+            values[:, fields] = np.tensordot(halfway, factor, (2, 1))
+        return values
 
-    def is_compact(self, targets: np.ndarray) -> bool:
-        """Whether one neighbourhood serves these targets: most of it must lie round their box."""
-        if len(self.points) <= NEIGHBOURS or len(targets) == 1:
-            return True
-        return bool(np.count_nonzero(self._squared_distances(targets) == 0) <= NEIGHBOURS / 4)
+    def predict(self, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The kriged fields at the targets, for weights from ``solve``."""
+        kriged = np.empty((*weights.shape[:2], len(targets)), np.float32)
+        for fields, covariance, _ in self.factors:
+            rows = weights[:, fields].reshape(len(weights) * len(fields), -1)
+            sums = weighted_sums(covariance, rows, self.points, targets)
+            kriged[:, fields] = sums.reshape(len(weights), len(fields), -1)
+        return kriged
 
-    @cached_property
-    def ranges(self) -> np.ndarray:
-        """The first field's practical range along each axis, by which nearness is judged."""
-        return reach(self.prior.covariances[0], self.prior.ndim, _PRACTICAL_LEVEL)
-
-    def _squared_distances(self, targets: np.ndarray) -> np.ndarray:
-        """From each datum to the targets' box, in ranges."""
-        data, targets = self.points / self.ranges, targets / self.ranges
-        return ((data - np.clip(data, targets.min(axis=0), targets.max(axis=0))) ** 2).sum(axis=1)
+    def means_given(self, fixed: np.ndarray) -> np.ndarray:
+        """The means at the data, given one draw of the fields at the fixed points."""
+        means = np.zeros((len(fixed), len(self.points)))
+        for fields, factor, link in self._links:
+            means[fields] = whitened(factor, fixed[fields].T).T @ link
+        return means
 
     def _padded(self, matrix: np.ndarray) -> Array:
         padded = np.eye(self.padded_size, dtype=np.float32)
@@ -106,28 +186,83 @@ class KrigingSystem:
         return jax.device_put(padded)
 
 
-def cross_covariance(covariance: MaternSum, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The covariance matrix between two sets of points."""
-    matrix = np.zeros((len(first), len(second)))
-    n_rows = max(1, _CACHED_ENTRIES // max(1, len(second)))
-    for term in covariance.materns:
-        scales, correlation = matern.metric(term, first.shape[1]).T, matern.interpolated(term.nu)
-        scaled_first, scaled_second = first @ scales, second @ scales
-        for start in range(0, len(first), n_rows):
-            rows = slice(start, start + n_rows)
-            matrix[rows] += term.sigma**2 * correlation(cdist(scaled_first[rows], scaled_second))
-    return matrix
+@dataclass(eq=False)
+class Survey:
+    """Labelled places to condition on. Their kriging system is made once, if it is needed."""
+
+    prior: RegionPrior
+    points: np.ndarray
+    labels: np.ndarray
+    #: The model's levels at the data, of shape (K − 1, data).
+    levels: np.ndarray
+    nugget: float
+    cross: CrossCovariance = cross_covariance
+    _system: KrigingSystem | None = field(default=None, init=False)
+
+    # Not a cached_property: in Python 3.11 that has one lock for all surveys.
+    @property
+    def system(self) -> KrigingSystem:
+        if self._system is None:
+            self._system = KrigingSystem(self.prior, self.points, self.nugget, self.cross)
+        return self._system
+
+    @property
+    def microscale(self) -> float:
+        """The share of σ² that a new datum would have in addition."""
+        return float(self.nugget) if isinstance(self.nugget, Microscale) else 0.0
+
+    def observed(self, levels: np.ndarray) -> np.ndarray:
+        """The levels that give the model's shares to fields with the microscale variation."""
+        return levels * math.sqrt(1 + self.microscale)
+
+    def subset(self, indices: np.ndarray) -> "Survey":
+        points, labels, levels = self.points[indices], self.labels[indices], self.levels[:, indices]
+        return replace(self, points=points, labels=labels, levels=levels, cross=quick_covariance)
+
+
+def bytes_needed(prior: RegionPrior, n_data: int) -> int:
+    """Each covariance has a float64 factor and a float32 matrix, and one of those is copied."""
+    return (12 * len(prior.fields_by_covariance) + 4) * n_data**2
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower factor, in the matrix's own memory."""
-    return linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    factor = matrix.T
+    if len(matrix) <= _LARGEST_AT_ONCE:
+        return linalg.cholesky(factor, lower=True, overwrite_a=True, check_finite=False)
+    for start in range(0, len(matrix), _PANEL):
+        checkpoint()
+        end = start + _PANEL
+        panel = factor[start:, start:end]
+        panel -= (factor[start:end, :start] @ factor[start:, :start].T).T
+        panel[:_PANEL] = corner = linalg.cholesky(panel[:_PANEL], lower=True, check_finite=False)
+        panel[_PANEL:] = whitened(corner, panel[_PANEL:].T).T
+        factor[:start, start:end] = 0
+    return factor
 
 
-def reach(covariance: MaternSum, ndim: int, level: float) -> np.ndarray:
-    """How far a correlation above ``level`` reaches along each axis."""
-    return embedding.extent(covariance, (2,) * ndim, level)
+def whitened(factor: np.ndarray, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """The inverse of a lower factor, or of its transpose, times the columns."""
+    return linalg.solve_triangular(factor, columns, int(transposed), True, check_finite=False)
 
 
-def _variance(covariance: MaternSum) -> float:
+def variance(covariance: MaternSum) -> float:
     return matern.total_sigma(covariance) ** 2
+
+
+@lru_cache(maxsize=64)
+def _tables(terms: tuple[matern.Term, ...], ndim: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each term's metric, with three rows, and its covariance as cubics in the squared distance."""
+    metrics = [np.pad(matern.metric(term, ndim), [(0, 3 - ndim), (0, 0)]) for term in terms]
+    return np.array(metrics), np.array([term.sigma**2 * _cubics(term.nu) for term in terms])
+
+
+@lru_cache(maxsize=8)
+def _cubics(nu: float) -> np.ndarray:
+    """The correlation on each piece of each octave, through four Chebyshev nodes."""
+    nodes = (1 + np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
+    fractions = 1 + (np.arange(_PIECES_PER_OCTAVE)[:, None] + nodes) / _PIECES_PER_OCTAVE
+    squares = np.multiply.outer(2.0 ** np.arange(_LOWEST_OCTAVE, _HIGHEST_OCTAVE), fractions)
+    values = matern.interpolated(nu)(np.sqrt(squares.reshape(-1, 4)))
+    values[0] = 1  # The first piece also serves at distance 0.
+    return np.einsum("ij,pj->pi", np.linalg.inv(np.vander(nodes)), values)

@@ -10,18 +10,24 @@ from numpy.typing import ArrayLike
 
 from gumfield._support import arrays, checks, memory
 from gumfield._support.points import Labelled, labelled, name_rows
+from gumfield.covariance import Microscale
 from gumfield.errors import DataWarning
 from gumfield.messages import keyword
-from gumfield.prior import HasLatentPrior, latent_prior
+from gumfield.posterior.conditioning import parts
+from gumfield.posterior.conditioning.regions import RegionPrior
 from gumfield.shares import requested
 
-#: The most data that are conditioned on together. Their matrices grow as the square, and take
-#: 2.3 GB at this number.
+#: The most data that a map is conditioned on together. Their matrices grow as the square, and take
+#: 2.3 GB at this number. More are taken part by part.
 MAX_POINTS = 12_000
+#: The most draws behind probabilities. Their Sobol points are counted in float32.
+MAX_DRAWS = 2**20
 #: The label of a site that is not known.
 UNKNOWN = 255
 # Rounding may put a point on the grid's outer edge this far beyond it, in cells.
 _EDGE = 1e-6
+# A point is near a grid within the usual "practical range", where the correlation falls to this.
+_NEAR = 0.05
 
 
 class SiteGrid(NamedTuple):
@@ -42,20 +48,54 @@ class SiteGrid(NamedTuple):
         corner = checks.per_axis("origin", origin, len(sides))
         return cls(sides, corner, checks.spacing(spacing, len(sides)))
 
-    def sites_of(self, points: np.ndarray, name: str, rows: np.ndarray | None = None) -> np.ndarray:
-        """The site whose cell holds each point. An error calls them by ``name`` and ``rows``."""
+    @property
+    def points(self) -> np.ndarray:
+        """All sites' places, of shape (N, ndim)."""
+        return self.origin + np.indices(self.shape).reshape(len(self.shape), -1).T * self.spacing
+
+    def cells_of(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The site whose cell holds each point if the grid went on, and whether it is outside."""
         places, last = (points - self.origin) / self.spacing, np.subtract(self.shape, 1)
         outside = ((places < -0.5 - _EDGE) | (places > last + 0.5 + _EDGE)).any(axis=1)
+        sites = np.floor(places.clip(-(2.0**52), 2.0**52) + 0.5).astype(np.int64)
+        return np.where(outside[:, None], sites, sites.clip(0, last)), outside
+
+    def sites_of(self, points: np.ndarray, name: str) -> np.ndarray:
+        """The same for points that must lie in the grid. An error calls them by ``name``."""
+        sites, outside = self.cells_of(points)
         if outside.any():
-            culprits = name_rows(np.flatnonzero(outside) if rows is None else rows[outside])
-            low, high = self.origin - self.spacing / 2, self.origin + (last + 0.5) * self.spacing
-            spans = ", ".join(f"{a:.12g} to {b:.12g}" for a, b in zip(low, high, strict=True))
-            raise ValueError(
-                f"{name} has {culprits} outside the grid, whose axes cover {spans}. Give "
-                f"coordinates in the order of the array axes, and check {keyword('origin')} and "
-                f"{keyword('spacing')}"
-            )
-        return np.clip(np.floor(places + 0.5), 0, last).astype(np.intp)
+            raise self.missed(f"{name} has {name_rows(np.flatnonzero(outside))} outside the grid")
+        return sites
+
+    def missed(self, fault: str) -> ValueError:
+        low = self.origin - self.spacing / 2
+        high = low + self.spacing * self.shape
+        spans = ", ".join(f"{a:.12g} to {b:.12g}" for a, b in zip(low, high, strict=True))
+        return ValueError(
+            f"{fault}, whose axes cover {spans}. Give coordinates in the order of the array axes, "
+            f"and check {keyword('origin')} and {keyword('spacing')}"
+        )
+
+
+def check_request(
+    shape: tuple[int, ...] | None,
+    n_classes: int,
+    n_samples: int | None = None,
+    n_draws: int = 256,
+    probabilities: bool = False,
+) -> None:
+    """Refuse at once what conditioning would refuse later. It has no limit on the data."""
+    checked_draws(n_draws)
+    if shape is not None:
+        # Roughly what a draw needs per site: indices, transforms, and two copies of each field.
+        require_memory(shape, 60 + 8 * n_classes, "a grid")
+        require_memory((n_samples or 1, *shape), 2, "a batch")
+        if probabilities:
+            require_memory((n_classes, *shape), 16, "an array of probabilities")
+
+
+def checked_draws(n_draws: int) -> int:
+    return checks.whole_number("n_draws", n_draws, 1, MAX_DRAWS)
 
 
 def check_combination(
@@ -78,7 +118,7 @@ def check_combination(
 def checked_nugget(nugget: float) -> float:
     if (share := checks.number("nugget", nugget)) < 0:
         raise ValueError(f"nugget must be 0 or more, not {nugget!r}")
-    return share
+    return Microscale(share) if isinstance(nugget, Microscale) else share
 
 
 def known_map(
@@ -108,46 +148,46 @@ def known_points(
     labels: ArrayLike,
     rows: ArrayLike | None,
     grid: SiteGrid | None,
-    model: HasLatentPrior,
+    n_classes: int,
 ) -> Labelled:
-    """Distinct points with labels of the model's, and few enough to condition on together."""
+    """Distinct points with labels of the model's."""
     data = labelled(points, labels, len(grid.shape) if grid else None, rows)
     count, has_names = len(data.points), data.labels.dtype.kind == "U"
-    foreign = np.ones(count, bool) if has_names else ~np.isin(data.labels, range(model.n_classes))
+    foreign = np.ones(count, bool) if has_names else ~np.isin(data.labels, range(n_classes))
     if foreign.any():
         raise ValueError(
-            f"the model's labels are 0 to {model.n_classes - 1}, so it lacks "
+            f"the model's labels are 0 to {n_classes - 1}, so it lacks "
             f"{data.labels[foreign][0].item()!r}: see {name_rows(data.rows[foreign])}. Turn codes "
             "or names into labels with np.searchsorted(fit.classes, labels)"
         )
-    remedy = "Thin them, as along wells, or give them as a map with gaps, which has no limit"
-    if count > MAX_POINTS:
-        raise ValueError(f"there are {count:,} points; the limit is {MAX_POINTS:,}. {remedy}")
-    # Each covariance has a float64 factor and a float32 matrix, and one of those is being copied.
-    needed = (12 * len(latent_prior(model).covariances) + 4) * count**2
-    memory.require(needed, count**2, f"conditioning on {count:,} points", f"{remedy}.")
     return data
 
 
-def on_grid(data: Labelled, grid: SiteGrid, n_classes: int) -> np.ndarray:
-    """The map in which each datum stands for its cell. The one nearest to the middle wins."""
-    # Roughly what a draw will need per site: indices, transforms, and two copies of each field.
-    require_memory(grid.shape, 60 + 8 * n_classes, "a grid")
-    sites = grid.sites_of(data.points, "points", data.rows)
+def on_grid(data: Labelled, grid: SiteGrid, prior: RegionPrior) -> Labelled:
+    """One datum for each occupied cell, in the grid's order: the one nearest to its middle.
+
+    Cells outside the grid count too, unless the ``prior``, in sites, finds them too far to matter.
+    """
+    sites, outside = grid.cells_of(data.points)
     off_centre = (((data.points - grid.origin) / grid.spacing - sites) ** 2).sum(axis=1)
-    order = off_centre.argsort(kind="stable")
-    cells, first = np.unique(np.ravel_multi_index(sites[order].T, grid.shape), return_index=True)
-    labels = np.full(grid.shape, UNKNOWN, np.uint8)
-    labels.flat[cells] = data.labels[order[first]]
-    lost = labels[*sites.T] != data.labels
-    if lost.any():
+    order = np.lexsort([off_centre, *sites.T[::-1]])
+    is_first = np.append(True, np.diff(sites[order], axis=0).any(axis=1))
+    winners = order[is_first]
+    lost = np.sort(order[data.labels[order] != data.labels[winners][is_first.cumsum() - 1]])
+    if len(lost := lost[~outside[lost]]):
         warnings.warn(
             f"the grid cannot show {name_rows(data.rows[lost])}: a point of another class is "
             "nearer to the middle of the same cell. Smaller cells would keep them apart",
             DataWarning,
             stacklevel=4,
         )
-    return labels
+    if outside.any():
+        last = np.subtract(grid.shape, 1)
+        correlations = parts.Nearness(prior).correlations_with_box(sites[winners], last)
+        if correlations.max() < _NEAR:
+            raise grid.missed("no point lies in or within the covariance's range of the grid")
+        winners = winners[correlations > parts.NEGLIGIBLE]
+    return Labelled(sites[winners], data.labels[winners], data.rows[winners])
 
 
 def wanted_sites(where: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
@@ -162,16 +202,13 @@ def wanted_sites(where: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def check_shares(
-    labels: np.ndarray, proportions: requested.ShareField | None, n_classes: int
+    sites: np.ndarray, labels: np.ndarray, shares: Sequence[np.ndarray], place: str
 ) -> None:
-    """Refuse a datum whose class has no share at its site."""
-    if proportions is None:
-        return
-    for label, share in enumerate(requested.per_site(proportions, n_classes, labels.shape)):
-        impossible = (labels == label) & (share == 0)
-        if impossible.any():
+    """Refuse a datum whose class has no share at its place, given each class's shares there."""
+    for label, share in enumerate(shares):
+        if len(impossible := sites[(labels == label) & (share == 0)]):
             raise ValueError(
-                f"class {label} is known at site {requested.first_site(impossible)}, where "
+                f"class {label} is known at {place} {tuple(impossible[0].tolist())}, where "
                 f"{keyword('proportions')} gives it no share"
             )
 

@@ -20,7 +20,7 @@ from gumfield.matern import MaternSum
 from gumfield.prior import LatentPrior
 from gumfield.rule import Rule
 from gumfield.samplers.gaussian import components
-from gumfield.shares.requested import ShareField
+from gumfield.shares.requested import ShareField, ShareFunction, at_points
 
 #: The offset of a wall that does not apply, in standard deviations.
 OUT_OF_REACH = 1e3
@@ -31,6 +31,8 @@ SIMPLEX_MARGIN = 0.1
 BOX_MARGIN = 0.001
 # Sites are labelled in blocks of one of these sizes, since each size costs a compilation.
 _SMALL_BLOCK, _LARGE_BLOCK = 2**10, 2**15
+# A function of shares is asked about this many points at a time, which bounds its memory.
+_POINTS_AT_ONCE = 2**17
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,15 @@ class SimplexRegions:
     def interior(self, labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Fields that give these labels, for a chain to start from."""
         return SIMPLEX_MARGIN * self.class_vectors[labels].T - levels
+
+    def about(self, means: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The levels that label the fields' departures from these means."""
+        return levels + means
+
+    @property
+    def cuts(self) -> np.ndarray:
+        """For the core: a rule's cuts, each as (field, from, to)."""
+        return np.zeros((0, 3), np.int32)
 
     def classify(self, fields: Array, levels: Array) -> Array:
         return simplex.labels(fields + levels)
@@ -104,6 +115,13 @@ class BoxRegions:
         margin = np.minimum(BOX_MARGIN, (high - low) / 2)
         return np.clip(0, low + margin, high - margin)
 
+    def about(self, means: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return levels - means[self.cuts[:, 0]]
+
+    @property
+    def cuts(self) -> np.ndarray:
+        return np.array(self.rule.in_core()[1], np.int32)
+
     def classify(self, fields: Array, levels: Array) -> Array:
         return components.assemble(self.rule, fields, levels)
 
@@ -122,6 +140,24 @@ Regions = SimplexRegions | BoxRegions
 
 
 @dataclass(frozen=True, eq=False)
+class LevelFunction:
+    """The levels for a function of shares, at places that count in steps from an origin."""
+
+    prior: LatentPrior
+    shares: ShareFunction
+    origin: np.ndarray | float = 0.0
+    spacing: np.ndarray | float = 1.0
+
+    def __call__(self, places: np.ndarray) -> np.ndarray:
+        levels = np.empty((len(self.prior.levels), len(places)), np.float32)
+        for start in range(0, len(places), _POINTS_AT_ONCE):
+            points = self.origin + places[start : start + _POINTS_AT_ONCE] * self.spacing
+            shares = at_points(self.shares, len(levels) + 1, points)
+            levels[:, start : start + len(points)] = self.prior.level_field(shares, (len(points),))
+        return levels
+
+
+@dataclass(frozen=True, eq=False)
 class RegionPrior:
     """A model's regions, covariances and levels, for one grid or one number of axes."""
 
@@ -130,32 +166,39 @@ class RegionPrior:
     covariances: tuple[MaternSum, ...]
     #: Of shape (K − 1, …), where the other axes broadcast to the grid.
     levels: np.ndarray
+    #: Takes their place, if the shares were given as a function.
+    level_function: LevelFunction | None = None
 
     @classmethod
     def of(
-        cls, prior: LatentPrior, proportions: ShareField | None, shape: tuple[int, ...]
+        cls,
+        prior: LatentPrior,
+        proportions: ShareField | ShareFunction | None,
+        shape: tuple[int, ...],
     ) -> "RegionPrior":
         """With ``proportions`` on a grid of this shape in place of the model's own, if given."""
         labeller, n_fields = prior.labeller, prior.labeller.n_components
         regions = (
             BoxRegions(labeller) if isinstance(labeller, Rule) else SimplexRegions(n_fields + 1)
         )
-        if proportions is None:
+        function = LevelFunction(prior, proportions) if callable(proportions) else None
+        if proportions is None or callable(proportions):
             levels = np.reshape(prior.levels, (-1, *[1] * len(shape)))
         else:
             levels = prior.level_field(proportions, shape)
         for covariance in prior.covariances:
             for term in covariance.materns:
                 matern.check_axes(term, len(shape))
-        return cls(regions, prior.covariances * (n_fields // len(prior.covariances)), levels)
+        covariances = prior.covariances * (n_fields // len(prior.covariances))
+        return cls(regions, covariances, levels, function)
 
     @property
     def ndim(self) -> int:
         return self.levels.ndim - 1
 
     @property
-    def varies(self) -> bool:
-        """Whether the levels differ from site to site."""
+    def needs_cells(self) -> bool:
+        """Whether the levels are an array that differs from site to site."""
         return self.levels[0].size > 1
 
     @property
@@ -166,17 +209,21 @@ class RegionPrior:
         return fields
 
     def levels_at(self, sites: np.ndarray) -> np.ndarray:
-        """The levels at sites of shape (N, ndim). Constant levels take any points as well."""
+        """The levels at places of shape (N, ndim). Beyond an array, those of its nearest site."""
+        if self.level_function:
+            return self.level_function(sites)
         index = [
-            along_axis if side > 1 else [0]
+            along_axis.clip(0, side - 1) if side > 1 else [0]
             for along_axis, side in zip(sites.T, self.levels.shape[1:], strict=True)
         ]
         return np.broadcast_to(self.levels[:, *index], (len(self.levels), len(sites)))
 
-    def in_sites(self, spacing: np.ndarray) -> "RegionPrior":
-        """With distances counted in the sites of a grid."""
+    def in_sites(self, origin: np.ndarray, spacing: np.ndarray) -> "RegionPrior":
+        """With places and distances counted in the sites of a grid."""
         covariances = (matern.in_sites(covariance, spacing) for covariance in self.covariances)
-        return replace(self, covariances=tuple(covariances))
+        function = self.level_function
+        function = function and replace(function, origin=origin, spacing=spacing)
+        return replace(self, covariances=tuple(covariances), level_function=function)
 
     def classify(self, fields: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The labels of any number of sites."""

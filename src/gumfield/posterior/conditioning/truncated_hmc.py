@@ -8,12 +8,15 @@ sine of the time that was left. So C is never inverted.
 
 The state is each wall's *height*, the product of y with its normal. Time is kept as
 ``u = tan(t/2)``, since a wall's time of impact is then the root of a quadratic.
+
+``chain`` gives the weights, in JAX. ``draws`` gives the fields themselves, from the core if there is
+one. That follows the same trajectories many times faster, with other rounding.
 """
 
 import itertools
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +24,10 @@ from jax import Array, lax
 
 from gumfield.errors import RoughDataError
 from gumfield.messages import keyword
-from gumfield.posterior.conditioning.kriging import KrigingSystem
-from gumfield.posterior.conditioning.regions import OUT_OF_REACH
+from gumfield.posterior.conditioning.kriging import KrigingSystem, whitened
+from gumfield.posterior.conditioning.regions import OUT_OF_REACH, BoxRegions
+from gumfield.posterior.conditioning.workers import checkpoint
+from gumfield.samplers import native
 from gumfield.samplers.fusion import as_one_kernel, isolated
 
 #: The trajectories before a chain's first draw. What is left of the start falls about threefold
@@ -46,23 +51,45 @@ _SLOWEST_IMPACT = 1e-7
 _NEVER = 2.0
 # Every padded number of sites is a multiple of this.
 _FOLDS = 32
+# The core takes multiples of this many sites.
+_CORE_SITES = 64
+# A compiled call ends after its impacts have met this many walls in all. That takes some tenths of
+# a second, and Ctrl-C is heard between the calls.
+_WALLS_PER_CALL = 2**29
 
 
 def chain(
     system: KrigingSystem, labels: np.ndarray, levels: np.ndarray, velocities: np.ndarray
-) -> Iterator[np.ndarray]:
+) -> np.ndarray:
     """The weights at the end of one trajectory for each velocity, from a cold start."""
-    regions = system.prior.regions
+    return _run(_JaxParticle, system, labels, levels, velocities)
+
+
+def draws(
+    system: KrigingSystem, labels: np.ndarray, levels: np.ndarray, velocities: np.ndarray
+) -> np.ndarray:
+    """The centred fields at the ends of the same trajectories."""
+    # In the core, the fields that meet at a wall share their covariance.
+    suits_core = len(system.factors) == 1 or isinstance(system.prior.regions, BoxRegions)
+    if suits_core and native.is_enabled():
+        return _run(_CoreParticle, system, labels, levels, velocities)
+    return velocities + system.times(chain(system, labels, levels, velocities))
+
+
+def _run(
+    kind: type["_Particle"],
+    system: KrigingSystem,
+    labels: np.ndarray,
+    levels: np.ndarray,
+    velocities: np.ndarray,
+) -> np.ndarray:
+    regions, ends = system.prior.regions, np.empty_like(velocities)
     offsets, start = regions.offsets(labels, levels), regions.interior(labels, levels)
     # An impact costs time for every wall in play, so independent fields have chains of their own.
-    chains = [
-        _Particle(system, labels, regions.wall_vectors[walls], offsets[walls], start).run(
-            velocities
-        )
-        for walls in regions.wall_sets
-    ]
-    for weights in zip(*chains, strict=True):
-        yield reduce(np.add, weights)
+    for walls in regions.wall_sets:
+        particle = kind(system, labels, regions.wall_vectors[walls], offsets[walls], start)
+        ends[:, particle.fields] = particle.run(velocities)
+    return ends
 
 
 def verify(
@@ -89,7 +116,7 @@ def _too_rough(system: KrigingSystem) -> RoughDataError:
     )
 
 
-class _Particle:
+class _Particle(ABC):
     """The fields that one set of walls confines, as they move from trajectory to trajectory."""
 
     def __init__(
@@ -100,58 +127,139 @@ class _Particle:
         offsets: np.ndarray,
         start: np.ndarray,
     ) -> None:
+        self.fields = np.flatnonzero(wall_vectors.any(axis=0))
+        self._system, self._n_sites, self._wall_vectors = system, len(labels), wall_vectors
+        self._most_impacts = max(_MOST_IMPACTS_PER_SITE * len(labels), _IMPACTS_ALWAYS_ALLOWED)
+        self._set_up(labels, offsets / system.unit, start)
+
+    def run(self, velocities: np.ndarray) -> np.ndarray:
+        """What ``_move`` gives for each velocity, once the chain has settled."""
+        first, *later = np.split(velocities, range(BURN_IN, len(velocities), BURN_IN))
+        ends = self._move(first)
+        # Data from the model add no energy on average; this is four standard deviations. Classes
+        # that meet against a rule add far more. The fields then bounce like a ball under gravity,
+        # which loses its energy slowly, and not at all if it keeps time with the trajectories.
+        if self._energy(first[-1], ends[-1]) > 10 * np.sqrt(self._n_sites * len(self.fields)) + 20:
+            for velocity, duration in zip(itertools.cycle(velocities), SETTLING_DURATIONS):
+                self._move(velocity[None], duration)
+            ends = self._move(first)
+        return np.concatenate([ends, *map(self._move, later)])
+
+    @abstractmethod
+    def _set_up(self, labels: np.ndarray, offsets: np.ndarray, start: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _move(self, velocities: np.ndarray, duration: float = 1) -> np.ndarray:
+        """A trajectory for each velocity, and their ends along these fields."""
+
+    @abstractmethod
+    def _energy(self, velocity: np.ndarray, end: np.ndarray) -> float:
+        """``y·C⁻¹y`` at the end of the last trajectory, less that of its velocity."""
+
+
+class _CoreParticle(_Particle):
+    """Its ends are the fields. In the core, a height is the difference of two *scores*."""
+
+    def _set_up(self, labels: np.ndarray, offsets: np.ndarray, start: np.ndarray) -> None:
+        system, self._size = self._system, -(-len(labels) // _CORE_SITES) * _CORE_SITES
+        shared = next(
+            i for i, (fields, *_) in enumerate(system.factors) if self.fields[0] in fields
+        )
+        matrix, self._factor = (
+            np.asarray(system.padded_matrices[shared][1]),
+            system.factors[shared][2],
+        )
+        vectors, own = (
+            self._wall_vectors[:, self.fields],
+            _padded(labels, self._size).astype(np.int32),
+        )
+        if isinstance(
+            system.prior.regions, BoxRegions
+        ):  # Each of two walls owns the other's score.
+            vectors, own = vectors / 2, own[:0]
+        else:
+            offsets[labels, np.arange(len(labels))] = OUT_OF_REACH
+        self._to_scores = (vectors / system.unit).astype(np.float32)
+        self._to_fields = np.linalg.pinv(vectors / system.unit).astype(np.float32)
+        deviations = np.sqrt(
+            matrix.diagonal()[: self._size] * np.sum((vectors[0] - vectors[1]) ** 2)
+        )
+        offsets, limit = _padded(offsets, self._size, OUT_OF_REACH), np.int32([self._most_impacts])
+        self._walls = matrix, own, offsets, deviations.astype(np.float32), limit
+        self._scores = self._scores_of(start)
+
+    def _move(self, velocities: np.ndarray, duration: float = 1) -> np.ndarray:
+        checkpoint()
+        speeds, durations = self._scores_of(velocities), np.full(len(velocities), duration, "f4")
+        results = [(speeds.shape, np.float32), ((), np.bool_)]
+        kernel = native.Kernel("truncated hmc", results, lambda: [])
+        ends, has_ended = kernel.on_host(*self._walls, self._scores, speeds, durations)
+        if not has_ended:
+            raise _too_rough(self._system)
+        self._scores = ends[-1]
+        return self._to_fields @ ends[..., : self._n_sites]
+
+    def _energy(self, velocity: np.ndarray, end: np.ndarray) -> float:
+        squares = whitened(self._factor, np.vstack([end, velocity[self.fields]]).T) ** 2
+        return squares[:, : len(end)].sum() - squares[:, len(end) :].sum()
+
+    def _scores_of(self, fields: np.ndarray) -> np.ndarray:
+        return _padded(self._to_scores @ fields[..., self.fields, :], self._size)
+
+
+class _JaxParticle(_Particle):
+    """Its ends are the weights."""
+
+    def _set_up(self, labels: np.ndarray, offsets: np.ndarray, start: np.ndarray) -> None:
+        system, wall_vectors, size = self._system, self._wall_vectors, self._system.padded_size
         class_vectors = system.prior.regions.class_vectors
-        self._system, self._n_sites = system, len(labels)
-        self._site_vectors, self._wall_vectors = class_vectors[labels].T, wall_vectors
+        self._site_vectors = class_vectors[labels].T
         vectors = np.vstack([class_vectors, wall_vectors])
         couplings = tuple(
             _Coupling(
                 matrix,
-                self._padded(vectors[:, fields] @ self._site_vectors[fields]),
+                _padded(vectors[:, fields] @ self._site_vectors[fields], size),
                 (vectors[:, fields] @ wall_vectors[:, fields].T).astype(np.float32),
             )
             for fields, matrix in system.padded_matrices
             if wall_vectors[:, fields].any()
         )
-        offsets = self._padded(offsets / system.unit, OUT_OF_REACH)
-        self._walls = _Walls(self._padded(labels).astype(np.uint32), offsets, couplings)
+        offsets = _padded(offsets, size, OUT_OF_REACH)
+        self._walls = _Walls(_padded(labels, size).astype(np.uint32), offsets, couplings)
         self._height = self._padded_heights(start)
 
-    def run(self, velocities: np.ndarray) -> Iterator[np.ndarray]:
-        """What these walls add to each trajectory's weights."""
-        ends, energies = zip(*map(self._move, velocities[:BURN_IN]), strict=True)
-        # Data from the model add no energy on average; this is four standard deviations. Classes
-        # that meet against a rule add far more. The fields then bounce like a ball under gravity,
-        # which loses its energy slowly, and not at all if it keeps time with the trajectories.
-        n_values = self._n_sites * self._wall_vectors.any(axis=0).sum()
-        if energies[-1] > 10 * np.sqrt(n_values) + 20:
-            for velocity, duration in zip(itertools.cycle(velocities), SETTLING_DURATIONS):
-                self._move(velocity, duration)
-            ends = tuple(self._move(velocity)[0] for velocity in velocities[:BURN_IN])
-        yield from ends
-        yield from (self._move(velocity)[0] for velocity in velocities[BURN_IN:])
+    def _move(self, velocities: np.ndarray, duration: float = 1) -> np.ndarray:
+        return np.array([self._follow(velocity, duration)[self.fields] for velocity in velocities])
 
-    def _move(self, velocity: np.ndarray, duration: float = 1) -> tuple[np.ndarray, float]:
-        """One trajectory: its weights, and the energy ``y·C⁻¹y`` of its end less its velocity's."""
-        speed = self._padded_heights(velocity)
-        limit = np.int32(max(_MOST_IMPACTS_PER_SITE * self._n_sites, _IMPACTS_ALWAYS_ALLOWED))
-        end = _trajectory(self._walls, self._height, speed, np.float32(duration), limit)
-        self._height, impulses = np.asarray(end.height), np.asarray(end.weights)
+    def _energy(self, velocity: np.ndarray, end: np.ndarray) -> float:
+        return np.sum(self._impulses * (self._height + self._padded_heights(velocity)), dtype=float)
+
+    def _follow(self, velocity: np.ndarray, duration: float) -> np.ndarray:
+        speed, limit = self._padded_heights(velocity), 0
+        now: Any = _TrajectoryState(
+            self._height, speed, np.zeros_like(speed), np.float32(duration), np.int32(0)
+        )
+        while np.asarray(now.time_left) > 0 and limit < self._most_impacts:
+            checkpoint()
+            limit = min(limit + _WALLS_PER_CALL // speed.size, self._most_impacts)
+            now = _trajectory(self._walls, now, np.int32(limit))
+        self._height, self._impulses = np.asarray(now.height), np.asarray(now.weights)
         is_inside = (self._height + self._walls.offsets).min() > -_ROUNDING
-        if np.asarray(end.time_left) != 0 or not is_inside:
+        if np.asarray(now.time_left) != 0 or not is_inside:
             raise _too_rough(self._system)
-        by_wall = impulses[:, : self._n_sites]
+        by_wall = self._impulses[:, : self._n_sites]
         weights = self._site_vectors * by_wall.sum(0, dtype=float) - self._wall_vectors.T @ by_wall
-        return weights / self._system.unit, np.sum(impulses * (self._height + speed), dtype=float)
+        return weights / self._system.unit
 
     def _padded_heights(self, fields: np.ndarray) -> np.ndarray:
         heights = _heights(self._site_vectors, self._wall_vectors, fields)
-        return self._padded(heights / self._system.unit)
+        return _padded(heights / self._system.unit, self._system.padded_size)
 
-    def _padded(self, array: np.ndarray, value: float = 0) -> np.ndarray:
-        padded = np.full((*array.shape[:-1], self._system.padded_size), value, np.float32)
-        padded[..., : array.shape[-1]] = array
-        return padded
+
+def _padded(array: np.ndarray, size: int, value: float = 0) -> np.ndarray:
+    padded = np.full((*array.shape[:-1], size), value, np.float32)
+    padded[..., : array.shape[-1]] = array
+    return padded
 
 
 class _Coupling(NamedTuple):
@@ -186,14 +294,12 @@ class _TrajectoryState(NamedTuple):
 
 # An impact takes microseconds, which is less than it takes to launch its kernels one by one.
 @as_one_kernel
-def _trajectory(
-    walls: _Walls, height: Array, speed: Array, duration: Array, most_impacts: Array
-) -> _TrajectoryState:
-    """A ``duration`` of 1 is t = π/2. At ``most_impacts`` it stops with time left."""
+def _trajectory(walls: _Walls, start: _TrajectoryState, most_impacts: Array) -> _TrajectoryState:
+    """A time of 1 is t = π/2. At ``most_impacts`` it stops with time left."""
     return lax.while_loop(
         lambda now: (now.time_left > 0) & (now.n_impacts < most_impacts),
         lambda now: _to_next_impact(walls, now),
-        _TrajectoryState(height, speed, jnp.zeros_like(height), duration, jnp.int32(0)),
+        start,
     )
 
 

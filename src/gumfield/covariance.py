@@ -229,6 +229,12 @@ class Microscale(float):
 
     Args:
         share: Its variance, as a multiple of the covariance's σ².
+        along: The axis along which wells run, if the variation belongs to a well as a whole. Data
+            whose other coordinates are equal then share it, with the model's own correlation, so
+            that many samples of one well do not average it out. By default each datum has its own.
+
+    Attributes:
+        along: That axis, or ``None``.
 
     Example:
         >>> model, pit = gf.DGUM(2, gf.Matern(0.1)), {"points": [[0, 0]], "labels": [1]}
@@ -237,11 +243,16 @@ class Microscale(float):
         0.7
     """
 
-    def __new__(cls, share: float) -> "Microscale":
-        return super().__new__(cls, share)
+    along: int | None
+
+    def __new__(cls, share: float, along: int | None = None) -> "Microscale":
+        self = super().__new__(cls, share)
+        self.along = along
+        return self
 
     def __repr__(self) -> str:
-        return f"Microscale({float(self)!r})"
+        axis = "" if self.along is None else f", along={self.along}"
+        return f"Microscale({float(self)!r}{axis})"
 
     def __str__(self) -> str:
         return str(float(self))

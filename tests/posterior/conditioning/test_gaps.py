@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import gumfield as gf
-from gumfield.posterior.conditioning import gaps, kriging
+from gumfield.posterior.conditioning import gaps
+from gumfield.posterior.conditioning import probabilities as estimation
 from helpers import seeded
 
 
@@ -42,7 +43,9 @@ def test_parts_and_neighbourhoods_barely_change_the_probabilities(monkeypatch):
     whole, again = probabilities(10), probabilities(20)
     monkeypatch.setattr(gaps, "WHOLE_BAND_SITES", 100)
     monkeypatch.setattr(gaps, "NEAR_SITES", 150)
-    monkeypatch.setattr(kriging, "NEIGHBOURS", 128)
+    monkeypatch.setattr(estimation, "INNER_NEIGHBOURS", 48)
+    monkeypatch.setattr(estimation, "OUTER_NEIGHBOURS", 80)
+    monkeypatch.setattr(estimation, "FEW_TARGETS", 1)
     # The manual's standard error, which a second run must bear out.
     assert np.std(whole - again) < 0.02 * np.sqrt(2)
     assert np.std(whole - probabilities(30)) < 0.02 * np.sqrt(2)

@@ -72,7 +72,7 @@ class Conditioned(Generic[_Model]):
         rows: ArrayLike | None,
     ) -> None:
         pytrees.require_numbers((model, proportions), "condition")
-        self.model, nugget = model, observations.checked_nugget(nugget)
+        self.model = model
         observations.check_combination(known, points, labels, shape, nodata)
         n_classes, grid, data = model.n_classes, None, None
         if known is not None:
@@ -93,6 +93,7 @@ class Conditioned(Generic[_Model]):
                 shares = requested.at_points(proportions, n_classes, grid.points)
                 proportions = [share.reshape(sides) for share in shares]
 
+        nugget = observations.checked_nugget(nugget, len(sides))
         self._prior = prior = RegionPrior.of(latent_prior(model), proportions, sides)
         self._given_points = data and _GivenPoints(prior, data, grid, nugget)
         if data and callable(proportions):

@@ -60,9 +60,8 @@ def quick_covariance(covariance: MaternSum, first: np.ndarray, second: np.ndarra
     if not native.is_enabled():
         return cross_covariance(covariance, first, second)
     metrics, tables = _tables(covariance.materns, first.shape[1])
-    result = (len(first), len(second)), np.float64
-    kernel = native.Kernel("covariances", [result], lambda: [])
-    return kernel.on_host(metrics @ first.T, metrics @ second.T, tables)[0]
+    operands, shape = (metrics @ first.T, metrics @ second.T, tables), (len(first), len(second))
+    return native.run("covariances", operands, [(shape, np.float64)], 1)[0]
 
 
 def weighted_sums(
@@ -97,7 +96,7 @@ class KrigingSystem:
     ) -> None:
         what, remedy = f"conditioning on {len(points):,} data", "Let fields share a covariance."
         memory.require(bytes_needed(prior, len(points)), len(points) ** 2, what, remedy)
-        self.prior, self.points, self.nugget = prior, points[n_fixed:], max(nugget, LEAST_NUGGET)
+        self.prior, self.points, self.nugget = prior, points[n_fixed:], nugget
         self.sigmas = np.sqrt(list(map(variance, prior.covariances)))
         #: The chain measures the fields in this unit, so that its constants need no scale.
         self.unit = self.sigmas.max()
@@ -123,7 +122,10 @@ class KrigingSystem:
     ) -> np.ndarray:
         """The covariance of data at these points, with the nugget."""
         matrix = cross(covariance, points, points)
-        matrix.flat[:: len(points) + 1] += self.nugget * variance(covariance)
+        white, wells = _white_and_shared(self.nugget, points)
+        for well in wells:
+            matrix[np.ix_(well, well)] *= 1 + self.nugget
+        matrix.flat[:: len(points) + 1] += white * variance(covariance)
         return matrix
 
     def prior_draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -184,6 +186,48 @@ class KrigingSystem:
         padded = np.eye(self.padded_size, dtype=np.float32)
         np.divide(matrix, self.unit**2, out=padded[: len(matrix), : len(matrix)])
         return jax.device_put(padded)
+
+
+class DataNoise:
+    """What the nugget adds to the fields at the data. Arrays have the shape (fields, data)."""
+
+    def __init__(self, prior: RegionPrior, points: np.ndarray, nugget: float) -> None:
+        white, wells = _white_and_shared(nugget, points)
+        self._variances = white * np.sqrt(list(map(variance, prior.covariances)))[:, None] ** 2
+        self._factors = []
+        for covariance, fields in prior.fields_by_covariance.items():
+            for well in wells:
+                matrix = nugget * quick_covariance(covariance, points[well], points[well])
+                matrix.flat[:: len(well) + 1] *= 1 + LEAST_NUGGET
+                self._factors.append((np.ix_(fields, well), cholesky(matrix)))
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        noise = np.sqrt(self._variances) * rng.standard_normal(self._variances.shape)
+        for entries, factor in self._factors:
+            noise[entries] += rng.standard_normal(noise[entries].shape) @ factor.T
+        return noise
+
+    def times(self, weights: np.ndarray) -> np.ndarray:
+        """Its covariance matrix times the weights."""
+        values = self._variances * weights
+        for entries, factor in self._factors:
+            values[entries] += weights[entries] @ factor @ factor.T
+        return values
+
+
+def _white_and_shared(nugget: float, points: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each datum's own noise as a share of σ², and the indices of the wells that share theirs."""
+    white = np.full(len(points), max(float(nugget), LEAST_NUGGET))
+    if not isinstance(nugget, Microscale) or nugget.along is None or not nugget or not len(points):
+        return white, []
+    collars = points.copy()
+    collars[:, nugget.along] = 0
+    order = np.lexsort(collars.T)
+    starts = np.flatnonzero(np.diff(collars[order], axis=0).any(axis=1)) + 1
+    wells = [well for well in np.split(order, starts) if len(well) > 1]
+    for well in wells:
+        white[well] = LEAST_NUGGET
+    return white, wells
 
 
 @dataclass(eq=False)

@@ -38,7 +38,7 @@ _WEAVE_LEVEL, _FEWEST_BANDS, _MOST_BANDS = 0.05, 2**13, 2**18
 _NEGLIGIBLE = 1e-7
 # The weights of close data cancel. Up to this sum of their sizes, float32 leaves an error of 1e-4.
 _FLOAT32_WEIGHTS = 1e3
-# Off a grid, each term of a covariance is a sum of this many waves, taken at so many sites at a time.
+# Off a grid, each term of a covariance is a sum of this many waves, at so many sites at a time.
 _N_WAVES, _SITES_PER_CHUNK = 2048, 128
 # Maps that are drawn by parts share the factorisations, up to this many values of their fields.
 _VALUES_AT_ONCE = 2**25
@@ -76,6 +76,7 @@ class WholeSampler:
         self, survey: Survey, targets: np.ndarray, levels: np.ndarray, on_grid: bool
     ) -> None:
         self._system = survey.system
+        self._noise = kriging.DataNoise(survey.prior, survey.points, survey.nugget)
         self._groups = _field_groups(survey, targets, on_grid)
         self._target_levels, self._data_levels = levels, survey.observed(survey.levels)
 
@@ -98,15 +99,16 @@ class WholeSampler:
     def _update(self, latent: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -> None:
         """Turn unconditional fields into ones that give the data their labels."""
         system, at_data = self._system, latent[:, : len(labels)]
-        noise_variances = system.nugget * system.sigmas[:, None] ** 2
-        at_data += np.sqrt(noise_variances) * rng.standard_normal(at_data.shape)
+        at_data += self._noise.draw(rng)
         earlier = system.prior_draws(rng, truncated_hmc.BURN_IN - 1)
         velocities = np.concatenate([earlier, at_data[None]])
         weights = truncated_hmc.chain(system, labels, self._data_levels, velocities)[-1]
         for fields, group in self._groups:
             latent[fields] += group.correction(weights[fields])
         # The correction lacks the nugget's part of C, which reaches only the data themselves.
-        truncated_hmc.verify(system, labels, self._data_levels, at_data + noise_variances * weights)
+        truncated_hmc.verify(
+            system, labels, self._data_levels, at_data + self._noise.times(weights)
+        )
 
 
 class PartSampler:
@@ -119,6 +121,7 @@ class PartSampler:
         self._parts = parts.overlapping(survey.prior, targets, survey.points)
         self._needed = np.unique(np.concatenate([part.data for part in self._parts]))
         self._groups = _field_groups(survey.subset(self._needed), targets, on_grid)
+        self._noise = kriging.DataNoise(survey.prior, survey.points[self._needed], survey.nugget)
 
     def draw(self, batch: Batch) -> None:
         prior, n_sites = self._survey.prior, len(self._survey.points) + len(self._targets)
@@ -140,15 +143,14 @@ class PartSampler:
         survey, needed, half = self._survey, self._needed, len(rngs) * len(self._targets) / 2
         residuals = self._at_data(rngs, for_each, lambda share: advance(share * half))
         latent = np.empty((*residuals.shape[:2], len(self._targets)), np.float32)
-        nugget = max(survey.nugget, kriging.LEAST_NUGGET)
 
         def draw_unconditional(number: int) -> None:
+            at_data = self._noise.draw(rngs[number])
             for fields, group in self._groups:
-                values, rng = group.unconditional(rngs[number], len(fields)), rngs[number]
-                sigma = matern.total_sigma(survey.prior.covariances[fields[0]])
-                noise = rng.normal(0, sigma * math.sqrt(nugget), (len(fields), len(needed)))
-                residuals[number][np.ix_(fields, needed)] -= values[:, : len(needed)] + noise
+                values = group.unconditional(rngs[number], len(fields))
+                at_data[fields] += values[:, : len(needed)]
                 latent[number, fields] = values[:, len(needed) :]
+            residuals[number][:, needed] -= at_data
 
         def kriged(number: int) -> np.ndarray:
             members, _, data = self._parts[number]
@@ -305,8 +307,8 @@ def _waves(term: matern.Term, ndim: int, rng: np.random.Generator) -> tuple[np.n
     """Frequencies of shape (ndim, waves) in cycles, and the standard deviation of each wave.
 
     A Matérn frequency is a normal vector over √(2G), with G ~ Gamma(ν). The quantiles of G are
-    powers of evenly spread numbers, which gives short waves their share of the number but not of the
-    variance. The mean covariance is exact for any power.
+    powers of evenly spread numbers, which gives many short waves, each of little variance. The
+    mean covariance is exact for any power.
     """
     power, even = (
         min(1 + 2 * term.nu, 4),

@@ -115,10 +115,14 @@ def check_combination(
         raise ValueError(f"{keyword('nodata')} marks the gaps of a map; leave such points out")
 
 
-def checked_nugget(nugget: float) -> float:
+def checked_nugget(nugget: float, ndim: int) -> float:
     if (share := checks.number("nugget", nugget)) < 0:
         raise ValueError(f"nugget must be 0 or more, not {nugget!r}")
-    return Microscale(share) if isinstance(nugget, Microscale) else share
+    if not isinstance(nugget, Microscale):
+        return share
+    if nugget.along is not None:
+        checks.whole_number("the nugget's axis", nugget.along, 0, ndim - 1)
+    return nugget
 
 
 def known_map(

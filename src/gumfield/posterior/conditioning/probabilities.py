@@ -239,10 +239,7 @@ def _count_classes(
     deviations = np.pad([spread.deviation for spread in spreads], padding)
     counts = np.empty((regions.n_classes, levels.shape[1]), np.int32)
     means = np.zeros((len(spreads), len(noise), step), np.float32)
-    kernel, cuts = (
-        native.Kernel("class counts", [((len(counts), step), np.int32)], lambda: []),
-        regions.cuts,
-    )
+    results, cuts = [((len(counts), step), np.int32)], regions.cuts
     for start in range(0, n_targets, step):
         checkpoint()
         sites = slice(start, start + step)
@@ -250,9 +247,10 @@ def _count_classes(
             loadings = spread.loadings[:, sites]
             np.matmul(spread.coefficients, loadings, out=of_field[:, : loadings.shape[1]])
         operands = means, deviations[:, sites].copy(), noise, levels[:, sites].copy()
-        counts[:, sites] = (
-            kernel.on_host(*operands, cuts)[0] if in_core else _count_in_jax(regions, *operands)
-        )
+        if in_core:
+            counts[:, sites] = native.run("class counts", (*operands, cuts), results, 1)[0]
+        else:
+            counts[:, sites] = _count_in_jax(regions, *operands)
     return counts[:, :n_targets]
 
 

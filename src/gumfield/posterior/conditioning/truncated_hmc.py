@@ -9,8 +9,8 @@ sine of the time that was left. So C is never inverted.
 The state is each wall's *height*, the product of y with its normal. Time is kept as
 ``u = tan(t/2)``, since a wall's time of impact is then the root of a quadratic.
 
-``chain`` gives the weights, in JAX. ``draws`` gives the fields themselves, from the core if there is
-one. That follows the same trajectories many times faster, with other rounding.
+``chain`` gives the weights, in JAX. ``draws`` gives the fields themselves, from the core if there
+is one. That follows the same trajectories many times faster, with other rounding.
 """
 
 import itertools
@@ -192,8 +192,8 @@ class _CoreParticle(_Particle):
         checkpoint()
         speeds, durations = self._scores_of(velocities), np.full(len(velocities), duration, "f4")
         results = [(speeds.shape, np.float32), ((), np.bool_)]
-        kernel = native.Kernel("truncated hmc", results, lambda: [])
-        ends, has_ended = kernel.on_host(*self._walls, self._scores, speeds, durations)
+        operands = *self._walls, self._scores, speeds, durations
+        ends, has_ended = native.run("truncated hmc", operands, results, 1)
         if not has_ended:
             raise _too_rough(self._system)
         self._scores = ends[-1]

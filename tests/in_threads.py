@@ -59,6 +59,8 @@ def files(seed, folder):
     for suffix in FORMATS:
         gf.write_map(folder / f"map.{suffix}", truth(seed))
         results.append(gf.read_map(folder / f"map.{suffix}").codes)
+    gf.write_map(folder / "map.vti", truth(seed))
+    results.append(np.fromfile(folder / "map.vti", np.uint8))
     gf.maps.write_model(folder / "model.toml", model())
     saved = gf.maps.read_model(folder / "model.toml")
     gf.maps.sample_to_file(folder / "drawn.nc", saved, SHAPE, seed=seed, progress=True)
@@ -96,8 +98,9 @@ def conditioning(seed, folder):
 
 
 def segmenting(seed, folder):
-    prior = gf.Potts(3)
-    gf.maps.segment_to_file(folder / "labels.tif", image(seed), 3, prior, seed=seed, fast=True)
+    scan = folder / "scan.npy"
+    np.save(scan, image(seed))
+    gf.maps.segment_to_file(folder / "labels.tif", scan, 3, gf.Potts(3), seed=seed, fast=True)
     segmented = gf.segment_image(seed, image(seed), 3, model(), fast=True)
     return [segmented.labels, gf.read_map(folder / "labels.tif").codes]
 

@@ -19,7 +19,10 @@ CONSTANTS = {
     "Class codes in a PNG": "io.formats.png:_LARGEST_CODE",
     "Maps in one TIFF": "io.formats.tiff:_MOST_BANDS",
     "Numbered files": "io.write:_MOST_FILES",
-    "Points to condition on": "posterior.conditioning.observations:MAX_POINTS",
+    "Unpacked size": "io.tables.sources:MAX_WORKBOOK_BYTES",
+    "Draws behind": "posterior.conditioning.observations:MAX_DRAWS",
+    "Cells that the wells": "tasks.fill.grid:MAX_LOGGED_CELLS",
+    "Bands of all covariates": "tasks.fill.terrain:MAX_BANDS",
 }
 UNITS = {"": 1, " MiB": 2**20, " GB": 10**9}
 

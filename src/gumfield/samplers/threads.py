@@ -9,33 +9,10 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from contextvars import copy_context
-from typing import Any
 
 import jax
-from jax import Array
 
-from gumfield._support.machine import cores
-from gumfield._support.pytrees import is_traced
-
-
-def usable(keys: Array, *others: Any) -> bool:
-    """Whether these arguments are plain values, with the keys on one CPU device."""
-    return not is_traced((keys, others)) and [d.platform for d in keys.devices()] == ["cpu"]
-
-
-def is_crowded(n_calls: int) -> bool:
-    """Whether this many calls at once leave too few cores for XLA's own threads to help."""
-    return 3 * n_calls > 2 * cores()
-
-
-def jit(function: Callable[..., Any], one_core: bool, **options: Any) -> Any:
-    """``jax.jit``. With ``one_core``, for calls that run side by side, a core each."""
-    if one_core:
-        options["compiler_options"] = {
-            "xla_cpu_multi_thread_eigen": False,
-            "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        }
-    return jax.jit(function, **options)
+from gumfield._support.machine import cores as cores
 
 
 def each(work: Callable[[int], None], count: int, n_threads: int) -> None:

@@ -13,6 +13,8 @@ from gumfield.potts import Potts
 
 #: Marks a site whose class is not given.
 UNKNOWN = -1
+#: The largest ``effort``. Even a small image then takes about an hour.
+MOST_EFFORT = 10_000
 
 #: From the probabilities of the classes to a better likelihood.
 Refit = Callable[[np.ndarray], np.ndarray]

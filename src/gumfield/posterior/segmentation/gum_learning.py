@@ -98,8 +98,8 @@ _NEGLIGIBLE_STRETCH = math.log(1.2)
 class PriorLearner:
     """Holds the present ``spectrum`` and ``specks``. The field's mean is left to frequency 0."""
 
-    def __init__(self, n_classes: int, torus: tuple[int, ...]) -> None:
-        self.n_components, self.torus = n_classes - 1, torus
+    def __init__(self, n_classes: int, torus: tuple[int, ...], coverage: float) -> None:
+        self.n_components, self.torus, self.coverage = n_classes - 1, torus, coverage
         names = ["sharpness", "rate", "nu", *["stretch"] * len(torus), "shear"]
         self.lowest, self.highest, self.precisions = np.transpose([_HYPERPRIORS[n] for n in names])
         self.first_theta = FIRST.as_learned(n_classes, len(torus)).theta
@@ -146,6 +146,7 @@ class PriorLearner:
         # Not BLAS products, whose idle threads would spin against the other chain.
         information = np.einsum("in,jn->ij", rows, rows).astype(float) * self.n_components / 2
         score = np.einsum("in,n->i", rows, excess.ravel()).astype(float) * self.n_components / 2
+        information *= self.coverage
         score -= self.precisions * (self.theta - self.first_theta)
         # An entry that presses against its limit must not hold the others back.
         stuck = np.where(score > 0, self.theta >= self.highest, self.theta <= self.lowest)

@@ -41,6 +41,8 @@ class _HmcSchedule(NamedTuple):
     half: int
     #: The mean duration of those in the run. A frequency takes about 2π for one oscillation.
     duration: float
+    #: That in the warm-up under a given prior, where no learning helps the field to form.
+    settling: float
     #: The last trajectories of the warm-up that count towards the result.
     overlap: int
     first_step_size: float
@@ -53,8 +55,8 @@ class _HmcSchedule(NamedTuple):
 
 # The constants here were set by judgement; docs/beyond.md measures the errors that they leave.
 # The fast schedule is cut to a fifth of the usual one's time.
-_USUAL = _HmcSchedule(30, 13, 5.0, 0, 0.4, step_scale=1.0, exact_warm_up=25, exact_half=39)
-_FAST = _HmcSchedule(8, 1, 4.5, 4, 0.5, step_scale=2.0, exact_warm_up=15, exact_half=6)
+_USUAL = _HmcSchedule(30, 13, 5.0, 2.5, 0, 0.4, step_scale=1.0, exact_warm_up=25, exact_half=39)
+_FAST = _HmcSchedule(8, 1, 4.5, 3.5, 4, 0.5, step_scale=2.0, exact_warm_up=15, exact_half=6)
 # Adaptation and the Metropolis test act between trajectories, and so want more and shorter ones.
 _SHORT_DURATION = 2.5
 # The share of the warm-up over which a given prior reaches its sharpness.
@@ -72,11 +74,15 @@ _MOST_STEPS = 80
 # modes that the data determine, which keeps the bias at a site the same on any grid. With the test
 # it is in all, and lets about 70% of the trajectories pass.
 _ERROR_PER_MODE, _EXACT_ERROR = 0.14, 0.45
+# Beyond this many modes the error is a steady drift and no longer noise, so it may grow with them.
+_MANY_MODES = 16_000
 # Data hold both borders, so the torus needs less room between them than a prior's sample does.
 # A given prior may keep this correlation across the padding.
 _PADDING_LEVEL = 0.01
 # A prior that is learned gets a fixed padding. A volume pays more for each layer.
 _PADDING_2D, _PADDING_3D = 24, 8
+# The data cover a block of about this many sites if one of them has any.
+_BLOCK_SITES = 64
 
 
 class GumChain(Chain):
@@ -107,6 +113,7 @@ class GumChain(Chain):
         #: The prior as the trajectories see it, which changes during the warm-up.
         self.spectra = np.ones((1, *frequencies), np.float32)
         self.offsets, self.specks = np.zeros(len(likelihood), np.float32), 0.0
+        self.coverage = _coverage(likelihood)
         self._passed: list[bool] = []
 
     @staticmethod
@@ -130,7 +137,7 @@ class GumChain(Chain):
         n_stages, step_scale = self.n_adapting, self.schedule.step_scale
         self.curvature = self._mean_curvature(self._evaluate())
         if self.prior is None:
-            learner = PriorLearner(len(self.likelihood), self.torus)
+            learner = PriorLearner(len(self.likelihood), self.torus, math.sqrt(self.coverage))
             self.spectra, self.specks = learner.spectrum[None], learner.specks
         else:
             learner, law = None, logit_law(self.prior, self.likelihood.shape[1:], self.torus)
@@ -144,7 +151,7 @@ class GumChain(Chain):
                 self._set_prior(law, factor := first_factor**remaining)
             learns = learner is not None and 0 < stage < n_stages - 1
             counts = stage >= max(1, n_stages - self.schedule.overlap) and not self.settings.exact
-            end = self._move(_SHORT_DURATION, counts, learns)
+            end = self._move(_SHORT_DURATION if learner else self.schedule.settling, counts, learns)
             if stage:
                 self._adapt_step_size(end.sums.energy_error)
             # The first values come from a field that has hardly formed, and are not remembered.
@@ -201,7 +208,9 @@ class GumChain(Chain):
     def _adapt_step_size(self, energy_error: float) -> None:
         weights = data_weight(self.spectra[0], self.curvature).reshape(-1, self.spectra.shape[-1])
         n_determined = self.n_components * float(weights.sum(axis=0) @ column_counts(self.torus))
-        target = self.schedule.step_scale * _ERROR_PER_MODE * math.sqrt(n_determined + 1e-6)
+        n_determined = math.sqrt(self.coverage) * n_determined + 1e-6
+        allowed = _ERROR_PER_MODE * math.sqrt(n_determined * max(1, n_determined / _MANY_MODES))
+        target = self.schedule.step_scale * allowed
         self._change_step_size(0.075 * max(1 - abs(energy_error) / target, -2))
 
     def _move_exactly(self, gain: float = 0.0) -> bool:
@@ -249,8 +258,22 @@ class GumChain(Chain):
         self.offsets = (gum.basis(len(self.likelihood)) @ (factor * law.mean)).astype(np.float32)
 
     def _mean_curvature(self, end: TrajectoryEnd) -> float:
-        """Per component and cell. By Fisher's identity it is the mean squared gradient."""
-        return end.sums.squared_gradient / (self.n_components * math.prod(self.torus))
+        """Per component and cell. By Fisher's identity it is the mean squared gradient.
+
+        Where data cover only a part of the box, the mean over that part would be best for it, and
+        the mean over all for the gaps. Their geometric mean did best in trials.
+        """
+        n_cells = math.prod(self.torus) * math.sqrt(self.coverage)
+        return end.sums.squared_gradient / (self.n_components * n_cells)
+
+
+def _coverage(likelihood: np.ndarray) -> float:
+    """The share of the box that is near data, counted in blocks."""
+    has_data = likelihood.min(axis=0) < 1
+    block_side = round(_BLOCK_SITES ** (1 / has_data.ndim))
+    for axis, side in enumerate(has_data.shape):
+        has_data = np.logical_or.reduceat(has_data, range(0, side, block_side), axis)
+    return float(has_data.mean()) or 1.0
 
 
 class LogitLaw(NamedTuple):

@@ -35,7 +35,26 @@ void add_term(const CovarianceJob& job, int64_t term, int64_t row, int64_t first
   }
   const double* table = job.tables + 4 * term * job.n_pieces;
   double* sums = job.matrix + row * job.n_columns + first;
-  for (int64_t index = 0; index < count; ++index) {
+  int64_t index = 0;
+#ifdef __AVX2__
+  // Four cubics are read whole and transposed, which takes a quarter of the loads.
+  for (; index + 4 <= count; index += 4) {
+    __m256d cubics[4];
+    for (int lane = 0; lane < 4; ++lane)
+      cubics[lane] = _mm256_loadu_pd(table + pieces[index + lane]);
+    const __m256d even[2] = {_mm256_unpacklo_pd(cubics[0], cubics[1]),
+                             _mm256_unpacklo_pd(cubics[2], cubics[3])};
+    const __m256d odd[2] = {_mm256_unpackhi_pd(cubics[0], cubics[1]),
+                            _mm256_unpackhi_pd(cubics[2], cubics[3])};
+    const __m256d x = _mm256_loadu_pd(fractions + index);
+    __m256d sum = _mm256_permute2f128_pd(even[0], even[1], 0x20);
+    sum = sum * x + _mm256_permute2f128_pd(odd[0], odd[1], 0x20);
+    sum = sum * x + _mm256_permute2f128_pd(even[0], even[1], 0x31);
+    sum = sum * x + _mm256_permute2f128_pd(odd[0], odd[1], 0x31);
+    _mm256_storeu_pd(sums + index, _mm256_loadu_pd(sums + index) + sum);
+  }
+#endif
+  for (; index < count; ++index) {
     const double* cubic = table + pieces[index];
     const double x = fractions[index];
     sums[index] += ((cubic[0] * x + cubic[1]) * x + cubic[2]) * x + cubic[3];

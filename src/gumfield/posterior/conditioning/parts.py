@@ -17,7 +17,7 @@ from gumfield.posterior.conditioning.regions import RegionPrior
 from gumfield.posterior.conditioning.workers import side_by_side
 
 #: A part has at most this many data in and round its box, and this many from further away.
-INNER_DATA, OUTER_DATA = 768, 768
+INNER_DATA, OUTER_DATA = 768, 512
 #: A datum is left out where its correlation is below this.
 NEGLIGIBLE = 1e-3
 # The margin round a box, as a share of its sides. Neighbouring parts are blended across it.

@@ -35,12 +35,12 @@ Advance = Callable[[float], None]
 #: Up to this many data are taken together. From about there on, parts are quicker.
 WHOLE_DATA = 4096
 #: A block of targets has at most this many data in and round its box, and this many further out.
-INNER_NEIGHBOURS, OUTER_NEIGHBOURS = 192, 320
+INNER_NEIGHBOURS, OUTER_NEIGHBOURS = 128, 160
 #: So few targets are kriged one by one, which is exact. Many are taken in blocks up to this size.
-FEW_TARGETS, BLOCK_TARGETS = 256, 4096
+FEW_TARGETS, BLOCK_TARGETS = 256, 3072
 # The combinations that a block keeps leave out at most this share of the kriging variance at its
 # probes. That moves a probability by about a tenth as much.
-_LEFT_OUT = 0.005
+_LEFT_OUT = 0.01
 # The probes are the target that is nearest to each datum, and this many spread over the block.
 _SPREAD_PROBES = 32
 # A chain gives up to this many draws, which makes its burn-in an eighth more work, and gives the

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 
@@ -60,26 +60,43 @@ def checkpoint() -> None:
 class _BlasLimit:
     """BLAS's own threads would spin against ours, and change the rounding with their number.
 
-    The limit holds for the whole process. So the first call to begin sets it, and the last to end
-    restores what the first one found.
+    The limit holds for the whole process, from the first call that begins to the last that ends.
+    Only the thread that has set it can restore it, so a thread of its own does both.
     """
 
     def __init__(self) -> None:
-        self._lock, self._n_users, self._restore = threading.Lock(), 0, ExitStack()
+        self._lock, self._n_users = threading.Lock(), 0
+        self._keeper: threading.Thread | None = None
+        self._is_set, self._may_end = threading.Event(), threading.Event()
 
     @contextmanager
     def on_one_thread(self) -> Iterator[None]:
         with self._lock:
-            if not self._n_users:
-                self._restore.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
             self._n_users += 1
         try:
+            with self._lock, suppress(RuntimeError):  # No thread may start, and there is no limit.
+                if self._keeper is None:
+                    self._is_set, self._may_end = threading.Event(), threading.Event()
+                    keeper = threading.Thread(target=self._keep, name="gumfield", daemon=True)
+                    keeper.start()
+                    self._keeper = keeper
+                    self._is_set.wait()
             yield
         finally:
             with self._lock:
                 self._n_users -= 1
-                if not self._n_users:
-                    self._restore.close()
+                if not self._n_users and (last := self._keeper):
+                    self._keeper = None
+                    self._may_end.set()
+                    last.join()
+
+    def _keep(self) -> None:
+        try:
+            with _thread_pools().limit(limits=1, user_api="blas"):
+                self._is_set.set()
+                self._may_end.wait()
+        finally:
+            self._is_set.set()
 
 
 _thread_pools = cache(ThreadpoolController)

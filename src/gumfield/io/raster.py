@@ -186,6 +186,17 @@ def slabs(shape: Sequence[int], chunk: Sequence[int] = ()) -> Iterator[tuple[sli
             yield (*(slice(i, i + 1) for i in leading), slice(start, start + step))
 
 
+def write_text_grid(path: Path, header: Sequence[str], table: np.ndarray) -> None:
+    """The lines of the header, and then a line of codes for each row of the table."""
+    ends_line = (np.arange(table.shape[1]) == table.shape[1] - 1).astype(int)
+    with path.open("w", encoding="ascii", newline="\n") as file:
+        file.writelines(f"{line}\n" for line in header)
+        for rows in slabs(table.shape, chunk=(2, 1)):  # A chunk of rows keeps them whole.
+            codes, ranks = np.unique(table[rows], return_inverse=True)
+            words = np.array([(f"{code} ", f"{code}\n") for code in codes.tolist()], object)
+            file.write("".join(words[ranks.reshape(-1, len(ends_line)), ends_line].flat))
+
+
 def smallest_type(lowest: int, highest: int) -> np.dtype:
     """The smallest common integer type that holds this range."""
     types = map(np.dtype, ("uint8", "int16", "uint16", "int32", "int64"))

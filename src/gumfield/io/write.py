@@ -56,7 +56,8 @@ def write_map(
     write at once, each to a file of its own.
 
     Args:
-        path: A name that ends in .tif, .nc, .png, .asc, .gslib, .sgems, .nii, .nii.gz, .vti or .npy.
+        path: A name that ends in .tif, .nc, .png, .asc, .gslib, .sgems, .nii, .nii.gz, .vti
+            or .npy.
         codes: An array of whole numbers, whose holes are masked, NaN or ``nodata``. It may also be
             a ``ClassMap`` or an xarray array, which brings its own place and legend.
         like: A map on the same grid, or its path. The file takes its place, holes, names and

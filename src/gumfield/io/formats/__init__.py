@@ -13,7 +13,7 @@ import zlib
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,17 +51,18 @@ class Format(NamedTuple):
         return getattr(self.module, self.writer_name)
 
 
-_BY_GDAL: dict[str, Any] = {"libraries": ("rasterio",)}
-_FLAT = _BY_GDAL | {"volumes": False, "batches": (), "floats": False}
+_RASTERIO = ("rasterio",)
 NETCDF = Format(
     "NetCDF", "netcdf", cf_order, has_variables=True, libraries=("h5py", "h5netcdf", "netCDF4")
 )
 TIFF = Format(
     "TIFF", "tiff", picture, batches=(1, 2), libraries=("rasterio", "tifffile", "imagecodecs")
 )
-PNG = Format("PNG", "png", picture, **_FLAT)
-JPEG = Format("JPEG", "jpeg", picture, **_BY_GDAL)  # It is only read.
-ESRI = Format("an ESRI grid", "esri", north_up, **_FLAT)
+PNG = Format("PNG", "png", picture, volumes=False, batches=(), floats=False, libraries=_RASTERIO)
+JPEG = Format("JPEG", "jpeg", picture, libraries=_RASTERIO)  # It is only read.
+ESRI = Format(
+    "an ESRI grid", "esri", north_up, volumes=False, batches=(), floats=False, libraries=_RASTERIO
+)
 GSLIB = Format("GSLIB", "gslib", ascending, has_variables=True, floats=False)
 NIFTI = Format("NIfTI", "nifti", unchanged, libraries=("nibabel",))
 NPY = Format(".npy", "npy", unchanged)

@@ -395,7 +395,7 @@ def _in_degrees(crs: "pyproj.CRS", points: np.ndarray) -> np.ndarray:
     globe, meridian = crs.geodetic_crs, crs.prime_meridian
     assert globe and meridian
     angles = pyproj.Transformer.from_crs(crs, globe, always_xy=True).transform(*points)
-    shift = math.degrees(meridian.longitude * meridian.unit_conversion_factor)
+    shift = math.degrees(meridian.longitude * float(meridian.unit_conversion_factor))
     return np.nan_to_num(angles, posinf=np.nan) * degrees_per_unit(globe) + [[shift], [0]]
 
 

@@ -14,7 +14,15 @@ from gumfield._support.atomic import scratch_folder
 from gumfield.errors import MapError
 from gumfield.io import numbers
 from gumfield.io.formats import ESRI_KEY, gdal, sidecars
-from gumfield.io.raster import FilePlan, LazyRaster, MapSpec, Metadata, ReadOptions, whole_sides
+from gumfield.io.raster import (
+    FilePlan,
+    LazyRaster,
+    MapSpec,
+    Metadata,
+    ReadOptions,
+    whole_sides,
+    write_text_grid,
+)
 
 
 @contextmanager
@@ -49,9 +57,7 @@ def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> N
     header = {"ncols": columns, "nrows": rows, "xllcorner": left, "yllcorner": top + rows * height}
     header |= {"cellsize": width} if square else {"dx": width, "dy": -height}
     header |= {} if spec.nodata is None else {"NODATA_value": spec.nodata}
-    lines = "\n".join(f"{key} {value!r}" for key, value in header.items())
-    with path.open("w", encoding="ascii", newline="\n") as file:
-        np.savetxt(file, codes, "%d", header=lines, comments="")
+    write_text_grid(path, [f"{key} {value!r}" for key, value in header.items()], codes)
 
 
 def _transform(spec: MapSpec) -> Affine | None:

@@ -25,6 +25,7 @@ from gumfield.io.raster import (
     ReadOptions,
     check_size,
     whole_sides,
+    write_text_grid,
 )
 from gumfield.messages import choose_variable, excerpt
 
@@ -97,9 +98,7 @@ def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> N
     if spec.nodata is not None:
         table = np.where(table == spec.nodata, np.int32(GSLIB_MARKERS[0]), table)
     names = [f"labels_{index}" for index in range(spec.n_samples or 0)] or ["labels"]
-    lines = "\n".join([" ".join(map(str, title)), str(len(names)), *names])
-    with path.open("w", encoding="ascii", newline="\n") as file:
-        np.savetxt(file, table, "%d", header=lines, comments="")
+    write_text_grid(path, [" ".join(map(str, title)), str(len(names)), *names], table)
 
 
 def _is_placed(place: Georeference) -> bool:

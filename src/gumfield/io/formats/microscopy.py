@@ -39,9 +39,8 @@ def read_calibration(tiff: tifffile.TiffFile) -> dict[str, Any]:
     if all(np.shape(fraction) == (2,) and min(fraction) > 0 for fraction in resolution):
         fields["resolution"] = resolution, int(tags.valueof("ResolutionUnit", 2))
         pixel = [length / count for count, length in resolution]
-    ome, imagej = _ome_pixels(tiff), tiff.imagej_metadata or {}
-    ome = {key: ome[key] for key in _OME_FIELDS if key in ome}
-    imagej = {key: imagej[key] for key in _IMAGEJ_FIELDS if key in imagej}
+    ome = _only(_OME_FIELDS, _ome_pixels(tiff))
+    imagej = _only(_IMAGEJ_FIELDS, tiff.imagej_metadata or {})
     if any(key in ome for key in _OME_FIELDS[::2]):
         fields["ome"], sides = ome, [ome.get(key, 1) for key in _OME_FIELDS[::2]]
         units = [ome.get(key, "µm") for key in _OME_FIELDS[1::2]]
@@ -69,7 +68,7 @@ def resolution_options(spec: MapSpec) -> dict[str, Any]:
 
 
 def description(
-    spec: MapSpec, shape: tuple[int, ...], dtype: np.dtype, titles: Sequence[str]
+    spec: MapSpec, shape: tuple[int, int, int, int], dtype: np.dtype, titles: Sequence[str]
 ) -> tuple[bytes, Sequence[tuple]]:
     """The description and further tags of a stack of (pages, rows, columns, samples)."""
     fields, n_pages, coloured = spec.place.native["tiff"], shape[0], shape[-1] > 1
@@ -90,6 +89,10 @@ def description(
     ome = tifffile.OmeXml(UUID=str(uuid.UUID(int=0)))
     ome.addimage(dtype, sides, (n_pages, 1, 1, *shape[1:]), axes=axes, **fields["ome"], **channels)
     return ome.tostring(declaration=True).encode(), ()
+
+
+def _only(keys: Sequence[str], fields: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: fields[key] for key in keys if key in fields}
 
 
 def _ome_pixels(tiff: tifffile.TiffFile) -> Mapping[str, str]:

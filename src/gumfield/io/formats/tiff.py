@@ -356,35 +356,36 @@ def write(path: Path, spec: MapSpec, codes: np.ndarray, metadata: Metadata) -> N
     calibrated, titles = microscopy.is_calibrated(spec), _band_titles(spec)
     n_bands = 1 if calibrated else spec.n_samples or 1
     pages, dtype = codes.reshape(-1, n_bands, rows, columns), spec.dtype
-    n_samples, options = 1, {"photometric": "minisblack"} | microscopy.resolution_options(spec)
+    options: dict[str, Any] = {"photometric": "minisblack", **microscopy.resolution_options(spec)}
+    n_channels = 1
     if _is_rgb(spec):
-        n_samples, dtype = 3 + (spec.nodata is not None), np.dtype(np.uint8)
-        options |= {"photometric": "rgb", "extrasamples": ["unassalpha"] * (n_samples - 3) or None}
+        n_channels, dtype = 3 + (spec.nodata is not None), np.dtype(np.uint8)
+        options |= {"photometric": "rgb", "extrasamples": ["unassalpha"] * (n_channels - 3) or None}
     elif _has_palette(spec):
         dtype = dtype if dtype == np.uint8 else np.dtype(np.uint16)
         options |= {"photometric": "palette", "colormap": _colour_map(spec, dtype)}
     elif n_bands > 1:
         options["planarconfig"] = "separate"
-    shape = (n_bands,) * (n_bands > 1) + (rows, columns) + (n_samples,) * (n_samples > 1)
-    step = min(max(_STRIP_BYTES // (columns * n_samples * dtype.itemsize), 1), rows)
+    shape = (n_bands,) * (n_bands > 1) + (rows, columns) + (n_channels,) * (n_channels > 1)
+    step = min(max(_STRIP_BYTES // (columns * n_channels * dtype.itemsize), 1), rows)
 
     def strips(page: np.ndarray) -> Iterator[bytes]:
         for band, top in itertools.product(page, range(0, rows, step)):
             strip = band[top : top + step]
-            stored = spec.pixels(strip) if n_samples > 1 else strip.astype(dtype.newbyteorder("<"))
+            stored = spec.pixels(strip) if n_channels > 1 else strip.astype(dtype.newbyteorder("<"))
             yield bytes(imagecodecs.deflate_encode(stored.tobytes()))
 
     tags = _tags_by_gdal(spec, dtype, n_bands, titles, metadata if calibrated else None)
     first_page: dict[str, Any] = {"description": json.dumps(metadata)}
     if calibrated:
-        stack = len(pages), rows, columns, n_samples
+        stack = len(pages), rows, columns, n_channels
         text, labels = microscopy.description(spec, stack, dtype, titles)
         first_page = {"description": text, "extratags": [*tags, *labels]}
-    options |= {"compression": "adobe_deflate", "rowsperstrip": step, "metadata": None}
-    big = pages.size * n_samples * dtype.itemsize > 2**31
+    options.update(compression="adobe_deflate", rowsperstrip=step, metadata=None, extratags=tags)
+    big = pages.size * n_channels * dtype.itemsize > 2**31
     with path.open("wb") as file, tifffile.TiffWriter(file, bigtiff=big, byteorder="<") as tiff:
         for index, page in enumerate(pages):
-            page_options = options | {"extratags": tags} | ({} if index else first_page)
+            page_options = {**options, **({} if index else first_page)}
             tiff.write(strips(page), shape=shape, dtype=dtype, **page_options)
 
 

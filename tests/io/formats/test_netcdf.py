@@ -1,5 +1,6 @@
 """NetCDF and xarray arrays are read as the CF conventions define them."""
 
+import h5py
 import netCDF4
 import numpy as np
 import pytest
@@ -186,3 +187,41 @@ def test_enums_letters_and_every_compression_of_the_c_library(compression):
     with netCDF4.Dataset("b.nc", "a") as file:  # The C library can go on with it.
         assert (file["i"].long_name, file["i"].axis, file["i"].comment) == ("côté", "X", "")
         file["labels"].note = "checked"
+
+
+def test_a_map_among_every_other_kind_of_variable():
+    with netCDF4.Dataset("a.nc", "w") as file:
+        for dim, size in {"time": None, "y": 24, "x": 30, "letters": 3}.items():
+            file.createDimension(dim, size)
+        pair = file.createCompoundType(np.dtype([("a", "i4"), ("b", "f4")]), "pair")
+        file.createVariable("pairs", pair, "x").example = np.zeros(1, pair.dtype)
+        file.createVariable("ragged", file.createVLType("i4", "row"), "x")
+        file.createVariable("letters", "S1", ("time", "letters"))
+        file.createVariable("region", str)[...] = "Zürich"
+        file.createVariable("time", "i4", "time")[:] = range(4)
+        cover = file.createGroup("land").createVariable("cover", "i2", ("time", "y", "x"))
+        cover[:3], cover.coordinates = YEARS.data[:3], "region letters"  # The last year is absent.
+    expected = np.ma.masked_array(YEARS.data)
+    expected[3] = np.ma.masked
+    found = gf.read_map("a.nc", variable="land/cover")
+    assert_same(found.codes, expected)
+    gf.write_map("b.nc", found)
+    assert xr.load_dataset("b.nc").region == "Zürich"
+
+
+def test_any_attribute_of_a_coordinate_is_stored_so_that_the_c_library_reads_it():
+    given = {"none": [], "words": ["é", "b"], "grid": np.eye(2), "flags": [True, False], "n": 2**40}
+    gf.write_map("a.nc", xr.DataArray(MAP, {"x": ("x", np.arange(30), given)}, ("y", "x")))
+    with netCDF4.Dataset("a.nc") as file:
+        for name, value in given.items():
+            np.testing.assert_array_equal(np.ravel(file["x"].getncattr(name)), np.ravel(value))
+
+
+@pytest.mark.parametrize("names_an_axis", [False, True])
+def test_plain_hdf5(names_an_axis):
+    with h5py.File("a.h5", "w") as file:
+        file["cover"], file["other"], file["x"] = MAP.data, MAP.data, np.arange(30.0)
+        if names_an_axis:
+            file["x"].make_scale("x")
+            file["other"].dims[1].attach_scale(file["x"])
+    assert_same(gf.read_map("a.h5", variable="cover").codes, MAP.data)

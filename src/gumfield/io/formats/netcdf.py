@@ -3,7 +3,7 @@
 Two threads in the netCDF C library at once crash the process, and xarray's lock does not prevent
 that: xarray reads and writes attributes and dimensions without it. So NetCDF-4 goes through h5py,
 which has its own lock and, from PyPI, its own HDF5. netCDF4 reads the classic formats, which do not
-touch HDF5, and the rare file whose compression h5py lacks.
+touch HDF5, and the rare file whose compression or layout h5py and h5netcdf do not know.
 """
 
 import io
@@ -11,7 +11,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Generator, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
 from types import EllipsisType, SimpleNamespace
@@ -53,10 +53,14 @@ class StoredVariable(NamedTuple):
 
     path: PurePosixPath
     dims: tuple[str, ...]
-    shape: tuple[int, ...]
     attrs: dict[str, Any]
     #: The library's own object, which may be touched only within ``_locked``.
     handle: Any
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        with _locked():
+            return self.handle.shape
 
 
 @contextmanager
@@ -107,7 +111,8 @@ def _open(path: Path, files: ExitStack) -> Any:
         with h5py.File(stream) as hdf5:
             filters = _checked_filters(hdf5)
         if filters <= _FILTERS_OF_H5PY:
-            return files.enter_context(h5netcdf.legacyapi.Dataset(stream, "r", phony_dims="sort"))
+            with suppress(ValueError):  # A plain HDF5 file, which names only some of its axes.
+                return files.enter_context(h5netcdf.legacyapi.Dataset(stream, phony_dims="sort"))
     import netCDF4
 
     # From disk, a classic file that is cut off reads as zeros. From memory it raises, and the
@@ -142,7 +147,7 @@ def _checked_filters(file: h5py.File) -> set[int]:
 
 def _variables(group: Any, path: PurePosixPath) -> Iterator[StoredVariable]:
     for name, handle in group.variables.items():
-        yield StoredVariable(path / name, handle.dimensions, handle.shape, _attrs(handle), handle)
+        yield StoredVariable(path / name, handle.dimensions, _attrs(handle), handle)
     for name, child in group.groups.items():
         yield from _variables(child, path / name)
 
@@ -345,4 +350,6 @@ def _set_attrs(owner: Any, attrs: cf.Attributes) -> None:
         if isinstance(value, str):
             encoded = value.replace("\0", " ").encode(errors="backslashreplace")
             value = np.bytes_(encoded) if encoded.isascii() else encoded.decode()
-        owner.attrs[name] = value
+        elif (value := np.ravel(value)).dtype.kind in "OU":  # NetCDF's attributes have one axis.
+            value = np.array([legend.as_xml_text(str(text)) for text in value], h5py.string_dtype())
+        owner.attrs[name] = value.astype(np.int8) if getattr(value, "dtype", "") == "?" else value

@@ -134,3 +134,14 @@ def test_what_is_not_read_is_named():
 def test_lossy_compression_is_refused(compress):
     with pytest.raises(ValueError, match="lossy"):
         gf.read_map(raster("a.tif", np.stack(3 * [MAP.data]), compress=compress))
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 1), (2, 3, 1), (3, 1, 4), (3, 3, 3), (4, 4, 3)])
+def test_few_rows_or_columns_are_not_taken_for_bands(shape):
+    codes = np.arange(np.prod(shape), dtype="u1").reshape(shape)
+    for name, values, ndim in [("bands", codes, 2), ("one", codes[0], 2), ("pages", codes, 3)]:
+        gf.write_map(f"{name}.tif", values, ndim=ndim, colours={0: "red"})
+        with rasterio.open(f"{name}.tif") as file:
+            assert_same(file.read(), codes if name == "bands" else codes[:1])
+        assert_same(tifffile.imread(f"{name}.tif").squeeze(), values.squeeze())
+        assert_same(gf.read_map(f"{name}.tif").codes.squeeze(), values.squeeze())

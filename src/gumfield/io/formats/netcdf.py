@@ -199,13 +199,10 @@ def _decoded(
     hidden = cf.equals_any(values, [_DEFAULT_FILLS[kind]] if has_default else [])
     if values.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
         values = values.view(f"u{values.itemsize}")
-    packed, scale, offset = (
-        cf.is_packed(attrs),
-        attrs.pop("scale_factor", 1),
-        attrs.pop("add_offset", 0),
-    )
+    scale, offset = attrs.pop("scale_factor", 1), attrs.pop("add_offset", 0)
     hidden |= cf.missing(values, attrs)
-    return np.ma.masked_array(values * scale + offset if packed else values, hidden)
+    unpacked = values * scale + offset if cf.is_packed(variable.attrs) else values
+    return np.ma.masked_array(unpacked, hidden)
 
 
 def _place(variable: StoredVariable, variables: Mapping[str, StoredVariable]) -> Georeference:
@@ -312,15 +309,12 @@ def _unfailing(path: Path) -> Iterator[Any]:
 
     with path.open("w+b", buffering=0) as file:
         next(writes := writer(file))
-        unchanged = {
-            name: getattr(file, name) for name in ("read", "readinto", "seek", "tell", "flush")
-        }
-        # HDF5 ends by setting the file's length, which is applied here.
-        lengths: list[int] = []
+        lengths: list[int] = []  # HDF5 ends by setting the file's length, which may fail too.
+        stream = SimpleNamespace(write=writes.send, truncate=lengths.append, failures=failures)
+        for name in ("read", "readinto", "seek", "tell", "flush"):
+            setattr(stream, name, getattr(file, name))
         try:
-            yield SimpleNamespace(
-                write=writes.send, truncate=lengths.append, failures=failures, **unchanged
-            )
+            yield stream
         finally:
             if failures:
                 raise failures[0]

@@ -14,7 +14,7 @@ from scipy import stats
 
 import gumfield as gf
 from gumfield.io.class_map import spec_like
-from gumfield.plots.maps import ClassPanel, Marks, draw_fill, draw_panels
+from gumfield.plots.maps import ClassPanel, Marks, draw_panels, fill_panels
 from gumfield.tasks.outputs import Outputs, entropy_of
 from map_files import HOLES, MAP, NAMES, STRICT, UTM, patches, raster
 
@@ -74,7 +74,8 @@ def test_other_formats_are_refused_before_the_work(name):
 
 
 def test_names_stay_text_in_a_picture():
-    draw_fill(Path("a.svg"), cover(), MAP, MAP, SHARES, entropy_of(SHARES), HOLES)
+    panels, shares = fill_panels(cover(), MAP, MAP, SHARES, entropy_of(SHARES))
+    draw_panels(Path("a.svg"), cover(), panels + shares, HOLES)
     texts = set(ElementTree.parse("a.svg").getroot().itertext())
     assert {*NAMES.values(), *(f"P({name})" for name in NAMES.values())} <= texts
 

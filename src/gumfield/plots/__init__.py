@@ -1,1 +1,1 @@
-"""Pictures of maps, and charts of their statistics."""
+"""Pictures of maps and of sections through wells, and charts of their statistics."""

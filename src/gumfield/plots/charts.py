@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 
 from gumfield.io.raster import MapSpec
 from gumfield.messages import excerpt
-from gumfield.plots.maps import ClassPanel, draw_panel, save_figure, views_of
+from gumfield.plots.maps import ClassPanel, draw_panel, one_at_a_time, save_figure, views_of
 
 # Sizes are in inches. They and the limits below were set by eye, so that labels stay legible.
 _WIDTH = 10
@@ -44,12 +44,14 @@ class Curves(NamedTuple):
     axes: Sequence[int] | None
 
 
+@one_at_a_time
 def draw_statistics(path: Path, spec: MapSpec, bars: Bars, curves: Curves) -> None:
     figure = Figure(figsize=(_WIDTH, _charts_height(spec)), layout="constrained")
     _draw_charts(figure, spec, curves, bars)
     save_figure(figure, path)
 
 
+@one_at_a_time
 def draw_fit(
     path: Path, spec: MapSpec, panels: Sequence[ClassPanel], bars: Sequence[Bars], curves: Curves
 ) -> None:

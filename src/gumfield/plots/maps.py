@@ -3,12 +3,15 @@
 Each is drawn in the map's coordinates, with north or the top up.
 """
 
+import functools
 import math
+import textwrap
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, ParamSpec
 
 import matplotlib
 import numpy as np
@@ -21,6 +24,7 @@ from matplotlib.text import Text
 
 from gumfield._support import cf
 from gumfield._support.atomic import atomic_path
+from gumfield._support.silence import silenced
 from gumfield.errors import DataWarning
 from gumfield.io.georeference import SPACE, Georeference, coordinate_for, direction, north_up
 from gumfield.io.image import Image
@@ -35,6 +39,23 @@ _MOST_IN_LEGEND = 48
 _MOST_PIXELS = 1500
 #: The first principal component of an image's bands is estimated from so many sites.
 _SITES_FOR_COMPONENT = 100_000
+#: So many letters of a title fit above a panel.
+_LETTERS_IN_A_TITLE = 40
+
+Parameters = ParamSpec("Parameters")
+# Matplotlib's settings, and its caches of laid-out text, belong to the whole process.
+_drawing = threading.RLock()
+
+
+def one_at_a_time(draw: Callable[Parameters, None]) -> Callable[Parameters, None]:
+    """For whatever builds and saves a figure."""
+
+    @functools.wraps(draw)
+    def locked(*args: Parameters.args, **kwargs: Parameters.kwargs) -> None:
+        with _drawing:
+            draw(*args, **kwargs)
+
+    return locked
 
 
 class ClassPanel(NamedTuple):
@@ -71,18 +92,18 @@ class Marks(NamedTuple):
     codes: np.ndarray
     #: The number of each point's well, if they lie in wells.
     wells: np.ndarray | None = None
+    #: The sides of a cell on the ground.
+    spacing: np.ndarray | None = None
 
 
-def draw_fill(
-    path: Path,
+def fill_panels(
     spec: MapSpec,
     realisation: np.ma.MaskedArray,
     most_likely: np.ma.MaskedArray,
     probabilities: np.ndarray,
     entropy: np.ndarray,
-    overlay: Marks | np.ndarray,
-) -> None:
-    """Two maps, the entropy, and the probabilities of the commonest classes, under the data."""
+) -> tuple[list[Panel], list[Panel]]:
+    """Two maps and the entropy; and the probabilities of a few classes, the commonest first."""
     holes = np.ma.getmaskarray(most_likely)
     panels: list[Panel] = [
         ClassPanel("a realisation", realisation),
@@ -91,9 +112,10 @@ def draw_fill(
     ]
     layers = [np.ma.masked_array(layer, holes) for layer in probabilities]
     commonest = np.argsort([-layer.sum() for layer in layers], kind="stable")
-    for k in sorted(commonest[:_MOST_PROBABILITY_PANELS]):
-        panels.append(ShadePanel(f"P({excerpt(spec.titles()[k])})", layers[k], (0, 1), "viridis"))
-    draw_panels(path, spec, panels, overlay)
+    return panels, [
+        ShadePanel(f"P({excerpt(spec.titles()[k])})", layers[k], (0, 1), "viridis")
+        for k in commonest[:_MOST_PROBABILITY_PANELS]
+    ]
 
 
 def draw_segmentation(
@@ -147,6 +169,7 @@ def _first_component(bands: np.ma.MaskedArray) -> np.ma.MaskedArray:
     return np.ma.masked_array(np.tensordot(weights, bands.filled(0), 1), incomplete)
 
 
+@one_at_a_time
 def draw_panels(
     path: Path, spec: MapSpec, panels: Sequence[Panel], overlay: Marks | np.ndarray | None = None
 ) -> None:
@@ -160,11 +183,9 @@ def draw_panels(
     else:
         views = views_of(spec, None if overlay is None else np.argwhere(overlay))
     n_columns = min(len(panels), 4 if len(panels) > 6 or len(panels) == 4 else 3)
-    heights = [_panel_height(view) for view in views] * math.ceil(len(panels) / n_columns)
-    titles = [excerpt(title) for title in spec.titles()[:_MOST_IN_LEGEND]]
-    entry_width = 0.6 + 0.075 * max(map(len, titles))
-    n_lines = math.ceil(len(titles) / max(1, int(n_columns * _PANEL_WIDTH / entry_width)))
-    size = n_columns * (_PANEL_WIDTH + 0.4), sum(heights) + 0.22 * (n_lines + 1)
+    heights = [panel_height(view) for view in views] * math.ceil(len(panels) / n_columns)
+    titles, legend_columns, legend_height = legend_layout(spec, n_columns * _PANEL_WIDTH)
+    size = n_columns * (_PANEL_WIDTH + 0.4), sum(heights) + legend_height
 
     figure = Figure(figsize=size, layout="compressed")
     grid = figure.add_gridspec(len(heights), n_columns, height_ratios=heights)
@@ -173,7 +194,7 @@ def draw_panels(
         for offset, view in enumerate(views):
             axes = figure.add_subplot(grid[row * len(views) + offset, column])
             draw_panel(axes, view, spec, panel, column == 0, overlay)
-    _draw_legend(figure, spec, titles, math.ceil(len(titles) / n_lines))
+    draw_legend(figure, spec, titles, legend_columns)
     save_figure(figure, path)
 
 
@@ -185,12 +206,14 @@ def draw_panel(
     is_leftmost: bool,
     overlay: Marks | np.ndarray | None = None,
 ) -> None:
-    _draw_values(axes, view, spec, panel)
+    draw_values(axes, view, spec, panel)
     if isinstance(overlay, Marks):
         _draw_marks(axes, view, spec, overlay)
     elif overlay is not None:
         _draw_outline(axes, view, overlay, "k" if isinstance(panel, ClassPanel) else "#00c8ff")
     title = ", ".join(filter(None, [panel.title, view.caption]))
+    if len(title) > _LETTERS_IN_A_TITLE:  # The layout makes no room for a title's width.
+        title = "\n".join([*textwrap.wrap(panel.title, _LETTERS_IN_A_TITLE), view.caption]).strip()
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.set_xlim(view.across.limits)
     axes.set_ylim(view.up.limits if view.up else (0, 1))
@@ -204,11 +227,14 @@ def draw_panel(
 
 def save_figure(figure: Figure, path: Path) -> None:
     file_type = path.suffix[1:].lower()
-    with atomic_path(path) as partial, warnings.catch_warnings():
-        # Matplotlib would warn of each missing letter, each time that it lays out the text.
-        warnings.filterwarnings("ignore", r"Glyph \d+")
-        with matplotlib.rc_context({"svg.fonttype": "none"}):
+    # Matplotlib would warn of each missing letter, each time that it lays out the text.
+    with _drawing, atomic_path(path) as partial, silenced(UserWarning):
+        # rc_context would also undo what other threads set meanwhile.
+        font_type, matplotlib.rcParams["svg.fonttype"] = matplotlib.rcParams["svg.fonttype"], "none"
+        try:
             figure.savefig(partial, format=file_type, dpi=150)
+        finally:
+            matplotlib.rcParams["svg.fonttype"] = font_type
     if file_type != "svg" and not _fonts_cover(figure):
         lacking = "the font lacks letters of the class names; a .svg file keeps them as text"
         warnings.warn(f"{path}: {lacking}", DataWarning, stacklevel=2)
@@ -218,12 +244,11 @@ def _fonts_cover(figure: Figure) -> bool:
     families = matplotlib.rcParams["font.family"]
     paths = [font_manager.findfont(font_manager.FontProperties(family=[name])) for name in families]
     covered = {code for path in paths for code in font_manager.get_font(path).get_charmap()}
-    return all(
-        ord(letter) in covered for text in figure.findobj(Text) for letter in text.get_text()
-    )
+    letters = {letter for text in figure.findobj(Text) for letter in text.get_text()}
+    return set(map(ord, letters - {"\n"})) <= covered
 
 
-def _panel_height(view: "View") -> float:
+def panel_height(view: "View") -> float:
     if view.up is None:
         return 1.6
     width, height = (abs(axis.step * axis.size) for axis in (view.across, view.up))
@@ -231,7 +256,15 @@ def _panel_height(view: "View") -> float:
     return 0.95 + (_PANEL_WIDTH - 0.4) * ratio
 
 
-def _draw_legend(figure: Figure, spec: MapSpec, titles: list[str], n_columns: int) -> None:
+def legend_layout(spec: MapSpec, width: float) -> tuple[list[str], int, float]:
+    """The entries of a legend of this width, its number of columns, and its height."""
+    titles = [excerpt(title) for title in spec.titles()[:_MOST_IN_LEGEND]]
+    entry_width = 0.6 + 0.075 * max(map(len, titles))
+    n_lines = math.ceil(len(titles) / max(1, int(width / entry_width)))
+    return titles, math.ceil(len(titles) / n_lines), 0.22 * (n_lines + 1)
+
+
+def draw_legend(figure: Figure, spec: MapSpec, titles: list[str], n_columns: int) -> None:
     palette = spec.palette()
     patches = [
         Patch(facecolor=palette[code], edgecolor="0.3", lw=0.4, label="?")
@@ -252,7 +285,9 @@ def _class_colours(spec: MapSpec) -> dict[str, Any]:
     return {"cmap": colours, "vmin": -0.5, "vmax": len(spec.classes) - 0.5}
 
 
-def _draw_values(axes: Axes, view: "View", spec: MapSpec, panel: Panel) -> None:
+def draw_values(
+    axes: Axes, view: "View", spec: MapSpec, panel: Panel, has_bar: bool = True
+) -> None:
     placing: dict[str, Any] = {
         "extent": (*view.across.ends, *(view.up.ends if view.up else (0, 1))),
         "origin": "lower",
@@ -268,8 +303,9 @@ def _draw_values(axes: Axes, view: "View", spec: MapSpec, panel: Panel) -> None:
     elif isinstance(panel, ShadePanel):
         values, (lowest, highest) = view.plane(np.ma.asarray(panel.values)), panel.limits
         image = axes.imshow(values, panel.colour_map, vmin=lowest, vmax=highest, **placing)
-        bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
-        bar.ax.tick_params(labelsize=7)
+        if has_bar:
+            bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+            bar.ax.tick_params(labelsize=7)
     else:
         pixels = np.ma.stack([view.plane(channel) for channel in np.ma.asarray(panel.channels)], -1)
         opaque = ~np.ma.getmaskarray(pixels).any(axis=-1)
@@ -288,6 +324,8 @@ def _draw_outline(axes: Axes, view: "View", region: np.ndarray, colour: str) -> 
 
 def _draw_marks(axes: Axes, view: "View", spec: MapSpec, marks: Marks) -> None:
     shown = view.shows(marks.sites)
+    for axis in filter(None, (view.across, view.up)):  # Points beyond the grid are data too.
+        shown &= abs(marks.sites[:, axis.axis] - (axis.size - 1) / 2) <= axis.size / 2
     sites, indices = marks.sites[shown], np.searchsorted(spec.classes, marks.codes[shown])
     across = view.across.at(sites[:, view.across.axis])
     up = view.up.at(sites[:, view.up.axis]) if view.up else np.full(len(sites), 0.5)
@@ -400,7 +438,9 @@ def _aspect(place: Georeference, across: PictureAxis, up: PictureAxis) -> float 
 def _fullest_plane(cut: PictureAxis, sites: np.ndarray | None) -> tuple[int, int]:
     """How many sites the fullest plane across an axis holds, and the most central such plane."""
     positions = np.zeros(0) if sites is None else sites[:, cut.axis]
-    cells = np.floor(positions + 0.5).astype(int).clip(0, cut.size - 1)
+    cells = np.floor(positions[(positions >= -0.5) & (positions < cut.size - 0.5)] + 0.5).astype(
+        int
+    )
     counts = np.bincount(cells, minlength=cut.size)
     fullest = np.flatnonzero(counts == counts.max())
     return int(counts.max()), int(fullest[np.argmin(abs(fullest - cut.size // 2))])

@@ -6,6 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Unpack
 
 import numpy as np
@@ -260,21 +261,31 @@ class FillWriter:
             self._most_likely.write(codes, {**metadata, "content": "the most likely class"})
         self._uncertainty.write(probabilities, data.holes, metadata)
         if self._picture:
-            from gumfield.plots.maps import Marks, draw_fill
-
             first = maps.reshape(-1, *self._spec.grid)[0]
-            overlay: Marks | np.ndarray
-            if isinstance(data, GappyMap):
-                overlay = data.gaps
-            else:
-                shown = data.honoured
-                overlay = Marks(shown.points / data.spacing, shown.codes, shown.wells)
-            entropy = entropy_of(probabilities)
-            draw_fill(
-                self._picture, self._spec, first, most_likely, probabilities, entropy, overlay
-            )
+            _draw(self._picture, self._spec, data, first, most_likely, probabilities)
 
     def _coded(self, labels: ArrayLike, holes: np.ndarray) -> np.ma.MaskedArray:
         # The holes may hold any label up to 255, so the table of codes is made that long.
         codes = np.resize(np.array(self._spec.classes, self._spec.dtype), 256)[np.asarray(labels)]
         return np.ma.masked_array(codes, np.broadcast_to(holes, codes.shape))
+
+
+def _draw(
+    path: Path,
+    spec: MapSpec,
+    data: Observations,
+    realisation: np.ma.MaskedArray,
+    most_likely: np.ma.MaskedArray,
+    probabilities: np.ndarray,
+) -> None:
+    from gumfield.plots import maps, sections
+
+    entropy = entropy_of(probabilities)
+    panels, shares = maps.fill_panels(spec, realisation, most_likely, probabilities, entropy)
+    if isinstance(data, GappyMap):
+        return maps.draw_panels(path, spec, panels + shares, data.gaps)
+    shown = data.honoured
+    marks = maps.Marks(shown.points / data.spacing, shown.codes, shown.wells, data.spacing)
+    if fences := sections.fences_through(marks, spec.grid):
+        return sections.draw_sections(path, spec, panels, shares, marks, fences)
+    return maps.draw_panels(path, spec, panels + shares, marks)

@@ -232,7 +232,8 @@ def save_figure(figure: Figure, path: Path) -> None:
         # rc_context would also undo what other threads set meanwhile.
         font_type, matplotlib.rcParams["svg.fonttype"] = matplotlib.rcParams["svg.fonttype"], "none"
         try:
-            figure.savefig(partial, format=file_type, dpi=150)
+            # The layout may push a title over the edge, where an axes has a fixed aspect.
+            figure.savefig(partial, format=file_type, dpi=150, bbox_inches="tight")
         finally:
             matplotlib.rcParams["svg.fonttype"] = font_type
     if file_type != "svg" and not _fonts_cover(figure):

@@ -25,6 +25,8 @@ _WIDTH = 13
 _SECTION_HEIGHT = 2.0
 _MOST_WELLS = 16
 _N_PROBABILITIES = 4
+#: In points.
+_WELL_WIDTH = 4
 _COLUMNS_OF_A_SECTION = 900
 _ROUND_NUMBERS = (1, 1.5, 2, 3, 4, 5, 6, 8, 10)
 
@@ -96,7 +98,7 @@ def draw_sections(
     marks: Marks,
     fences: Sequence[Fence],
 ) -> None:
-    """Each of the ``panels`` on a level and on every fence, and a few probabilities on the first."""
+    """Each of the ``panels`` on a level and on every fence, and some probabilities on the first."""
     level, section = maps.views_of(spec, marks.sites)
     assert section.up and marks.spacing is not None
     filled = ~np.ma.getmaskarray(panels[0][1])
@@ -122,7 +124,7 @@ def draw_sections(
         for axes, fence in zip(row, fences, strict=True):
             is_last = fence is fences[-1]
             _draw_section(axes, spec, panel, fence, section.up, exaggeration, is_last)
-            _draw_logs(axes, spec, marks, fence, section.up, 3.2)
+            _draw_logs(axes, spec, marks, fence, section.up)
             axes.set_ylim(*limits)
     for axes in rows[-1]:
         axes.set_xlabel(f"distance; the vertical is exaggerated {exaggeration:g} times", fontsize=8)
@@ -181,7 +183,7 @@ def _draw_section(
 
 
 def _draw_logs(
-    axes: Axes, spec: MapSpec, marks: Marks, fence: Fence, vertical: PictureAxis, width: float
+    axes: Axes, spec: MapSpec, marks: Marks, fence: Fence, vertical: PictureAxis
 ) -> None:
     """Each datum is as high as its cell, on a dark line that runs the length of its well."""
     assert marks.wells is not None and marks.spacing is not None
@@ -196,7 +198,9 @@ def _draw_logs(
         ends = [np.column_stack([along, vertical.at(layers + half)]) for half in (-0.5, 0.5)]
         pieces = np.stack(ends, axis=1)
         outline = np.vstack([pieces[:, 0], pieces[-1, 1]]).T
-        axes.plot(*outline, "white", linewidth=width + 2.4, solid_capstyle="butt", zorder=2)
-        axes.plot(*outline, "k", linewidth=width + 1.3, solid_capstyle="butt", zorder=2)
-        log = LineCollection(list(pieces), colors=colours, linewidths=width, antialiaseds=False)
-        axes.add_collection(log, autolim=False).set_zorder(3)
+        for colour, rim in (("white", 2.8), ("black", 1.6)):
+            style = {"linewidth": _WELL_WIDTH + rim, "solid_capstyle": "butt", "snap": False}
+            axes.plot(*outline, color=colour, **style)
+        log = LineCollection(list(pieces), colors=colours, linewidths=_WELL_WIDTH, zorder=3)
+        log.set(antialiased=False, snap=False)
+        axes.add_collection(log, autolim=False)

@@ -18,6 +18,7 @@ from affine import Affine
 from PIL import Image
 
 import gumfield as gf
+from gumfield._support.colours import CLASS_COLOURS
 from gumfield.io.class_map import spec_like
 from gumfield.plots.maps import ClassPanel, draw_panels
 from gumfield.tasks.fill.data import read_scattered
@@ -116,10 +117,10 @@ def test_depths_in_feet_hang_from_a_ground_in_metres():
 
 
 def test_a_level_well_fills_the_cells_along_it():
-    logs = pd.DataFrame({"well": "H", "from": [0, 40, 100], "to": [40, 100, 120], "y": 5, "z": 0.5})
-    logs = logs.assign(x=[20, 70, 110], rock=[1, 2, 1])
+    logs = pd.DataFrame({"well": "H", "from": [0, 40, 100], "to": [40, 100, 120], "y": 5})
+    logs = logs.assign(x=[20, 70, 110], z=[0.5, 0.499, 0.4982], rock=[1, 2, 1])
     data = read_scattered(logs, cell_size=(10, 1), bounds=(0, 0, -1, 120, 20, 1))
-    np.testing.assert_allclose(data.logged.points, [[0, 10, 10 * k] for k in range(12)], atol=1e-3)
+    np.testing.assert_allclose(data.logged.points, [[0, 10, 10 * k] for k in range(12)], atol=0.01)
     assert data.logged.codes.tolist() == [1] * 4 + [2] * 6 + [1] * 2
 
 
@@ -215,8 +216,8 @@ def test_a_keyword_that_does_not_exist_is_refused():
 @pytest.mark.slow
 def test_the_sections_have_the_soil_above_the_rock(gumfield):
     line = f"fill depths.csv --ground ground.tif --cell-size 40,1 {MODEL} --n-draws 8"
-    told = json.loads(gumfield(f"{line} --plot a.png --most-likely a.nc --json"))
-    pixels, palette = np.asarray(Image.open("a.png").convert("RGB")), gf.read_map("a.nc").colours
+    told = json.loads(gumfield(f"{line} --plot a.png --json"))
+    pixels, palette = np.asarray(Image.open("a.png").convert("RGB")), CLASS_COLOURS
     middle = pixels[len(pixels) * 3 // 10 : len(pixels) * 3 // 7]  # The first row of sections.
     colours = [bytes.fromhex(palette[told["names"].index(name)][1:]) for name in BEDS.rock]
     levels = [np.nonzero((middle == list(colour)).all(axis=-1))[0].mean() for colour in colours]

@@ -291,6 +291,12 @@ DEPTHS = "well,x,y,{},c\n" + "".join(
             "c.csv: its Dip in rows 2, 3 and 4 is not read",
         ),
         (headed("hole,x,y,z,from_ft,to_ft,class"), None, {}, "z is taken to be in feet"),
+        (
+            PLAIN.replace("B2,50,70,104.5,3", "B2,55,70,104.5,3"),
+            None,
+            {},
+            "another x or y in row 6",
+        ),
         (DEPTHS.format("z"), None, {}, "the wells start near 0, as depths do"),
         (
             DEPTHS.format("Teufe"),

@@ -74,8 +74,8 @@ def test_other_formats_are_refused_before_the_work(name):
 
 
 def test_names_stay_text_in_a_picture():
-    panels, shares = fill_panels(cover(), MAP, MAP, SHARES, entropy_of(SHARES))
-    draw_panels(Path("a.svg"), cover(), panels + shares, HOLES)
+    panels, shares = fill_panels(spec := cover(), MAP, MAP, SHARES, entropy_of(SHARES))
+    draw_panels(Path("a.svg"), spec, panels + shares, HOLES)
     texts = set(ElementTree.parse("a.svg").getroot().itertext())
     assert {*NAMES.values(), *(f"P({name})" for name in NAMES.values())} <= texts
 

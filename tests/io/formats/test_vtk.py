@@ -66,7 +66,7 @@ def test_a_map_lies_in_its_place_without_its_holes(transform):
     assert arrays["class_name"].tolist() == [NAMES[code] for code in codes]
     legend = arrays_of(image("a.vti").GetFieldData())
     assert dict(zip(legend["class_codes"], legend["class_names"], strict=True)) == NAMES
-    assert pyproj.CRS(legend["crs"][0]).to_epsg() == 32632
+    assert pyproj.CRS(str(legend["crs"][0])).to_epsg() == 32632
 
 
 def test_depths_lie_below_zero():

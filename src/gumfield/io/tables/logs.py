@@ -136,6 +136,18 @@ def warn_of_slant(sheet: Sheet) -> None:
             )
 
 
+def vertical_holes(sheet: Sheet, wells: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """A number for each well at each of its places, since two wells may have one name."""
+    warn_of_slant(sheet)
+    first = np.unique(wells, return_index=True)[1]
+    if (moved := (places != places[first[wells]]).any(axis=1)).any():
+        sheet.warn(
+            f"a well has another x or y in {sheet.name_rows(moved)} than in its first row, and "
+            "each interval is taken as vertical; give a slanting well's z in each row too"
+        )
+    return numbered([*zip(wells, *places.T, strict=True)])
+
+
 def in_unit_of(sheet: Sheet, depths: Column, collars: Column) -> Column:
     """Depths in the unit of the collars, where the headings tell that it is another."""
     if FOOT in (depths.unit, collars.unit) and None in (depths.unit, collars.unit):

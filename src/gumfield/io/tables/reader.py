@@ -368,10 +368,7 @@ class TableReader:
             depths = Column(values["start"].heading, np.stack([tops, bases]), unit)
             _, (tops, bases), unit = logs.in_unit_of(self.sheet, depths, values["collar"])
             remark = f"depths below the collars in {excerpt(values['collar'].heading)!r}"
-        if not paths:
-            logs.warn_of_slant(self.sheet)
-        # One name may have been given to wells at several places.
-        holes = wells if paths else logs.numbered([*zip(wells, *at.T, strict=True)])
+        holes = wells if paths else logs.vertical_holes(self.sheet, wells, at)
         index, tops, bases = logs.disjoint(self.sheet, holes, tops, bases, labels)
         classes = cells.settled_classes(
             self.sheet, class_column, names[labels[index]], bases - tops, request.max_classes

@@ -12,7 +12,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gumfield._support import checks
+from gumfield._support import checks, memory
 from gumfield._support.progress import timed
 from gumfield.io import formats
 from gumfield.io.model_file import SavedModel
@@ -20,6 +20,7 @@ from gumfield.io.raster import MapSpec, Metadata
 from gumfield.io.read import MapSource
 from gumfield.io.tables.sources import TableSource
 from gumfield.messages import keyword
+from gumfield.posterior.conditioning import observations
 from gumfield.posterior.conditioning.conditioned import Conditioned
 from gumfield.tasks.arguments import (
     File,
@@ -138,7 +139,7 @@ def fill(
     """
     seed, n_samples = recorded_seed(seed), checks.n_samples(n_samples)
     folds = checks.whole_number("folds", folds, 2)
-    n_draws = checks.whole_number("n_draws", n_draws, 1)
+    n_draws = observations.checked_draws(n_draws)
     paths = stated(
         output=output,
         most_likely=most_likely,
@@ -172,6 +173,8 @@ def fill(
     inputs = [source, grid, area, ground, reading.get("collars"), *rasters]
     outputs = Outputs(overwrite, map(path_of, inputs))
     writer = FillWriter(outputs, data.spec(classes.tolist()), n_samples, **paths) if paths else None
+    if writer and not isinstance(data, GappyMap):  # A map is filled gap by gap, in less memory.
+        observations.check_request(data.holes.shape, len(classes))
     split = cross_validation.split(data, folds, seed) if cross_validate else None
 
     chosen, _ = timed("fitting", partial(choice.model_for, data, classes), progress)
@@ -220,6 +223,10 @@ class FillWriter:
     ) -> None:
         batch = spec
         if n_samples is not None:
+            with memory.with_remedy(f"Draw fewer with {keyword('n_samples')}."):
+                # The labels, their codes with a mask, and the codes as they are stored.
+                bytes_per_site = 3 + 2 * spec.dtype.itemsize
+                observations.require_memory((n_samples, *spec.shape), bytes_per_site, "a batch")
             batch = replace(
                 spec, shape=(n_samples, *spec.shape), place=spec.place.for_samples(True)
             )
@@ -230,7 +237,12 @@ class FillWriter:
         self._picture = outputs.picture(plot)
         #: A viewer wants all its arrays in one file.
         self._is_bundle = self._samples is not None and self._samples.format == formats.VTK
-        self.needs_probabilities = any([most_likely, probabilities, entropy, plot, self._is_bundle])
+        self._needs_probabilities = any(
+            [most_likely, probabilities, entropy, plot, self._is_bundle]
+        )
+        if self._needs_probabilities:
+            stack = (len(spec.classes), *spec.shape)
+            observations.require_memory(stack, 16, "an array of probabilities")
 
     def write(
         self,
@@ -248,7 +260,7 @@ class FillWriter:
             )
         if self._samples and not self._is_bundle:
             self._samples.write(self._samples.spec.filled(maps), metadata)
-        if not self.needs_probabilities:
+        if not self._needs_probabilities:
             return
         probabilities = np.asarray(
             conditioned.probabilities(seed, n_draws=n_draws, progress=progress)

@@ -16,6 +16,8 @@ from gumfield.messages import excerpt, keyword, listing
 _NEVER_CLASSES = (*ROLES, "id", "well")
 #: When the column of classes must be picked, one of a short table may have this many values.
 _FEW_CLASSES = 8
+#: No log has more columns of tops, or of bases. Only so many are paired with each other.
+_MOST_ENDS = 8
 
 
 def data_sheet(sheets: Sequence[Sheet], name: str | int | None, named: Collection[str]) -> Sheet:
@@ -175,7 +177,7 @@ def interval_ends(sheet: Sheet, named: Sequence[str]) -> list[tuple[int, int]]:
     if len(tops) == len(bases):
         return list(zip(tops, bases, strict=True))
     # A well's own top or end may stand beside those of its intervals. The nearest two are a pair.
-    pairs = [(top, base) for top in tops for base in bases]
+    pairs = [(top, base) for top in tops[:_MOST_ENDS] for base in bases[:_MOST_ENDS]]
     nearest = min((abs(base - top - 0.5) for top, base in pairs), default=0)
     return [(top, base) for top, base in pairs if abs(base - top - 0.5) == nearest]
 

@@ -57,7 +57,7 @@ _METRES = {"ft|feet|foot": FOOT, "cm": 0.01, "km": 1e3, "m|met(er|re)s?|masl|mbg
 _LONGEST_HEADING = 200
 
 
-@functools.lru_cache(4096)
+@functools.lru_cache(2**15)
 def meaning(heading: str) -> str | None:
     """The key of ``_HEADINGS`` that matches, whatever the case, the punctuation and the unit."""
     if len(heading) > _LONGEST_HEADING:

@@ -126,7 +126,7 @@ def test_a_chain_of_255_classes():
         (((0, (1, 1)), OUTER), r"repeats \[1\]"),
         (((1, 2, 3), OUTER), r"lacks \[0\]"),
         (((0, 1.5), OUTER), "each class of the rule"),
-        ((range(256), OUTER), "0 to 254"),
+        ((range(256), OUTER), "up to 255 classes"),
         ((((0, 1), 2), [OUTER]), r"2 \(one per tuple of the rule\)"),
         (((0, 1), 0.1), "covariance must be"),
         (((0, 1), OUTER, [0.2, 0.3, 0.5]), "2 numbers"),

@@ -111,8 +111,8 @@ def sample(
     """Draw class maps and write them to a file.
 
     The model comes from the options, from a --model-file, or from a fit to the map that --like
-    names. A seed gives the same map as it does in Python. The file records the seed and the method,
-    and --json prints them as seed and method, beside files.
+    names. A seed gives the same map as it does in Python. With --json, the command prints the keys
+    files, seed and method.
 
     Options marked DGUM serve a plurigaussian model too, but for --sigma and --mean. Without --like,
     that model needs a --rule of the classes from 0 on, and --kappa serves all its fields.

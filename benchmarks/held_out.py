@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -83,7 +83,9 @@ def indicator_kriging(split: Split, classes: np.ndarray) -> np.ndarray:
 
     def precision(logs: np.ndarray) -> np.ndarray:
         nugget = np.exp(logs[0]) * np.eye(len(indicators))
-        return np.linalg.inv(covariance(logs, split.points) + nugget)
+        factor = linalg.cholesky(covariance(logs, split.points) + nugget, check_finite=False)
+        upper = linalg.lapack.dpotri(factor)[0]
+        return upper + np.triu(upper, 1).T
 
     def left_out(logs: np.ndarray) -> float:
         inverse, misses = precision(logs), np.empty_like(indicators)

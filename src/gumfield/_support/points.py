@@ -22,6 +22,8 @@ class Labelled(NamedTuple):
     #: int64 codes, or strings.
     labels: np.ndarray
     rows: np.ndarray
+    #: Where each stood among the points that were given.
+    indices: np.ndarray
 
 
 def labelled(
@@ -44,7 +46,7 @@ def labelled(
             f"apart{more}"
         )
     kept = np.unique(first)
-    return Labelled(places[kept], classes[kept], numbers[kept])
+    return Labelled(places[kept], classes[kept], numbers[kept], kept)
 
 
 def coordinates(
@@ -76,9 +78,10 @@ def coordinates(
 
 
 def name_rows(numbers: ArrayLike) -> str:
-    """As "row 3", "rows 3 and 8", or the first few "and 12 more"."""
-    shown = [str(number) for number in np.ravel(numbers)[:_ROWS_SHOWN].tolist()]
-    if hidden := np.size(numbers) - len(shown):
+    """As "row 3", "rows 3 and 8", or the first few "and 12 more". Each is named once."""
+    distinct = list(dict.fromkeys(np.ravel(numbers).tolist()))
+    shown = [str(number) for number in distinct[:_ROWS_SHOWN]]
+    if hidden := len(distinct) - len(shown):
         shown.append(f"{hidden:,} more")
     return f"rows {', '.join(shown[:-1])} and {shown[-1]}" if shown[1:] else f"row {shown[0]}"
 

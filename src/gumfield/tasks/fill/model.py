@@ -220,7 +220,7 @@ class ModelChoice:
             rule=rule,
             rows=data.rows,
             wording=Wording(axis_names=data.axes, remedy=remedy),
-        )
+        )[0]
 
 
 def _half_distance(nu: float) -> float:

@@ -1,0 +1,244 @@
+"""Class shares that follow covariates, such as heights, image bands or the depth below ground.
+
+The classes' indicators are regressed on smooth functions of the covariates, by ridge regression.
+The spatial field explains the same data, so both sides are first reduced to what kriging from other
+sites cannot predict: a covariate gets credit only for what it adds. The functions come in *blocks*,
+each with its own shrinkage. That is chosen by the error at held-out sites, and a block that does
+not clearly lower that error is left out.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.spatial.distance import cdist
+
+from gumfield.fitting.neighbours import ABSENT, Layout, shuffled
+from gumfield.fitting.structure import IndicatorVariogram, SetKriging, Structure
+
+#: The search among the blocks grows with their number.
+MAX_COVARIATES = 64
+
+# A covariate's own curve is straight between its values at these quantiles. They crowd at the
+# ends, where topsoil and summits are.
+_KNOTS = (0, 0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98, 1)
+# The joint effect of the covariates is a sum of bumps round this many of the points.
+_N_BUMPS = 96
+# So many targets bound the cost.
+_MOST_TARGETS = 4000
+_N_FOLDS = 8
+# The prior variances that a block may have, as shares of the indicators' own.
+_VARIANCES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+# A block enters if it lowers the held-out error by this many standard errors.
+_EVIDENCE = 1.0
+# No class falls below this part of its overall share, so that a datum can always overrule a trend.
+_LEAST_SHARE = 0.03
+# Places are taken so many at a time, which bounds the memory.
+_CHUNK = 2**13
+
+
+class _Basis:
+    """The functions of the covariates. Beyond the values at the points, each stays level."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        """``values`` has a row for each of some points, in a random order."""
+        known = [column[np.isfinite(column)] for column in values.T]
+        self._knots = [np.unique(np.quantile(c, _KNOTS, method="nearest")) for c in known]
+        self._means = np.array([column.mean() for column in known])
+        self._spreads = np.array([column.std() for column in known])
+        scores = self._scores(values)
+        # Image bands are much alike, and classes show in their differences. So the weak directions
+        # among the covariates are drawn out, though not as far as to amplify noise.
+        variances, directions = np.linalg.eigh(scores.T @ scores / len(scores))
+        stretch = directions / np.sqrt(variances + 0.1)
+        self._stretch = stretch / np.sqrt(np.mean(np.sum((scores @ stretch) ** 2, axis=1)))
+        self._centres = np.unique(scores[:_N_BUMPS], axis=0) @ self._stretch
+        variances, directions = np.linalg.eigh(self._bumps(self._centres))
+        # With this mixing, a ridge makes the sum a Gaussian process (Nyström's method).
+        self._mixing = directions / np.sqrt(np.maximum(variances, 1e-4))
+
+    def blocks(self, values: np.ndarray, wanted: Sequence[int]) -> list[np.ndarray]:
+        """Block 0 is linear in all covariates, 1 is their joint effect, and then each has one."""
+        joint = self._scores(values) @ self._stretch
+
+        def block(number: int) -> np.ndarray:
+            if number < 2:
+                return self._bumps(joint) @ self._mixing if number else joint
+            knots, column = self._knots[number - 2], values[:, number - 2]
+            column = np.where(np.isfinite(column), column, np.median(knots))
+            # With a ridge, these ramps make the curve a random walk.
+            ramps = np.clip((column[:, None] - knots[:-1]) / np.diff(knots), 0, 1)
+            return ramps * 2 / np.sqrt(len(knots))
+
+        return [block(number) for number in wanted]
+
+    def _scores(self, values: np.ndarray) -> np.ndarray:
+        low, high = np.array([knots[[0, -1]] for knots in self._knots]).T
+        scores = (np.clip(values, low, high) - self._means) / self._spreads
+        return np.where(np.isfinite(scores), scores.clip(-4, 4), 0)
+
+    def _bumps(self, joint: np.ndarray) -> np.ndarray:
+        scaled = 1.5 * cdist(joint, self._centres)
+        return (1 + scaled) * np.exp(-scaled)
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """The class shares, as a function of the covariates."""
+
+    #: The covariates that vary among the points, and those of them that have an effect.
+    varying: np.ndarray
+    used: list[int]
+    #: The part of the held-out squared error that they remove.
+    gain: float
+    basis: _Basis
+    blocks: list[int]
+    coefficients: np.ndarray
+    intercepts: np.ndarray
+    least_shares: np.ndarray
+
+    def shares(self, covariates: Sequence[np.ndarray]) -> np.ndarray:
+        """float32 shares of shape (K, …), from one array per covariate. These broadcast."""
+        columns = np.broadcast_arrays(*(covariates[index] for index in self.varying))
+        shares = np.empty((len(self.intercepts), columns[0].size), np.float32)
+        for start in range(0, shares.shape[1], _CHUNK):
+            values = np.column_stack([column.flat[start : start + _CHUNK] for column in columns])
+            features = np.hstack(self.basis.blocks(values.astype(np.float64), self.blocks))
+            part = np.maximum(self.intercepts + features @ self.coefficients, self.least_shares)
+            shares[:, start : start + _CHUNK] = (part / part.sum(axis=1, keepdims=True)).T
+        return shares.reshape(-1, *columns[0].shape)
+
+
+def fit_trend(
+    layout: Layout,
+    labels: np.ndarray,
+    covariates: np.ndarray,
+    shares: np.ndarray,
+    variogram: IndicatorVariogram,
+    structure: Structure,
+) -> Trend | None:
+    """The effect of the covariates, or ``None`` if they have none that held-out sites confirm.
+
+    Args:
+        layout: The points.
+        labels: Each point's class, from 0 to K − 1.
+        covariates: Of shape (N, covariates), with NaN where one is not known.
+        shares: The overall class shares.
+        variogram: That of the model's indicators.
+        structure: That of the spatial field.
+    """
+    sample = covariates[shuffled(layout.places)[:_MOST_TARGETS]]
+    varying = np.flatnonzero([len(np.unique(c[np.isfinite(c)])) > 1 for c in sample.T])
+    if not len(varying) or len(layout.positions) < 3:
+        return None
+    basis, every_block = _Basis(sample[:, varying]), range(2 + len(varying))
+    sets = layout.neighbour_sets(_MOST_TARGETS, most_repeats=2)
+    points, rows = np.unique(sets.members, return_inverse=True)
+    blocks = basis.blocks(covariates[points][:, varying], every_block)
+    block_of = np.repeat(every_block, [block.shape[1] for block in blocks])
+    features = np.hstack(blocks)
+    means = features[rows.reshape(sets.members.shape)[:, 0]].T @ sets.weights / sets.weights.sum()
+    indicators = (labels[points, None] == np.arange(len(shares))) - shares
+    table = np.hstack([features - means, indicators])
+
+    kriging = SetKriging(layout, sets.members)
+    matrices = kriging.matrices(variogram.at(structure, kriging.offsets)[0])
+    weights = sets.weights * layout.independence(labels, len(sets.weights))
+
+    def innovations(usable: np.ndarray) -> np.ndarray:
+        """What kriging from the usable neighbours leaves of the table, in its own deviations."""
+        usable = usable & (sets.members != ABSENT)
+        usable[:, 0] = True
+        kept = usable[:, :, None] & usable[:, None, :] | np.eye(usable.shape[1], dtype=bool)
+        contrasts = kriging.contrasts(matrices * kept)
+        variances = np.einsum("si,si->s", matrices[:, 0], contrasts)
+        contrasts *= np.sqrt(weights / (variances + 0.1))[:, None]
+        starts = np.arange(len(contrasts) + 1) * contrasts.shape[1]
+        shape = len(contrasts), len(table)
+        return sparse.csr_array((contrasts.ravel(), rows.ravel(), starts), shape) @ table
+
+    sites, n_features = layout.site[sets.members], len(block_of)
+    folds = []
+    for number in range(min(_N_FOLDS, len(layout.positions))):
+        is_held = sites % _N_FOLDS == number
+        reduced, held = innovations(~is_held), is_held[:, 0]
+        training = reduced[~held]
+        folds.append(_Fold(training[:, :n_features].T @ training, reduced[held], sites[held, 0]))
+    variances, gain = _select(folds, block_of)
+    if not variances.any():
+        return None
+    reduced = innovations(np.ones(sites.shape, bool))
+    columns, coefficients = _ridge(reduced[:, :n_features].T @ reduced, variances[block_of])
+    is_used = variances[2:] + variances[:2].sum() > 0
+    return Trend(
+        varying,
+        varying[is_used].tolist(),
+        gain,
+        basis,
+        np.flatnonzero(variances).tolist(),
+        coefficients,
+        shares - means[columns] @ coefficients,
+        _LEAST_SHARE * shares,
+    )
+
+
+class _Fold(NamedTuple):
+    #: The products of the features with themselves and with the indicators, over the training.
+    products: np.ndarray
+    #: The features and indicators of the held-out targets, and their sites.
+    held_out: np.ndarray
+    sites: np.ndarray
+
+
+def _select(folds: list[_Fold], block_of: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each block's prior variance, by a greedy search; and the part of the error that they save."""
+    site = np.unique(np.concatenate([fold.sites for fold in folds]), return_inverse=True)[1]
+
+    def errors(variances: np.ndarray) -> np.ndarray:
+        """The held-out squared error of each site."""
+        squares = []
+        for products, held_out, _ in folds:
+            columns, coefficients = _ridge(products, variances[block_of])
+            misses = held_out[:, len(block_of) :] - held_out[:, columns] @ coefficients
+            squares.append(np.sum(misses**2, axis=1))
+        return np.bincount(site, np.concatenate(squares))
+
+    def tuned(block: int) -> tuple[np.ndarray, np.ndarray]:
+        """The variances with this block's at its best, and their errors."""
+        is_block, best = np.arange(len(variances)) == block, None
+        for variance in _VARIANCES:
+            trial = np.where(is_block, variance, variances)
+            trial_errors = errors(trial)
+            if best and trial_errors.sum() >= best[1].sum():
+                break
+            best = trial, trial_errors
+        assert best
+        return best
+
+    variances = np.zeros(block_of.max() + 1)
+    without = current = errors(variances)
+    candidates = list(range(len(variances)))
+    while candidates:
+        trials = {block: tuned(block) for block in candidates}
+        gains = {block: current - trial[1] for block, trial in trials.items()}
+        candidates = [
+            block
+            for block, gain in gains.items()
+            if gain.mean() > _EVIDENCE * gain.std(ddof=1) / np.sqrt(len(gain))
+        ]
+        if candidates:
+            candidates.remove(best := max(candidates, key=lambda block: gains[block].sum()))
+            variances, current = trials[best]
+    return variances, float(1 - current.sum() / without.sum())
+
+
+def _ridge(products: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The features that have a prior variance, and their coefficients for each class."""
+    columns = np.flatnonzero(variances)
+    normal = products[np.ix_(columns, columns)] + np.diag(1 / variances[columns])
+    targets = products[columns, len(variances) :]
+    if not len(columns):
+        return columns, targets
+    return columns, linalg.cho_solve(linalg.cho_factor(normal, check_finite=False), targets)

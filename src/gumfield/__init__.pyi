@@ -39,6 +39,7 @@ from .tasks.reports import Filled as Filled
 from .tasks.reports import FitSummary as FitSummary
 from .tasks.reports import MapSummary as MapSummary
 from .tasks.reports import Scores as Scores
+from .tasks.reports import TableFitSummary as TableFitSummary
 from .tasks.reports import Validation as Validation
 from .tasks.reports import Written as Written
 from .tasks.segment.report import Segmented as Segmented

@@ -17,12 +17,13 @@ if TYPE_CHECKING:
     from gumfield.io.read import read_map as read_map
     from gumfield.io.write import write_map as write_map
     from gumfield.tasks.describe import describe as describe
-    from gumfield.tasks.describe import describe_fit as describe_fit
     from gumfield.tasks.fill.task import fill as fill
+    from gumfield.tasks.fit import describe_fit as describe_fit
     from gumfield.tasks.reports import Filled as Filled
     from gumfield.tasks.reports import FitSummary as FitSummary
     from gumfield.tasks.reports import MapSummary as MapSummary
     from gumfield.tasks.reports import Scores as Scores
+    from gumfield.tasks.reports import TableFitSummary as TableFitSummary
     from gumfield.tasks.reports import Validation as Validation
     from gumfield.tasks.reports import Written as Written
     from gumfield.tasks.sample import sample_like as sample_like
@@ -37,9 +38,10 @@ _NAMES_BY_MODULE = {
     "io.point_table": "PointTable read_points",
     "io.read": "read_map",
     "io.write": "write_map",
-    "tasks.describe": "describe describe_fit",
+    "tasks.describe": "describe",
     "tasks.fill.task": "fill",
-    "tasks.reports": "Filled FitSummary MapSummary Scores Validation Written",
+    "tasks.fit": "describe_fit",
+    "tasks.reports": "Filled FitSummary MapSummary Scores TableFitSummary Validation Written",
     "tasks.sample": "sample_like sample_to_file",
     "tasks.segment.report": "Segmented",
     "tasks.segment.task": "segment_to_file",

@@ -4,10 +4,13 @@
 counted from 0.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from gumfield.errors import DataWarning
 
 _ROWS_SHOWN = 6
 # Coordinates this close, relative to their size, differ by rounding alone: 0.1 + 0.2 and 0.3.
@@ -29,7 +32,7 @@ class Labelled(NamedTuple):
 def labelled(
     points: ArrayLike, labels: ArrayLike, ndim: int | None = None, rows: ArrayLike | None = None
 ) -> Labelled:
-    """Checked points with one label each. Repeats of a datum are merged."""
+    """Checked points with one label each. Of those at one place, the first is kept."""
     places = coordinates(points, ndim, rows)
     numbers = _row_numbers(rows, len(places))
     classes = _labels(labels, numbers)
@@ -40,10 +43,11 @@ def labelled(
         place = ", ".join(f"{value:.12g}" for value in places[one])
         further = numbers[clashes[first[clashes] != one]]
         more = f". Other places clash too: see {name_rows(further)}" if len(further) else ""
-        raise ValueError(
+        warnings.warn(
             f"{name_rows(numbers[[one, other]])} give two labels, {classes[one].item()!r} and "
-            f"{classes[other].item()!r}, at one place, ({place}); keep one of them, or move them "
-            f"apart{more}"
+            f"{classes[other].item()!r}, at one place, ({place}); the first is kept{more}",
+            DataWarning,
+            stacklevel=4,
         )
     kept = np.unique(first)
     return Labelled(places[kept], classes[kept], numbers[kept], kept)

@@ -77,7 +77,8 @@ def fill(
         bool, Option("--enclosed", help="Map: leave no-data that reaches the border.")
     ] = False,
     model: Annotated[
-        options.FittedModel | None, Option(case_sensitive=False, help="[default: dgum]")
+        options.FittedModel | None,
+        Option(case_sensitive=False, help="The kind of model to fit.  [default: dgum]"),
     ] = None,
     rule: options.RuleText = None,
     model_file: options.ModelFile = None,
@@ -85,7 +86,10 @@ def fill(
         str | None,
         Option(help="Inverse correlation length, or x=0.01,y=0.01,z=0.2.  [default: fitted]"),
     ] = None,
-    nu: Annotated[float | None, Option(help="Smoothness.  [default: 1; fitted to a map]")] = None,
+    nu: Annotated[
+        float | None,
+        Option(help="Smoothness. With it, points get one scale and no nugget.  [default: fitted]"),
+    ] = None,
     angle: Annotated[
         str | None, Option(help="Anticlockwise turn of a kappa per axis: radians, or as 45deg.")
     ] = None,
@@ -100,7 +104,11 @@ def fill(
     ] = None,
     nugget: Annotated[
         float | None,
-        Option(min=0, max=1, help="Uncorrelated variance.  [default: 0, or 0.001 if needed]"),
+        Option(
+            min=0,
+            max=9,
+            help="Noise at the data, per latent variance.  [default: fitted to points]",
+        ),
     ] = None,
     nodata: Annotated[
         list[str] | None, _text("CODE", "A code or name that means no data. May be repeated.")

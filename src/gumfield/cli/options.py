@@ -13,7 +13,7 @@ from gumfield import maps
 from gumfield.cli import parsing
 
 if TYPE_CHECKING:
-    from gumfield.tasks.reports import Filled, Summary, Written
+    from gumfield.tasks.reports import Filled, Summary, TableFitSummary, Written
     from gumfield.tasks.segment.report import Segmented
 
 
@@ -100,7 +100,9 @@ def read_map(
     return maps.read_map(path, nodata, variable, parsing.window(window), layers=layers_of(layers))
 
 
-def print_report(report: "Written | Summary | Filled | Segmented", as_json: bool) -> None:
+def print_report(
+    report: "Written | Summary | TableFitSummary | Filled | Segmented", as_json: bool
+) -> None:
     print(json.dumps(report.as_dict()) if as_json else report)
 
 

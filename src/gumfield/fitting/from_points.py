@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from gumfield._support import checks
 from gumfield._support.points import labelled
+from gumfield.covariance import Microscale
 from gumfield.dgum import DGUM
 from gumfield.errors import FitWarning
 from gumfield.fitting import pair_likelihood, two_point
@@ -91,11 +93,12 @@ def fit_points(
 
     Raises:
         TypeError: If the coordinates are not numbers.
-        ValueError: If a coordinate or a label is missing, one place has two labels, there are under
-            four points, one class only or over 255, or the rule does not hold each class once.
+        ValueError: If a coordinate or a label is missing, there are under four points, one
+            class only or over 255, or the rule does not hold each class once.
 
     Warns:
         FitWarning: If the points leave a parameter open, or reject the single form.
+        DataWarning: If one place has two labels. The first is kept.
 
     Example:
         >>> truth = np.asarray(gf.DGUM(2, gf.Matern(0.1)).sample(0, (128, 128)))
@@ -138,7 +141,7 @@ def fit_scattered(
         raise ValueError(f"a rule needs {keyword('model', 'plurigaussian')}")
     nested = None if rule is None else rule_in_labels(rule, classes.tolist())
     places, ndim = data.points - data.points.min(axis=0), data.points.shape[1]
-    has_wells = axis_of_wells(places) is not None
+    has_wells = (well_axis := axis_of_wells(places)) is not None
     stretched = has_wells if stretched is None else checks.flag("stretched", stretched) and ndim > 1
     layout = Layout(places, stretched)
 
@@ -168,8 +171,8 @@ def fit_scattered(
         fitted = Plurigaussian(nested, covariances, estimate.shares.tolist())
     distances, observed = _similarity_curve(layout, indices, estimate.structure)
     directions = np.tile(np.eye(ndim)[0], (len(distances), 1)) if stretched else None
-    fit = compared(fitted, classes, distances, observed, directions, estimate.structure.nugget)
-    return fit, estimate.trend
+    fit = compared(fitted, classes, distances, observed, directions, _nugget(layout, estimate))
+    return replace(fit, axes=_likely_axes(ndim, well_axis)), estimate.trend
 
 
 def _classes(labels: np.ndarray, wording: Wording) -> tuple[np.ndarray, np.ndarray]:
@@ -264,7 +267,7 @@ class _Automatic:
         given = self._layout, self._labels, covariates, self.shares, self._variogram
         self.trend = fit_trend(*given, self.structure)
         if self.trend:
-            self._local_shares = self.trend.shares(list(covariates.T)).T.astype(np.float64)
+            self._local_shares = self.trend.shares(covariates).T
             self._loss = self._loss_about(self._local_shares)
             self.structure = self._search.best(self._loss, self._search.plain(self._loss))
 
@@ -298,6 +301,17 @@ class _Automatic:
 
     def _loss_about(self, shares: np.ndarray) -> KrigingLoss:
         return KrigingLoss(self._layout, self._sets, self._labels, shares, self._variogram)
+
+
+def _nugget(layout: Layout, estimate: _SingleScale | _Automatic) -> float:
+    nugget = estimate.structure.nugget
+    return Microscale(nugget, layout.well_axis) if nugget else 0.0
+
+
+def _likely_axes(ndim: int, well_axis: int | None) -> tuple[str, ...]:
+    """The order of a table's columns, unless the wells show that z comes earlier."""
+    orders: dict[int | None, str] = {0: "zyx", 1: "xzy"}
+    return tuple(orders.get(well_axis, "xyz")[:ndim])
 
 
 def _open_kappa(structure: Structure, axes: Sequence[int], cause: str, wording: Wording) -> str:

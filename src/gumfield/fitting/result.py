@@ -25,6 +25,8 @@ class Fit:
         directions: For an anisotropic model, the unit vector along which each distance lies.
         nugget: The noise at the data, as a share of the latent variance, to pass to ``condition``.
             It is 0 unless ``fit_points`` found one.
+        axes: For points, what ``write_model`` takes their columns for: x, y and z in that order,
+            or z, y and x if wells run along the first.
     """
 
     model: DGUM | Plurigaussian
@@ -34,6 +36,7 @@ class Fit:
     observed: np.ndarray
     directions: np.ndarray | None = None
     nugget: float = 0.0
+    axes: tuple[str, ...] | None = None
 
     @property
     def expected(self) -> np.ndarray:

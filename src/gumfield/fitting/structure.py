@@ -151,9 +151,7 @@ class StructureSearch:
         nugget: The nugget, if it is not to be fitted.
     """
 
-    def __init__(
-        self, layout: Layout, nu: float | None, nugget: float | None
-    ) -> None:
+    def __init__(self, layout: Layout, nu: float | None, nugget: float | None) -> None:
         self._layout, self._nu, self._nugget = layout, nu, nugget
         every_axis = range(layout.places.shape[1])
         self.axes = [[axis] for axis in every_axis] if layout.stretched else [list(every_axis)]

@@ -8,18 +8,16 @@ not clearly lower that error is left out.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 from scipy.spatial.distance import cdist
 
 from gumfield.fitting.neighbours import ABSENT, Layout, shuffled
 from gumfield.fitting.structure import IndicatorVariogram, SetKriging, Structure
-
-#: The search among the blocks grows with their number.
-MAX_COVARIATES = 64
 
 # A covariate's own curve is straight between its values at these quantiles. They crowd at the
 # ends, where topsoil and summits are.
@@ -99,16 +97,28 @@ class Trend:
     intercepts: np.ndarray
     least_shares: np.ndarray
 
-    def shares(self, covariates: Sequence[np.ndarray]) -> np.ndarray:
-        """float32 shares of shape (K, …), from one array per covariate. These broadcast."""
-        columns = np.broadcast_arrays(*(covariates[index] for index in self.varying))
-        shares = np.empty((len(self.intercepts), columns[0].size), np.float32)
-        for start in range(0, shares.shape[1], _CHUNK):
-            values = np.column_stack([column.flat[start : start + _CHUNK] for column in columns])
-            features = np.hstack(self.basis.blocks(values.astype(np.float64), self.blocks))
+    def shares(self, covariates: np.ndarray) -> np.ndarray:
+        """The shares, of shape (K, N), at places whose covariates have the shape (N, C)."""
+        shares = np.empty((len(self.intercepts), len(covariates)))
+        for start in range(0, len(covariates), _CHUNK):
+            values = covariates[start : start + _CHUNK, self.varying]
+            features = np.hstack(self.basis.blocks(values, self.blocks))
             part = np.maximum(self.intercepts + features @ self.coefficients, self.least_shares)
             shares[:, start : start + _CHUNK] = (part / part.sum(axis=1, keepdims=True)).T
-        return shares.reshape(-1, *columns[0].shape)
+        return shares
+
+    def among(self, labels: np.ndarray, shares: ArrayLike) -> "Trend":
+        """As the classes ``labels`` of a model, whose other classes keep their ``shares``."""
+        intercepts = np.array(shares, np.float64)
+        least_shares, rest = _LEAST_SHARE * intercepts, intercepts[labels].sum()
+        coefficients = np.zeros((len(self.coefficients), len(intercepts)))
+        intercepts[labels], coefficients[:, labels] = (
+            rest * self.intercepts,
+            rest * self.coefficients,
+        )
+        return replace(
+            self, intercepts=intercepts, coefficients=coefficients, least_shares=least_shares
+        )
 
 
 def fit_trend(

@@ -24,19 +24,28 @@ from gumfield.errors import DataWarning, MapError
 from gumfield.io import legend
 from gumfield.io.class_map import ClassMap, spec_like
 from gumfield.io.georeference import Georeference, direction
-from gumfield.messages import excerpt, printable
+from gumfield.messages import excerpt, printable, quoted
 
 if TYPE_CHECKING:
     from gumfield.rule import Nested
 
     Model = gf.DGUM | gf.Plurigaussian
 
-FORMAT_VERSION = 1
+#: The newest version. A model is written in the oldest one that has its keys.
+FORMAT_VERSION = 2
+_KEYS_OF_VERSION_2 = "nugget nugget_axis covariates"
 _HEADING = "# A gumfield model. Lengths are in sites, one per array axis; angles are in radians."
 #: The class of each kind of term in a covariance.
 _TERM_CLASSES = {"matern": "Matern", "squared_exponential": "SquaredExponential"}
 #: In bytes. No model comes near it, and a map given by mistake is then not read whole.
 _LARGEST_FILE = 2**22
+#: The most terms in one field's covariance, and in all of them together. Each costs a sampler time.
+MAX_TERMS, MAX_TERMS_IN_ALL = 64, 2048
+#: No model within those limits has so many keys, and parsing more would take seconds.
+_MOST_KEYS = 40_000
+#: Nor has it a key of many dotted parts, which take the parser quadratic time.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){32}""")
+_LIMITS = f"a model has up to {checks.MAX_CLASSES} classes, and {MAX_TERMS} terms in a field"
 
 TomlTable = dict[str, Any]
 
@@ -54,10 +63,18 @@ class SavedModel:
             ``None`` if that is unknown.
         cell_size: The size on the ground of the model's unit of length, along each axis, or
             ``None`` if that is unknown.
+        nugget: That of a fit to points, to pass to ``condition``.
+        covariates: The names of those whose effect the covariance leaves out. ``fill`` fits that
+            effect again to its data.
 
     Raises:
         TypeError: The model is of another kind.
         ValueError: The classes, the axes or the cell size do not fit it, or each other.
+
+    Example:
+        >>> saved = gf.maps.SavedModel(gf.DGUM(2, gf.Matern(0.1)), [1, 5], {1: "clay", 5: "sand"})
+        >>> saved.names[5]
+        'sand'
     """
 
     model: Model
@@ -66,20 +83,32 @@ class SavedModel:
     colours: Mapping[int, str] = field(default_factory=dict)
     axes: Sequence[str] | None = None
     cell_size: Sequence[float] | None = None
+    nugget: float = 0.0
+    covariates: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, gf.DGUM | gf.Plurigaussian):
-            raise TypeError(f"model must be a DGUM or a Plurigaussian, not {self.model!r}")
+            raise TypeError(f"model must be a DGUM or a Plurigaussian, not {quoted(self.model)}")
         codes = [legend.checked_code("code", code) for code in self.classes]
         if len(codes) != (count := self.model.n_classes) or codes != sorted(set(codes)):
-            raise ValueError(f"classes must be {count} codes in ascending order, not {codes}")
+            raise ValueError(
+                f"classes must be {count} codes in ascending order, not {quoted(codes)}"
+            )
         axes, sizes = _checked_axes(self.axes) if self.axes else None, None
         if self.cell_size is not None:
             if axes is None:
                 raise ValueError('cell_size needs axes, such as ["-y", "x"]')
             per_axis = checks.per_axis("cell_size", self.cell_size, len(axes)).tolist()
             sizes = tuple(checks.positive("cell_size", size) for size in per_axis)
+        if checks.number("nugget", self.nugget) < 0:
+            raise ValueError(f"nugget must be 0 or more, not {quoted(self.nugget)}")
+        if (along := getattr(self.nugget, "along", None)) is not None:
+            checks.whole_number("nugget_axis", along, 0, len(axes or "zyx") - 1)
+        covariates = self.covariates
+        if not isinstance(covariates, list | tuple) or {*map(type, covariates)} - {str}:
+            raise ValueError(f"covariates must be a list of names, not {quoted(covariates)}")
         checked = {
+            "covariates": tuple(covariates),
             "classes": codes,
             "names": legend.checked_names(self.names),
             "colours": legend.checked_colours(self.colours),
@@ -110,15 +139,22 @@ def read_model(path: str | Path) -> SavedModel:
     Raises:
         MapError: The file is no model file, is of a newer version, or has a faulty entry.
         OSError: The file cannot be opened.
+
+    Example:
+        >>> gf.maps.write_model("two.toml", gf.DGUM(2, gf.Matern(0.1)))
+        >>> gf.maps.read_model("two.toml").model.covariance.kappa
+        0.1
     """
     try:
         if Path(path).stat().st_size > _LARGEST_FILE:
-            raise ValueError("it is far too large for a model file")
+            raise ValueError(f"it is far too large for a model file: {_LIMITS}")
         data = Path(path).read_bytes()
         saved = _from_toml(decode(data))
     except UnicodeDecodeError:
         raise MapError(f"{path}: it is not text, so it is no model file") from None
-    except (ValueError, TypeError, RecursionError) as error:
+    except RecursionError:
+        raise MapError(f"{path}: its brackets are nested too deeply for a model file") from None
+    except (ValueError, TypeError, OverflowError) as error:
         raise MapError(f"{path}: {printable(str(error))}") from error
     accented = [name for name in saved.names.values() if not name.isascii()]
     if accented and encoding_of(data) == "cp1252":
@@ -139,7 +175,8 @@ def write_model(
 
     Args:
         path: A name that ends in .toml.
-        model: A ``Fit``, a ``DGUM``, a ``Plurigaussian`` or a ``SavedModel``.
+        model: A ``Fit``, a ``DGUM``, a ``Plurigaussian`` or a ``SavedModel``. A fit to points
+            keeps its nugget, its ``axes`` and the points' own unit of length.
         like: The map that was fitted. The file then keeps its names, colours and cell size.
         overwrite: Whether to replace a file that exists.
 
@@ -148,6 +185,12 @@ def write_model(
             components differ in sigma.
         TypeError: The model is of another kind.
         FileExistsError: The file exists, and ``overwrite`` is false.
+
+    Warns:
+        DataWarning: If a fit to points depends on a direction whose axis can only be guessed.
+
+    Example:
+        >>> gf.maps.write_model("three.toml", gf.DGUM(3, gf.Matern(0.1)))
     """
     check_model_name(Path(path), overwrite)
     atomic.write_text(Path(path), _to_toml(as_saved(model, like)))
@@ -169,19 +212,37 @@ def as_saved(source: gf.Fit | Model | SavedModel, like: ClassMap | None = None) 
         model, codes = model.model, model.classes.tolist()
         if isinstance(codes[0], str):
             codes, names = list(range(len(codes))), dict(enumerate(codes))
+    nugget, axes = getattr(source, "nugget", 0.0), getattr(source, "axes", None)
     if like is None:
-        return SavedModel(model, codes, names)
+        if axes and not _is_alike_along(model, [a != "z" or len(axes) < 3 for a in axes]):
+            warnings.warn(
+                f"the points' columns are saved as the axes {', '.join(axes)}; if they were "
+                "others, edit axes in the model file",
+                DataWarning,
+                stacklevel=3,
+            )
+        return SavedModel(model, codes, names, {}, axes, axes and [1.0] * len(axes), nugget)
     if codes != like.classes.tolist():
         raise ValueError(f"the model has the classes {codes}, but like has {like.classes.tolist()}")
     spec = spec_like(like, codes, like.codes.shape, like.place)
     names = {code: spec.names[code] for code in codes if code in spec.names}
     colours = {code: spec.colours[code] for code in codes if code in spec.colours}
-    return SavedModel(model, codes, names, colours, *_axes_and_cell_size(like.place))
+    return SavedModel(model, codes, names, colours, *_axes_and_cell_size(like.place), nugget)
 
 
 def covariances_of(model: Model) -> list[gf.Covariance]:
     """One for each field, or one for all."""
     return list(model.covariance) if isinstance(model.covariance, tuple) else [model.covariance]
+
+
+def _is_alike_along(model: Model, axes: Sequence[bool]) -> bool:
+    """Whether the model has no angle, and one length along the axes that are marked."""
+    terms = [term for covariance in covariances_of(model) for term in covariance.materns]
+    return not any(
+        np.any(term.angle)
+        or (np.size(term.kappa) == len(axes) and np.ptp(np.compress(axes, term.kappa)))
+        for term in terms
+    )
 
 
 def terms_of(covariance: gf.Covariance) -> list[TomlTable]:
@@ -220,6 +281,9 @@ def in_frame(saved: SavedModel, axes: Sequence[str], sizes: Sequence[float] | No
     from gumfield.covariance import transformed
 
     old_axes, model = saved.axes or axes, saved.model
+    is_even = len(old_axes) == len(axes) and len({*(saved.cell_size or [1])}) == 1
+    if is_even and _is_alike_along(model, [True] * len(axes)):
+        old_axes = axes  # Then it does not matter what they are called.
     if sorted(axis[-1] for axis in old_axes) != sorted(axis[-1] for axis in axes):
         raise ValueError(
             f"the model has the axes {', '.join(old_axes)}, but the data have {', '.join(axes)}; "
@@ -267,7 +331,9 @@ def _checked_axes(axes: object) -> tuple[str, ...]:
     names = tuple(str(axis).lower() for axis in axes) if isinstance(axes, list | tuple) else ("",)
     known = all(re.fullmatch("-?[xyz]", name) for name in names)
     if not known or len({name[-1] for name in names}) < len(names):
-        raise ValueError(f'axes must name x, y or z once each, as in ["-y", "x"], not {axes!r}')
+        raise ValueError(
+            f'axes must name x, y or z once each, as in ["-y", "x"], not {quoted(axes)}'
+        )
     return names
 
 
@@ -278,15 +344,21 @@ def _from_toml(text: str) -> SavedModel:
     from gumfield.rule import rule_in_labels
 
     top = _parsed(text)
-    _check_keys("the file", top, "format_version model classes field", "rule axes cell_size")
+    optional = "rule axes cell_size " + _KEYS_OF_VERSION_2 * (top["format_version"] > 1)
+    if newer := [key for key in _KEYS_OF_VERSION_2.split() if key in top and key not in optional]:
+        raise ValueError(f"{newer[0]} needs format_version = 2")
+    _check_keys("the file", top, "format_version model classes field", optional)
     is_dgum = checks.choice("model", str(top["model"]).lower(), ("dgum", "plurigaussian")) == "dgum"
     classes = _checked_tables("classes", top["classes"], "code proportion", "name colour")
+    if len(classes) > checks.MAX_CLASSES:
+        raise ValueError(f"it has {len(classes):,} classes; the limit is {checks.MAX_CLASSES}")
     classes.sort(key=lambda entry: legend.checked_code("code", entry["code"]))
     codes = [entry["code"] for entry in classes]
     if repeated := {code for code in codes if codes.count(code) > 1}:
         raise ValueError(f"two classes have the code {min(repeated)}")
     proportions = _proportions(classes)
     tables = _checked_tables("field", top["field"], "covariance", "" if is_dgum else "classes")
+    _check_terms([len(t["covariance"]) if isinstance(t["covariance"], list) else 1 for t in tables])
     covariances = [_covariance(number, table) for number, table in enumerate(tables, 1)]
     if ("rule" in top) == is_dgum:
         raise ValueError("a plurigaussian model needs a rule, and a dgum has none")
@@ -302,10 +374,29 @@ def _from_toml(text: str) -> SavedModel:
         model = gf.Plurigaussian(rule, covariance, proportions)
     names = {entry["code"]: entry["name"] for entry in classes if "name" in entry}
     colours = {entry["code"]: entry["colour"] for entry in classes if "colour" in entry}
-    return SavedModel(model, codes, names, colours, top.get("axes"), top.get("cell_size"))
+    frame, covariates = (top.get("axes"), top.get("cell_size")), top.get("covariates", ())
+    return SavedModel(model, codes, names, colours, *frame, _nugget(top), covariates)
+
+
+def _nugget(top: TomlTable) -> float:
+    share, axis = checks.number("nugget", top.get("nugget", 0.0)), top.get("nugget_axis")
+    axis = None if axis is None else checks.whole_number("nugget_axis", axis, 0, 2)
+    return gf.Microscale(share, axis) if share > 0 else share
+
+
+def _check_terms(counts: Sequence[int]) -> None:
+    """``counts`` holds the number of terms of each field."""
+    if max(counts) > MAX_TERMS:
+        raise ValueError(f"a field has {max(counts):,} terms; the limit is {MAX_TERMS}")
+    if sum(counts) > MAX_TERMS_IN_ALL:
+        raise ValueError(
+            f"the fields have {sum(counts):,} terms; the limit is {MAX_TERMS_IN_ALL:,}"
+        )
 
 
 def _parsed(text: str) -> TomlTable:
+    if text.count("=") > _MOST_KEYS or _DEEP_KEY.search(text):
+        raise ValueError(f"it has far too many keys for a model file: {_LIMITS}")
     try:
         top = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -341,7 +432,7 @@ def _covariance(field_number: int, table: TomlTable) -> gf.Covariance:
             scale, *others = (parameter.name for parameter in fields(term_class))
             _check_keys(f"a {kind} term", term, scale, " ".join(others))
             terms.append(term_class(**term))
-        return sum(terms[1:], terms[0])
+        return gf.Sum(terms) if terms[1:] else terms[0]
     except (ValueError, TypeError) as error:
         raise ValueError(f"field {field_number}: {error}") from None
 
@@ -375,7 +466,9 @@ def _checked_tables(name: str, value: object, required: str, optional: str) -> l
 def _check_keys(where: str, table: TomlTable, required: str, optional: str) -> None:
     allowed = [*required.split(), *optional.split()]
     if unknown := [key for key in table if key not in allowed]:
-        raise ValueError(f"{where} has the key {unknown[0]!r}; it may have {', '.join(allowed)}")
+        raise ValueError(
+            f"{where} has the key {quoted(unknown[0])}; it may have {', '.join(allowed)}"
+        )
     if lacking := [key for key in required.split() if key not in table]:
         raise ValueError(f"{where} lacks {lacking[0]}")
 
@@ -388,12 +481,19 @@ def _to_toml(saved: SavedModel) -> str:
     is_dgum = isinstance(model, gf.DGUM)
     if is_dgum and len({round(covariance.sigma, 12) for covariance in covariances}) > 1:
         raise ValueError("a model file cannot hold a DGUM whose components differ in sigma")
+    _check_terms([len(covariance.terms) for covariance in covariances])
+    newer = {
+        "nugget": float(saved.nugget) or None,
+        "nugget_axis": getattr(saved.nugget, "along", None) if saved.nugget else None,
+        "covariates": saved.covariates or None,
+    }
     top = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if any(newer.values()) else 1,
         "model": "dgum" if is_dgum else "plurigaussian",
         "rule": saved.rule,
         "axes": saved.axes,
         "cell_size": saved.cell_size,
+        **newer,
     }
     lines = [_HEADING, *_entries(top), "", "classes = ["]
     for code, proportion in zip(codes, model.proportions, strict=True):

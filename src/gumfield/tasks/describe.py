@@ -3,6 +3,8 @@
 What needs JAX or Matplotlib is imported late, so that describing a map starts quickly.
 """
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -60,6 +62,10 @@ def describe(
     Raises:
         MapError: If the map cannot be read, or has only one class.
         FileExistsError: If ``plot`` exists and may not be replaced.
+
+    Example:
+        >>> gf.maps.describe("examples/data/land-cover.tif", max_distance=5).classes
+        [1, 2, 3, 4, 5]
     """
     class_map = as_class_map(source)
     classes, grid = _checked_classes(class_map), class_map.grid_shape
@@ -87,42 +93,19 @@ def describe(
     return summary
 
 
-@with_released_keywords
-def describe_fit(
+def describe_map_fit(
     source: MapSource,
-    *,
-    model: str = "dgum",
-    rule: RuleOfClasses | None = None,
-    stretched: bool = False,
-    output: File | None = None,
-    plot: File | None = None,
-    seed: int = 0,
-    exact_proportions: bool = False,
-    overwrite: bool = False,
-    progress: bool = False,
+    model: str,
+    rule: RuleOfClasses | None,
+    stretched: bool,
+    output: File | None,
+    plot: File | None,
+    seed: int,
+    exact_proportions: bool,
+    overwrite: bool,
+    progress: bool,
 ) -> FitSummary:
-    """Fit a model to a map, and compare the two. A ``FitWarning`` says what it misses by much.
-
-    Args:
-        source: A file, a ``ClassMap`` or an array. Several maps in it are pooled.
-        model: ``"dgum"`` or ``"plurigaussian"``.
-        rule: For the latter, a rule of codes or names, in place of the one that would be found.
-        stretched: Whether a DGUM gets a κ per axis, and the angle of those axes.
-        output: A ``.toml`` file in which to save the model.
-        plot: A ``.png``, ``.pdf`` or ``.svg`` file for the map beside a look-alike.
-        seed: That of the look-alike.
-        exact_proportions: Whether the look-alike has exactly the map's proportions.
-        overwrite: Whether those files may be replaced.
-        progress: Whether to report on long work, on standard error.
-
-    Returns:
-        The model's parameters, and its statistics beside the map's.
-
-    Raises:
-        MapError: If the map cannot be read, or has only one class.
-        ValueError: If the arguments do not go together, or do not suit the map.
-        FileExistsError: If an output exists and may not be replaced.
-    """
+    """What ``describe_fit`` does for a map."""
     from gumfield.io import model_file
 
     class_map, seed = as_class_map(source), recorded_seed(seed)
@@ -169,7 +152,7 @@ def fit_map(
     rule: RuleOfClasses | None,
     stretched: bool,
     progress: bool = False,
-) -> "Fit":
+) -> Fit:
     """Fit the model that the arguments of a task ask for."""
     from gumfield.fitting import fit_dgum, fit_plurigaussian
     from gumfield.rule import coded_rule
@@ -204,7 +187,7 @@ def _checked_classes(class_map: ClassMap) -> list[int]:
     return classes
 
 
-def _summary_fields(class_map: ClassMap, texture: "Texture") -> dict[str, Any]:
+def _summary_fields(class_map: ClassMap, texture: Texture) -> dict[str, Any]:
     codes = class_map.classes.tolist()
     return {
         "classes": codes,
@@ -224,7 +207,7 @@ def _for_json(values: ArrayLike) -> Any:
 
 def _curves(
     summary: Summary, fitted: list[float] | None = None, axes: list[int] | None = None
-) -> "Curves":
+) -> Curves:
     from gumfield.plots.charts import Curves
 
     chance = float(np.sum(np.square(summary.proportions)))
@@ -234,8 +217,8 @@ def _curves(
 def _draw_fit(
     path: Path,
     class_map: ClassMap,
-    model: "DGUM | Plurigaussian",
-    curves: "Curves",
+    model: DGUM | Plurigaussian,
+    curves: Curves,
     seed: int,
     exact_proportions: bool,
     progress: bool,
@@ -279,7 +262,7 @@ def _central_window(valid: np.ndarray) -> tuple[slice, ...]:
 
 
 # How like a map a model is. The limits below were set by judgement, at differences that show when
-# a look-alike lies beside its map. docs/look-alikes.md states them.
+# a look-alike lies beside its map. docs/fit-maps.md states them.
 
 #: Rarer classes have too few patches to be compared.
 _LEAST_PROPORTION = 0.01
@@ -306,13 +289,13 @@ class Texture(NamedTuple):
     run_lengths: np.ndarray
     contacts: np.ndarray
 
-    def run_length_error(self, other: "Texture") -> float:
+    def run_length_error(self, other: Texture) -> float:
         """The geometric mean factor by which the other's runs are off, over classes and axes."""
         log_ratios = np.abs(np.log(other.run_lengths / self.run_lengths))
         log_ratios = log_ratios[self.proportions > _LEAST_PROPORTION]
         return math.exp(log_ratios.mean()) if log_ratios.size else math.nan
 
-    def contact_error(self, other: "Texture") -> float:
+    def contact_error(self, other: Texture) -> float:
         """The share of the borders that lies between the wrong classes."""
         return float(np.abs(self.contacts - other.contacts).sum() / 4)
 
@@ -333,7 +316,7 @@ def _proportions(present: np.ndarray, counts: np.ndarray, classes: Sequence[int]
 class Comparison:
     """A map's ``observed`` texture, and the one ``expected`` of a model within the same mask."""
 
-    def __init__(self, class_map: ClassMap, model: "DGUM | Plurigaussian") -> None:
+    def __init__(self, class_map: ClassMap, model: DGUM | Plurigaussian) -> None:
         self._map, self._model, self._classes = class_map, model, class_map.classes
         self._ndim = len(class_map.grid_shape)
         self._labels = pairs.labels_of(*arrays.sites_of(class_map.codes)[:2], self._classes)
@@ -447,7 +430,7 @@ def _margin(n_patches: np.ndarray) -> np.ndarray:
 
 
 def warn_of_proportions(
-    maps: np.ndarray, classes: Sequence[int], model: "DGUM | Plurigaussian", nodata: int | None
+    maps: np.ndarray, classes: Sequence[int], model: DGUM | Plurigaussian, nodata: int | None
 ) -> None:
     """Warn if one of these maps, along the first axis, is far from the model's proportions."""
     expected = np.array(model.proportions)

@@ -3,10 +3,13 @@
 The models are imported late, so that describing a map does not load JAX.
 """
 
+from __future__ import annotations
+
 import itertools
 import json
+import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -33,7 +36,13 @@ _FEW_GROUPS = 10
 
 
 class Written(NamedTuple):
-    """The files that hold samples, and how to draw their maps again."""
+    """The files that hold samples, and how to draw their maps again.
+
+    Attributes:
+        files: The files that were written.
+        seed: The seed of the maps.
+        method: The sampler that drew them.
+    """
 
     files: list[Path]
     seed: int
@@ -99,7 +108,22 @@ class Summary:
 
 @dataclass(frozen=True)
 class MapSummary(Summary):
-    """A map's class proportions, run lengths, contacts and similarity by distance."""
+    """A map's class proportions, run lengths, contacts and similarity by distance.
+
+    Attributes:
+        classes: The map's codes, in ascending order.
+        names: The name of each class, or ``None`` where the map gives none.
+        colours: The same for the colours.
+        n_maps: How many maps were pooled.
+        proportions: The share of each class.
+        distances: Where the similarity was measured, in sites.
+        similarity: The share of the pairs at each distance that have one class, or ``None`` where
+            the map has no pair.
+        run_lengths: Each class's mean run along each axis, as ``stats.run_lengths`` gives it.
+        contacts: The share of the borders between each two classes, as ``stats.contacts`` gives it.
+        shape: The map's sides.
+        nodata_sites: How many of its sites have no data.
+    """
 
     shape: tuple[int, ...]
     nodata_sites: int
@@ -118,22 +142,41 @@ class MapSummary(Summary):
 
 @dataclass(frozen=True)
 class FitSummary(Summary):
-    """The model that was fitted to a map, and its statistics beside the map's."""
+    """The model that was fitted to a map, and its statistics beside the map's.
 
-    #: Of a DGUM. A stretched one has a κ per axis.
+    Attributes:
+        classes: The map's codes, in ascending order.
+        names: The name of each class, or ``None`` where the map gives none.
+        colours: The same for the colours.
+        n_maps: How many maps were pooled.
+        proportions: The share of each class.
+        distances: Where the similarity was measured, in sites.
+        similarity: The share of the pairs at each distance that have one class, or ``None`` where
+            the map has no pair.
+        run_lengths: Each class's mean run along each axis, as ``stats.run_lengths`` gives it.
+        contacts: The share of the borders between each two classes, as ``stats.contacts`` gives it.
+        kappa: That of a DGUM, for each axis if it is stretched. ``None`` for a plurigaussian.
+        nu: Its smoothness, or ``None`` likewise.
+        error: The root mean square of the gap between ``similarity`` and ``fitted_similarity``.
+        fitted_similarity: The model's, at the same distances.
+        model: ``"dgum"`` or ``"plurigaussian"``.
+        rule: The latter's rule, in the map's codes.
+        covariances: For each latent field, the terms of its covariance, as in a model file.
+        distance_axes: For a stretched model, the array axis along which each distance lies.
+        fitted_run_lengths: The model's, on average, within the map's mask.
+        fitted_contacts: The same for the contacts.
+        run_length_error: The geometric mean factor by which the model's runs are off.
+        contact_error: The share of its borders that lies between the wrong classes.
+    """
+
     kappa: float | list[float] | None
     nu: float | None
-    #: The root mean square of the gap between ``similarity`` and ``fitted_similarity``.
     error: float
     fitted_similarity: list[float]
-    #: ``"dgum"`` or ``"plurigaussian"``.
     model: str
-    #: In the map's codes.
-    rule: "Nested | None"
+    rule: Nested | None
     covariances: FieldTerms
-    #: For a stretched model, the array axis along which each distance lies.
     distance_axes: list[int] | None
-    #: The model's, on average, within the map's mask.
     fitted_run_lengths: Matrix
     fitted_contacts: Matrix
     run_length_error: float | None
@@ -163,31 +206,109 @@ class FitSummary(Summary):
 
 
 @dataclass(frozen=True)
+class TableFitSummary:
+    """The model that was fitted to a table of points, and its similarity beside theirs.
+
+    Attributes:
+        data: What was read, in a line.
+        model: ``"dgum"`` or ``"plurigaussian"``.
+        rule: The latter's rule, in codes.
+        classes: The code of each class.
+        names: The name of each, or ``None`` where there is none.
+        proportions: The share of each.
+        kappa: Of a DGUM's scale with the most variance. ``None`` for a plurigaussian.
+        nu: Its smoothness, or ``None`` likewise.
+        covariances: For each latent field, the terms of its covariance, as in a model file.
+        nugget: The noise at the data, as a share of the latent variance.
+        covariates: The names of those that move the class shares.
+        axes: The model's axes, in order.
+        unit: What its lengths are measured in.
+        distances: Where the points and the model are compared. For a stretched model, each pair
+            counts at the distance along the first axis that is as correlated.
+        similarity: The share of the pairs at each distance that have one class.
+        fitted_similarity: The model's, with its nugget and without the covariates.
+        error: The root mean square of the gap between those two.
+    """
+
+    data: str
+    model: str
+    rule: Nested | None
+    classes: list[int]
+    names: list[str | None]
+    proportions: list[float]
+    kappa: float | list[float] | None
+    nu: float | None
+    covariances: FieldTerms
+    nugget: float
+    covariates: list[str]
+    axes: tuple[str, ...]
+    unit: str
+    distances: list[float]
+    similarity: list[float]
+    fitted_similarity: list[float]
+    error: float
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        heading = [
+            self.data,
+            f"{'Plurigaussian model' if self.rule else 'DGUM'} with {len(self.classes)} classes",
+            *_model_lines(self.rule, self.covariances, self.axes, self.unit),
+            *_data_lines(self.nugget, self.covariates),
+        ]
+        curves = {"similarity": self.similarity, "fitted": self.fitted_similarity}
+        return paragraphs(
+            heading,
+            class_table(self.classes, self.proportions, name=self.names),
+            _table("distance", [f"{distance:.4g}" for distance in self.distances], curves),
+        )
+
+
+@dataclass(frozen=True)
 class Scores:
-    """How well held-out data were predicted: means over them, each with its standard error."""
+    """How well held-out data were predicted: means over them, each with its standard error.
+
+    Attributes:
+        accuracy: The share of the data whose most likely class is the true one.
+        accuracy_se: Its standard error.
+        brier: The sum over the classes of (probability − outcome)², from 0, the best, to 2.
+        brier_se: Its standard error.
+    """
 
     accuracy: float
     accuracy_se: float
-    #: The sum over the classes of (probability − outcome)²: from 0, the best, to 2.
     brier: float
     brier_se: float
 
 
 @dataclass(frozen=True)
 class Validation:
-    """The cross-validated scores of a fill's model, and of two simple rivals."""
+    """The cross-validated scores of a fill's model, and of two simple rivals.
 
-    #: What a fold is made of, in words.
+    Attributes:
+        held_out: What a fold is made of, in words.
+        n_folds: The number of folds.
+        n_data: The number of data that were held out.
+        n_groups: The points, wells or patches that the standard errors take as independent.
+        model: The scores of the model, which is fitted again in each fold.
+        nearest_neighbour: Those of the class of the nearest datum.
+        class_shares: Those of the training data's shares, the same everywhere.
+        model_minus_nearest: The difference from the first rival, datum by datum.
+        model_minus_shares: The difference from the second.
+    """
+
     held_out: str
     n_folds: int
     n_data: int
-    #: The points, wells or patches that the standard errors take as independent.
     n_groups: int
     model: Scores
     nearest_neighbour: Scores
-    #: The class shares of the training data, the same everywhere.
     class_shares: Scores
     model_minus_nearest: Scores
+    model_minus_shares: Scores
 
     def __str__(self) -> str:
         def row(title: str, scores: Scores, sign: str = "") -> str:
@@ -204,6 +325,7 @@ class Validation:
             row("nearest neighbour", self.nearest_neighbour),
             row("class shares", self.class_shares),
             row("model minus nearest", self.model_minus_nearest, "+"),
+            row("model minus shares", self.model_minus_shares, "+"),
             f"+- is a standard error, from {self.n_groups:,} independent parts{rough}.",
         ]
         return "\n".join(lines)
@@ -211,22 +333,36 @@ class Validation:
 
 @dataclass(frozen=True)
 class Filled:
-    """The files that a fill wrote, and the model that it used."""
+    """The files that a fill wrote, and the model that it used.
+
+    Attributes:
+        files: The files that were written.
+        seed: The seed of the maps.
+        data: What was read, in a line.
+        model: The model. If it has several scales, ``as_dict`` gives the κ of the one with the most
+            variance, and all of them under ``covariance``.
+        fitted: Whether the model was fitted to the data.
+        nugget: The noise at the data, as a share of the latent variance.
+        axes: The model's axes, in order.
+        unit: What its lengths are measured in.
+        classes: The code of each of the model's labels.
+        names: The name of each, or ``None`` where there is none.
+        validation: The scores of the cross-validation, if one was asked for.
+        covariates: The names of those that move the class shares.
+    """
 
     files: list[Path]
     seed: int
-    #: What was read, in a line.
     data: str
-    model: "DGUM | Plurigaussian"
+    model: DGUM | Plurigaussian
     fitted: bool
     nugget: float
-    #: The model's axes, in order, and what its lengths are measured in.
     axes: tuple[str, ...]
     unit: str
-    #: The code and the name of each of the model's labels. ``None`` where there is no name.
     classes: list[int]
     names: list[str | None]
     validation: Validation | None
+    covariates: list[str] = field(default_factory=list)
 
     def as_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
@@ -234,7 +370,8 @@ class Filled:
         return {
             **vars(self),
             "files": list(map(str, self.files)),
-            "model": model_parameters(self.model) | {"proportions": proportions},
+            "nugget": float(self.nugget),
+            "model": fill_parameters(self.model) | {"proportions": proportions},
             "validation": self.validation and asdict(self.validation),
         }
 
@@ -247,9 +384,8 @@ class Filled:
             self.data,
             f"{type(self.model).__name__} with {len(self.classes)} classes, {origin}",
             *_model_lines(rule, field_terms(self.model), self.axes, self.unit),
+            *_data_lines(self.nugget, self.covariates),
         ]
-        if self.nugget:
-            heading.append(f"nugget {self.nugget:g}")
         return paragraphs(
             heading,
             class_table(self.classes, self.model.proportions, name=self.names),
@@ -257,7 +393,7 @@ class Filled:
         )
 
 
-def model_parameters(model: "DGUM | Plurigaussian | Potts") -> dict[str, Any]:
+def model_parameters(model: DGUM | Plurigaussian | Potts) -> dict[str, Any]:
     """A model as flat values, which serve as the attributes of a file and in JSON."""
     from gumfield.covariance import Matern
     from gumfield.plurigaussian import Plurigaussian
@@ -280,14 +416,29 @@ def model_parameters(model: "DGUM | Plurigaussian | Potts") -> dict[str, Any]:
     return parameters
 
 
-def field_terms(model: "DGUM | Plurigaussian") -> FieldTerms:
+def fill_parameters(model: DGUM | Plurigaussian) -> dict[str, Any]:
+    """As ``model_parameters``, with the keys of a single scale also if a DGUM has several."""
+    return {**main_term(model), **model_parameters(model)}
+
+
+def main_term(model: DGUM | Plurigaussian) -> dict[str, Any]:
+    """The parameters of a DGUM's Matérn term with the most variance, and the σ of all terms."""
+    terms, *others = field_terms(model)
+    if others or hasattr(model, "rule") or any(term["kind"] != "matern" for term in terms):
+        return {}
+    main = max(terms, key=lambda term: term["sigma"])
+    sigma = math.hypot(*(term["sigma"] for term in terms))
+    return {"kappa": main["kappa"], "nu": main["nu"], "sigma": sigma, "angle": main["angle"]}
+
+
+def field_terms(model: DGUM | Plurigaussian) -> FieldTerms:
     from gumfield.io.model_file import covariances_of, terms_of
 
     return [terms_of(covariance) for covariance in covariances_of(model)]
 
 
 def _model_lines(
-    rule: "Nested | None", fields: FieldTerms, axes: Sequence[str] = (), unit: str = ""
+    rule: Nested | None, fields: FieldTerms, axes: Sequence[str] = (), unit: str = ""
 ) -> list[str]:
     """A model as text: the parameters of a plain DGUM, or else a line for each term."""
     if not rule and len(fields) == len(fields[0]) == 1 and "kappa" in fields[0][0]:
@@ -304,6 +455,11 @@ def _model_lines(
     if unit:
         lines.append(f"axes   {', '.join(axes)}; the unit of length is one {unit}")
     return lines
+
+
+def _data_lines(nugget: float, covariates: Sequence[str]) -> list[str]:
+    lines = [f"nugget {nugget:.3g}"] if nugget else []
+    return lines + [f"shares follow {', '.join(map(printable, covariates))}"] * bool(covariates)
 
 
 def class_table(

@@ -15,8 +15,10 @@ from scipy import ndimage, sparse, spatial
 
 from gumfield._support.progress import timed
 from gumfield._support.scores import brier
-from gumfield.errors import GumfieldWarning, MapError
+from gumfield._support.silence import silenced
+from gumfield.errors import FitWarning, GumfieldWarning, MapError
 from gumfield.io.georeference import SPACE, Georeference
+from gumfield.messages import keyword
 from gumfield.tasks.fill.data import GappyMap, Observations, ScatteredPoints
 from gumfield.tasks.fill.model import ModelChoice
 from gumfield.tasks.reports import Scores, Validation
@@ -32,6 +34,9 @@ _CLUSTERED_RATIO = 0.6
 _N_PLACES = 4096
 #: Fewer points would seem clustered by chance, and fewer clusters would not fill the usual folds.
 _FEWEST_POINTS, _FEWEST_CLUSTERS = 30, 5
+#: A model that lowers the class shares' Brier score by less than this part is no better.
+_LEAST_GAIN = 0.01
+_MOVED_GAPS = "moved copies of the gaps"
 
 
 class Fold(NamedTuple):
@@ -67,7 +72,6 @@ def validate(
     parts: Split,
     choice: ModelChoice,
     classes: np.ndarray,
-    nugget: float | None,
     seed: int,
     n_draws: int,
     progress: bool,
@@ -77,7 +81,7 @@ def validate(
     for number, fold in enumerate(parts.folds, 1):
         proportions = np.array([[np.mean(fold.training.codes == code)] for code in classes])
         if proportions.max() < 1:
-            predict = partial(_predict, fold, choice, classes, nugget, seed, n_draws)
+            predict = partial(_predict, fold, choice, classes, seed, n_draws)
             predicted = timed(f"fold {number} of {parts.n_folds}", predict, progress)
         else:  # Data of one class leave nothing to fit.
             predicted = proportions
@@ -87,31 +91,52 @@ def validate(
         groups.append(fold.groups)
     model, nearest, constant = np.concatenate(scores, axis=-1)
     distinct, group = np.unique(np.concatenate(groups), return_inverse=True)
-    means = [_mean_scores(rows, group) for rows in (model, nearest, constant, model - nearest)]
-    return Validation(parts.held_out, parts.n_folds, len(group), len(distinct), *means)
+    compared = model, nearest, constant, model - nearest, model - constant
+    means = [_mean_scores(rows, group) for rows in compared]
+    validation = Validation(parts.held_out, parts.n_folds, len(group), len(distinct), *means)
+    _warn_if_no_better(validation, choice)
+    return validation
+
+
+def _warn_if_no_better(validation: Validation, choice: ModelChoice) -> None:
+    model, shares, gap = validation.model, validation.class_shares, validation.model_minus_shares
+    if -gap.brier > max(gap.brier_se, _LEAST_GAIN * shares.brier):
+        return
+    remedy = f"Closer data, fewer classes or {keyword('covariates')} may help"
+    if not choice.is_fitted or (validation.held_out != _MOVED_GAPS and "nu" in choice.matern):
+        remedy = "A model that is wholly fitted to the data may do better"
+    elif validation.held_out == _MOVED_GAPS:
+        remedy = "The gaps are probably wider than the patches"
+    warnings.warn(
+        f"the class shares predict held-out data as well as the model does: their Brier score is "
+        f"{shares.brier:.3f} and the model's {model.brier:.3f}, with a standard error of "
+        f"{gap.brier_se:.3f} between them. Away from the data, the maps are guesses. {remedy}",
+        FitWarning,
+        stacklevel=4,
+    )
 
 
 def _predict(
     fold: Fold,
     choice: ModelChoice,
     classes: np.ndarray,
-    nugget: float | None,
     seed: int,
     n_draws: int,
 ) -> np.ndarray:
     """The probability of each of the ``classes`` at each held-out datum."""
     training = fold.training
-    # The fit to all the data has given its warnings, and these scores measure what they cost.
-    with warnings.catch_warnings(action="ignore", category=GumfieldWarning):
-        model, modelled = choice.model_for(training, classes)
 
     def predict(nugget: float) -> np.ndarray:
-        conditioned = training.condition(model, modelled, nugget)
+        conditioned = chosen.given(training, nugget)
         values = np.asarray(conditioned.probabilities(seed, fold.points, n_draws=n_draws))
         return values[:, training.gaps] if isinstance(training, GappyMap) else values
 
+    # The fit to all the data has given its warnings, and these scores measure what they cost.
+    with silenced(GumfieldWarning):
+        chosen = choice.choose(training, classes)
+        predicted = choice.with_nugget(predict, chosen.nugget)[0]
     probabilities = np.zeros((len(classes), len(fold.truth)))
-    probabilities[np.searchsorted(classes, modelled)] = choice.with_nugget(predict, nugget)[0]
+    probabilities[np.searchsorted(classes, chosen.classes)] = predicted
     return probabilities
 
 
@@ -148,7 +173,7 @@ def _split_map(data: GappyMap, n_folds: int, random: np.random.Generator) -> Spl
             "no gaps or no room for that; give scattered sites as a table of points"
         )
     folds = (_map_fold(data, hidden, number) for number, hidden in enumerate(masks))
-    return Split("moved copies of the gaps", len(masks), folds)
+    return Split(_MOVED_GAPS, len(masks), folds)
 
 
 def _map_fold(data: GappyMap, hidden: np.ndarray, number: int) -> Fold:

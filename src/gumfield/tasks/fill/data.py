@@ -182,9 +182,9 @@ def _read_gappy_map(
 
     They lie where the ``template`` has data, and within the area of the ``terrain``.
     """
-    gap_codes = _numeric_codes("gap", gap)
+    gap_codes = numeric_codes("gap", gap)
     if isinstance(source, str | os.PathLike):
-        path, nodata_codes = Path(source), _numeric_codes("nodata", nodata)
+        path, nodata_codes = Path(source), numeric_codes("nodata", nodata)
         known = read_map(path, [*nodata_codes, *gap_codes], **raster_options)
         if gap_codes:  # From the values as they are stored, since the file may call them no data.
             with silenced():  # The first reading has warned.
@@ -225,7 +225,7 @@ def _read_gappy_map(
     return GappyMap(known, gaps)
 
 
-def _numeric_codes(name: str, codes: Codes | None) -> list[float]:
+def numeric_codes(name: str, codes: Codes | None) -> list[float]:
     """The command passes them as text, since for a table they may be names."""
     listed = np.ravel(np.array([] if codes is None else codes, object)).tolist()
     try:

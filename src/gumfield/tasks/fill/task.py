@@ -42,7 +42,7 @@ from gumfield.tasks.fill.data import (
 from gumfield.tasks.fill.model import ModelChoice
 from gumfield.tasks.fill.projection import AnyCRS
 from gumfield.tasks.outputs import Outputs, entropy_of, recorded_seed, write_with_uncertainty
-from gumfield.tasks.reports import Filled, model_parameters
+from gumfield.tasks.reports import Filled, fill_parameters
 
 
 @with_released_keywords
@@ -103,10 +103,13 @@ def fill(
             to use as it is, whose axes are the map's, or (z, y, x) with north in row 0.
         rule: For ``"plurigaussian"``, a rule of codes or names, in place of the one found.
         kappa: As in ``Matern``, and so are ``nu``, ``sigma`` and ``angle``. They take the place of
-            fitted values, and with κ nothing is fitted. κ may name its axes.
+            fitted values, and with κ nothing is fitted. κ may name its axes. With ν, points get
+            one scale, no nugget and no trend with depth.
         proportions: In the order of the codes, in place of those of the data.
         stretched: Whether to fit a κ for each axis. By default only data with a z get that.
-        nugget: By default 0, or 0.001 with a warning if the data are too rough without one.
+        nugget: Noise at the data, as a share of the latent variance. By default it is fitted to
+            points, or is the saved model's. Otherwise it is 0, or 0.001 with a warning if the data
+            are too rough without one.
         seed: By default one is chosen. The files record it.
         n_samples: How many realisations to write. By default one, without an axis of samples.
         probabilities: A file for the probability of each class.
@@ -151,7 +154,7 @@ def fill(
         remedy = f"name an {keyword('output')}, or pass {keyword('cross_validate', True)}"
         raise ValueError(f"there is nothing to do; {remedy}")
     matern = stated(kappa=kappa, nu=nu, sigma=sigma, angle=angle)
-    choice = ModelChoice.of(model, rule, matern, proportions, stretched)
+    choice = ModelChoice.of(model, rule, matern, proportions, stretched, nugget)
 
     data = read_observations(
         source,
@@ -177,26 +180,24 @@ def fill(
         observations.check_request(data.holes.shape, len(classes))
     split = cross_validation.split(data, folds, seed) if cross_validate else None
 
-    chosen, _ = timed("fitting", partial(choice.model_for, data, classes), progress)
+    chosen = timed("fitting", partial(choice.choose, data, classes), progress)
 
     def condition_and_write(nugget: float) -> None:
         if writer:
-            conditioned = timed(
-                "conditioning", partial(data.condition, chosen, classes, nugget), progress
-            )
-            recorded = {"seed": seed, "nugget": nugget, "class_codes": classes.tolist()}
-            metadata = model_parameters(chosen) | recorded
+            conditioned = timed("conditioning", partial(chosen.given, data, nugget), progress)
+            recorded = {"seed": seed, "nugget": float(nugget), "class_codes": classes.tolist()}
+            metadata = fill_parameters(chosen.model) | recorded
             writer.write(data, conditioned, seed, n_draws, metadata, progress)
 
-    _, used_nugget = choice.with_nugget(condition_and_write, nugget)
+    _, used_nugget = choice.with_nugget(condition_and_write, chosen.nugget)
     validation = split and cross_validation.validate(
-        split, choice, classes, used_nugget or nugget, seed, n_draws, progress
+        split, choice, classes, seed, n_draws, progress
     )
     return Filled(
         files=outputs.files,
         seed=seed,
         data=data.description,
-        model=chosen,
+        model=chosen.model,
         fitted=choice.is_fitted,
         nugget=used_nugget,
         axes=data.axes,
@@ -204,6 +205,7 @@ def fill(
         classes=classes.tolist(),
         names=[data.names.get(code) for code in classes.tolist()],
         validation=validation,
+        covariates=list(chosen.covariates),
     )
 
 

@@ -10,6 +10,8 @@ CONSTANTS = {
     "Classes of a model": "_support.checks:MAX_CLASSES",
     "κ, σ": "covariance:_LARGEST_SCALE",
     "Size of a model file": "io.model_file:_LARGEST_FILE",
+    "Terms in one field": "io.model_file:MAX_TERMS",
+    "Terms in all fields": "io.model_file:MAX_TERMS_IN_ALL",
     "Entries of one array": "_support.memory:_MOST_SITES",
     "Sites that stream": "tasks.sample:MAX_STREAMED_SITES",
     "Distance of a window": "realization:MAX_COORDINATE",

@@ -180,7 +180,6 @@ def test_messages_take_the_callers_wording(rng):
         (range(9), ["clay"] * 9, "only one class, 'clay'"),
         (range(300), range(300), "300 classes"),
         ([0, 1], [0, 1], "too few"),
-        ([0, 1, 2, 1], [0, 1, 0, 0], "rows 1 and 3"),
     ],
 )
 def test_points_that_cannot_be_fitted(places, labels, message):

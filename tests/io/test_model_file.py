@@ -79,7 +79,7 @@ def test_edits():
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format_version = 1", "format_version = 2", "upgrade gumfield"),
+        ("format_version = 1", "format_version = 3", "upgrade gumfield"),
         ("format_version = 1", "", "no model file"),
         ("kappa = 0.2", "kappa = 0,2", r"line \d+.*decimal point"),
         ("kappa = 0.2", "kapa = 0.2", "field 2: .*'kapa'"),

@@ -25,8 +25,6 @@ class Labelled(NamedTuple):
     #: int64 codes, or strings.
     labels: np.ndarray
     rows: np.ndarray
-    #: Where each stood among the points that were given.
-    indices: np.ndarray
 
 
 def labelled(
@@ -50,7 +48,7 @@ def labelled(
             stacklevel=4,
         )
     kept = np.unique(first)
-    return Labelled(places[kept], classes[kept], numbers[kept], kept)
+    return Labelled(places[kept], classes[kept], numbers[kept])
 
 
 def coordinates(

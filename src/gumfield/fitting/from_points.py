@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gumfield._support import checks
-from gumfield._support.points import labelled
+from gumfield._support.points import first_at_same_place, labelled
 from gumfield.covariance import Microscale
 from gumfield.dgum import DGUM
 from gumfield.errors import FitWarning
@@ -151,7 +151,7 @@ def fit_scattered(
     else:
         estimate = _Automatic(layout, indices, nu, nugget)
         if covariates is not None:
-            estimate.add_trend(covariates[data.indices])
+            estimate.add_trend(covariates[np.unique(first_at_same_place(np.asarray(points)))])
     doubts = [*estimate.doubts(wording)]
     if has_wells and not stretched:
         doubts.append(
@@ -162,8 +162,8 @@ def fit_scattered(
         warnings.warn(doubt, FitWarning, stacklevel=3)
 
     fitted: DGUM | Plurigaussian
-    covariance = estimate.structure.covariance(stretched)
     if model == "dgum":
+        covariance = estimate.structure.covariance(stretched)
         fitted = DGUM(len(classes), covariance, proportions=estimate.shares)
     else:
         nested, fields = estimate.fields(nested)

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 from gumfield._support import points
+from gumfield.errors import DataWarning
 
 PLACES = [[0, 0], [1, 0], [0, 2]]
 
@@ -37,7 +38,6 @@ def test_labels_are_codes_or_names(labels, expected):
 @pytest.mark.parametrize(
     ("places", "labels", "message"),
     [
-        ([[0, 0], [1, 0], [0, 0]], ["a", "b", "c"], "rows 10 and 12 give two labels, 'a' and 'c'"),
         ([[0, 0], [np.nan, 0], [0, np.inf]], [0, 1, 0], "coordinate in rows 11 and 12"),
         (np.ma.masked_equal(PLACES, 2), [0, 1, 0], "coordinate in row 12"),
         (PLACES, ["a", np.nan, " "], "no label in rows 11 and 12"),
@@ -57,3 +57,10 @@ def test_a_message_names_the_fault(places, labels, message):
 
 def test_many_rows_are_counted():
     assert points.name_rows(range(2000)) == "rows 0, 1, 2, 3, 4, 5 and 1,994 more"
+    assert points.name_rows([4, 4, 2, 4]) == "rows 4 and 2"
+
+
+def test_of_two_labels_at_one_place_the_first_is_kept():
+    with pytest.warns(DataWarning, match="rows 10 and 12 give two labels, 'a' and 'c'"):
+        found = points.labelled([[0, 0], [1, 0], [0, 0]], list("abc"), rows=[10, 11, 12])
+    assert found.labels.tolist() == ["a", "b"]

@@ -82,7 +82,9 @@ class Structure(NamedTuple):
 
     def along_first_axis(self, offsets: np.ndarray) -> np.ndarray:
         """For each offset, the distance along the first axis that is as correlated."""
-        scaled = np.sqrt(self.kappas**2 @ offsets.T**2)
+        # By einsum, so that equal distances stay equal: BLAS may fuse one product and not another.
+        squares = np.ascontiguousarray(offsets.T**2)
+        scaled = np.sqrt([np.einsum("a,ap->p", kappas**2, squares) for kappas in self.kappas])
         if len(self.weights) == 1:
             return scaled[0] / self.kappas[0, 0]
 
@@ -195,7 +197,7 @@ class StructureSearch:
     def richest(self, loss: "KrigingLoss", plain: Structure) -> Structure:
         """Two scales and a nugget, from one start: a quick rival to a single scale."""
         start = min(self._with_another_term(plain._replace(nugget=0.05)), key=loss)
-        return self._minimise(loss, start, Form(self.axes, fits_nugget=True))[0]
+        return self._minimise(loss, start, Form(self.axes, fits_nugget=True), most_steps=8)[0]
 
     def open_lengths(
         self, loss: "KrigingLoss", structure: Structure
@@ -227,7 +229,7 @@ class StructureSearch:
         return starts
 
     def _minimise(
-        self, loss: "KrigingLoss", start: Structure, form: Form
+        self, loss: "KrigingLoss", start: Structure, form: Form, most_steps: int = 50
     ) -> tuple[Structure, float]:
         """The optimum nearest to ``start``, and its loss with the priors on ν and the weights.
 
@@ -288,7 +290,7 @@ class StructureSearch:
             jac=True,
             method="L-BFGS-B",
             bounds=np.column_stack([low, high])[free],
-            options={"ftol": 0.01 / scale, "gtol": 0.02 / scale, "maxfun": 60},
+            options={"ftol": 0.01 / scale, "gtol": 0.02 / scale, "maxfun": most_steps},
         )
         structure = structure_of(solution.x)
         return structure, loss(structure)

@@ -107,7 +107,6 @@ def test_repeats_are_fine_and_a_shared_cell_is_reported():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"points": [[1, 1], [4, 4], [1, 1]]}, "rows 0 and 2 give two labels"),
         ({"labels": [0, 3, 1], "rows": [11, 12, 13]}, "lacks 3: see row 12"),
         ({"labels": ["sand", "clay", "silt"]}, "lacks 'sand'"),
         ({"origin": 100}, "no point lies in or within the covariance's range of the grid"),

@@ -27,6 +27,7 @@ from .io.read import read_map as read_map
 from .io.write import write_map as write_map
 from .plurigaussian import Plurigaussian as Plurigaussian
 from .posterior.conditioning.conditioned import Conditioned as Conditioned
+from .posterior.segmentation import Appearance as Appearance
 from .posterior.segmentation import Diagnostics as Diagnostics
 from .posterior.segmentation import Segmentation as Segmentation
 from .posterior.segmentation import segment as segment

@@ -14,7 +14,6 @@ from scipy import ndimage, stats
 from skimage import data
 
 import gumfield as gf
-from gumfield.posterior.segmentation import class_model
 from helpers import N_ERRORS, assert_mean, seeded
 
 SHAPE = (64, 64)
@@ -235,10 +234,9 @@ def test_classes_that_look_alike_are_warned_of(truth):
 
 def first_means(clean, spread, n_classes, draw=0):
     rng = generator(5 + draw)
-    pixels = (clean + spread * rng.normal(size=clean.shape)).reshape(1, -1)
-    image = class_model.whiten(pixels, np.ones(clean.shape, bool))
-    classes = class_model.ImageClasses(rng, image, n_classes, np.full(clean.shape, -1))
-    return np.sort(classes.in_bands()[0].ravel())
+    image = clean + spread * rng.normal(size=clean.shape)
+    result = gf.segment_image(0, image, n_classes, gf.Potts(n_classes, 0.7), fast=True)
+    return result.means.ravel()
 
 
 def test_rare_classes_survive_the_start():

@@ -3,7 +3,9 @@
 Both check their arguments, and say what evidence ``inference`` gets.
 """
 
-from copy import copy
+from __future__ import annotations
+
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -13,12 +15,13 @@ from numpy.typing import ArrayLike
 from gumfield._support import cf, checks, keys, pytrees
 from gumfield._support.keys import Key
 from gumfield.dgum import DGUM
-from gumfield.messages import keyword
+from gumfield.messages import keyword, quoted
 from gumfield.posterior.segmentation import class_model, tuning
-from gumfield.posterior.segmentation.chains import UNKNOWN, ChainSettings
-from gumfield.posterior.segmentation.inference import N_CHAINS, Evidence, Posterior, infer
+from gumfield.posterior.segmentation.chains import MOST_EFFORT, UNKNOWN, ChainSettings
+from gumfield.posterior.segmentation.class_search import ImageOptions
+from gumfield.posterior.segmentation.inference import Evidence, infer
 from gumfield.posterior.segmentation.result import PosteriorEstimate, Segmentation, summarise
-from gumfield.posterior.segmentation.tiling import Window
+from gumfield.posterior.segmentation.tiling import Window, slabs
 from gumfield.potts import Potts
 from gumfield.samplers import philox
 
@@ -48,8 +51,10 @@ def segment(
 
     Args:
         key: A JAX key or an integer seed.
-        log_likelihood: ``log p(data at the site | class)``, of shape (K, *grid), for a 2D or 3D
-            grid. −∞ rules a class out. A term common to a site's classes does not matter.
+        log_likelihood: ``log p(data at the site | class)``, of shape ``(K, *grid)``, for a 2D or
+            3D grid. −∞ rules a class out. A term common to a site's classes does not matter. For
+            a classifier, pass the logarithm of its probabilities as they are, and do not divide
+            them by the class shares.
         prior: ``None`` learns a GUM, and ``"potts"`` the β of a Potts field with 8 neighbours.
             A ``DGUM``, a ``Potts`` or an earlier result's prior is used as it is.
         missing: True where there are no data. Masked entries count too. Such sites get labels.
@@ -75,11 +80,28 @@ def segment(
     Warns:
         ConvergenceWarning: If the chains disagree or still drift.
         CalibrationWarning: If the probabilities and the expected error are not to be trusted.
+
+    Example:
+        >>> truth = np.indices((32, 32))[1] // 16
+        >>> data = truth + np.random.default_rng(0).normal(0, 0.5, truth.shape)
+        >>> log_likelihood = -((data - np.arange(2)[:, None, None]) ** 2) / (2 * 0.5**2)
+        >>> result = gf.segment(0, log_likelihood, fast=True)
+        >>> bool(np.mean(result.labels != truth) < 0.05)
+        True
     """
     rng, settings = _generator(key), _settings(n_samples, exact, fast, effort, progress)
-    log_likelihood, missing = _checked_log_likelihood(log_likelihood, missing, prior)
-    problem = _checked_problem(len(log_likelihood), prior, missing, known, true_labels, settings)
-    return summarise(_estimate(rng, log_likelihood, problem), problem.missing)
+    array, missing = _checked_log_likelihood(log_likelihood, missing, prior)
+    problem = _checked_problem(len(array), prior, missing, known, true_labels, settings)
+
+    def in_window(window: Window) -> np.ndarray:
+        # Differences are taken in the input's own precision, which may hold a large common term.
+        logs = array[:, *window].astype(np.promote_types(array.dtype, np.float32), copy=False)
+        logs = np.where(missing[window], 0, logs)
+        with np.errstate(over="ignore"):
+            return (logs - logs.max(axis=0)).astype(np.float32, copy=False)
+
+    doubts = _denied_labels(array, problem)
+    return summarise(_estimate(rng, in_window, problem), missing, doubts)
 
 
 def segment_image(
@@ -88,6 +110,10 @@ def segment_image(
     n_classes: int,
     prior: SegmentationPrior = None,
     *,
+    spreads: Literal["auto", "shared", "separate"] = "auto",
+    shading: Literal["auto"] | bool = "auto",
+    noise: Literal["auto", "white"] = "auto",
+    means: ArrayLike | None = None,
     band_axis: int | Literal["auto"] | None = "auto",
     missing: ArrayLike | None = None,
     known: ArrayLike | None = None,
@@ -98,30 +124,76 @@ def segment_image(
     effort: float = 1.0,
     progress: bool = False,
 ) -> Segmentation:
-    """Segment an image whose classes are Gaussian, with means and covariances to be learned.
+    """Find the classes of an image, and label each pixel with a spatial prior.
 
-    The classes are numbered by their mean in the first band, unless labels are given. The other
-    arguments, and the warnings, are those of ``segment``.
+    The call learns what each class looks like, and allows for blur, correlated noise, uneven
+    light, clipped values and outliers where the image shows them. ``result.appearance`` says what
+    it found. The classes are numbered by their mean in the first band, unless labels or means are
+    given, which also hold them in place.
+
+    An image of one band with exactly ``n_classes`` values is taken for a class map in which some
+    labels are wrong, and is cleaned. Class k is then its k-th smallest value.
 
     Args:
+        key: A JAX key or an integer seed.
         image: A 2D or 3D image, grey or with bands. NaN and masked pixels are missing.
         n_classes: The number of classes to find.
+        prior: As in ``segment``. By default a GUM is learned.
+        spreads: Whether all classes have one covariance (``"shared"``), or each has its own
+            (``"separate"``). By default the data choose.
+        shading: Whether to take out a smooth gain or offset, such as uneven light or a bias field.
+            By default the data choose.
+        noise: ``"white"`` takes each pixel for its class's mean plus independent Gaussian noise,
+            with no allowance for blur, correlation, clipping or outliers.
+        means: The mean of each class, in the image's units, of shape (K,) or (K, bands).
         band_axis: The axis of the bands, or ``None`` if there is none. By default it is a last or
             first axis of at most 4 entries.
+        missing: True where there are no data, as outside a sample. Such pixels get labels from
+            their surroundings, but teach the classes nothing.
+        known: Classes that are certain, and −1, NaN or a mask elsewhere. They are kept.
+        true_labels: In the same form, classes on which to choose the prior and the weight of the
+            data, and to calibrate.
+        n_samples: If given, also return that many maps from the posterior.
+        exact: Give each of a GUM's trajectories a Metropolis test, which removes a small bias.
+        fast: Run short chains.
+        effort: A factor on the length of the chains.
+        progress: Show progress on standard error.
 
     Returns:
-        What ``segment`` returns, with the classes' ``means``, ``covariances`` and ``spreads``.
+        What ``segment`` returns, with the classes' ``means``, ``covariances`` and ``spreads``, and
+        the image's ``appearance``.
 
     Raises:
         ValueError: If the image is infinite somewhere, has one value or too few pixels, or leaves
-            its axis of bands in doubt. The errors of ``segment`` can arise too.
+            its axis of bands in doubt, or if the means do not suit it. The errors of ``segment``
+            can arise too.
+
+    Warns:
+        ConvergenceWarning: If the chains disagree or still drift.
+        CalibrationWarning: If two classes look alike, a class looks different from place to place,
+            or a blank region takes a class.
+
+    Example:
+        >>> truth = np.indices((32, 32))[1] // 16
+        >>> image = 50 + 40 * truth + np.random.default_rng(0).normal(0, 10, truth.shape)
+        >>> result = gf.segment_image(0, image, 2, fast=True)
+        >>> result.means.round(-1).ravel()
+        array([50., 90.])
+        >>> print(result.appearance)
+        one spread, white noise
     """
     rng, n_classes = _generator(key), checks.n_classes(n_classes)
     settings = _settings(n_samples, exact, fast, effort, progress)
-    pixels, valid = _checked_image(image, band_axis, missing, n_classes)
-    problem = _checked_problem(n_classes, prior, ~valid, known, true_labels, settings)
-    whitened = class_model.whiten(pixels, valid)
-    return summarise(_estimate_image(rng, whitened, problem), problem.missing)
+    pixels, missing = _checked_image(image, band_axis, missing, n_classes)
+    options = _checked_options(spreads, shading, noise, means, n_classes, len(pixels))
+    problem = _checked_problem(n_classes, prior, missing, known, true_labels, settings)
+    labels = problem.known if problem.true_labels is None else problem.true_labels
+    if known is not None and true_labels is not None:
+        labels = np.maximum(labels, problem.known)
+    model = class_model.image_model(pixels, missing, n_classes, labels, options)
+    estimate = _estimate(rng, model.log_likelihood, problem)
+    doubts = model.doubts(estimate.posterior.labels, is_calibrated=true_labels is not None)
+    return summarise(estimate, missing, doubts, model.description)
 
 
 class _SegmentationProblem(NamedTuple):
@@ -136,71 +208,34 @@ class _SegmentationProblem(NamedTuple):
 
 
 def _estimate(
-    rng: np.random.Generator, log_likelihood: np.ndarray, problem: _SegmentationProblem
+    rng: np.random.Generator, log_likelihood: tuning.LogLikelihood, problem: _SegmentationProblem
 ) -> PosteriorEstimate:
     """Sample the posterior, after tuning it if there are true labels."""
     n_classes, prior, missing, known, true_labels, settings = problem
-
-    def evidence(known: np.ndarray, weight: float = 1.0) -> Evidence:
-        def weighted(window: Window, chain: int) -> np.ndarray:
-            return np.float32(weight) * log_likelihood[:, *window]
-
-        return Evidence(n_classes, weighted, missing, known)
-
-    if true_labels is None:
-        return PosteriorEstimate(infer(rng, evidence(known), prior, settings), log_likelihood)
-
-    def run_chains(
-        rng: np.random.Generator, known: np.ndarray, trial: tuning.Trial, settings: ChainSettings
-    ) -> Posterior:
-        return infer(rng, evidence(known, trial.weight), trial.prior, settings)
-
-    tuned = tuning.tune(rng, run_chains, log_likelihood, known, true_labels, prior, settings)
-    doubts = _denied_labels(log_likelihood, true_labels) + tuned.doubts()
-    final = evidence(known, tuned.best.weight)._replace(calibrate=tuned.calibrate)
-    posterior = infer(rng, final, tuned.best.prior, settings)
-    return PosteriorEstimate(posterior, log_likelihood, doubts, tuned)
-
-
-def _estimate_image(
-    rng: np.random.Generator, image: class_model.WhitenedImage, problem: _SegmentationProblem
-) -> PosteriorEstimate:
-    """Start the classes from the image alone. Each chain refits them while it warms up."""
-    n_classes, prior, missing, labels, true_labels, settings = problem
+    trial, tuned = tuning.Trial(prior, 1.0), None
     if true_labels is not None:
-        # These chains only teach the classes, which every label can help.
-        labels = np.maximum(labels, true_labels)
-        settings = settings._replace(n_samples=0, exact=False)
-    classes = class_model.ImageClasses(rng, image, n_classes, labels)
-    fits, logs = [copy(classes) for _ in range(N_CHAINS)], [classes.log_likelihood()] * N_CHAINS
+        tuned = tuning.tune(log_likelihood, missing, known, true_labels, prior, settings)
+        trial = tuned.best
 
-    def refit(chain: int, windows: list[Window], probabilities: list[np.ndarray]) -> None:
-        weights = np.zeros_like(logs[chain])
-        for window, part in zip(windows, probabilities, strict=True):
-            weights[:, *window] = part
-        fits[chain].refit(weights)
-        logs[chain] = fits[chain].log_likelihood()
+    def weighted(window: Window, chain: int) -> np.ndarray:
+        return np.float32(trial.weight) * log_likelihood(window)
 
-    evidence = Evidence(n_classes, lambda w, chain: logs[chain][:, *w], missing, labels, refit)
-    posterior = infer(rng, evidence, prior, settings)
-    classes.refit(posterior.probabilities)
-    if true_labels is not None:
-        estimate = _estimate(rng, classes.log_likelihood(), problem)
-    else:
-        # Two classes may have passed each other. Labels and a given DGUM tell them apart.
-        if (labels == UNKNOWN).all() and not isinstance(prior, DGUM):
-            posterior = posterior.renumbered(classes.sort())
-        estimate = PosteriorEstimate(posterior, classes.log_likelihood(), classes.doubts())
-    means, covariances = classes.in_bands()
-    return estimate._replace(means=means, covariances=covariances)
+    evidence = Evidence(n_classes, weighted, missing, known, calibrate=tuned and tuned.calibrate)
+    return PosteriorEstimate(infer(rng, evidence, trial.prior, settings), log_likelihood, tuned)
 
 
-def _denied_labels(log_likelihood: np.ndarray, true_labels: np.ndarray) -> tuple[str, ...]:
-    of_truth = np.take_along_axis(log_likelihood, np.maximum(true_labels, 0)[None], axis=0)[0]
-    if not (denied := (true_labels != UNKNOWN) & (of_truth == -np.inf)).any():
+def _denied_labels(log_likelihood: np.ndarray, problem: _SegmentationProblem) -> tuple[str, ...]:
+    if (labels := problem.true_labels) is None:
+        return ()
+
+    def is_denied(slab: slice) -> np.ndarray:
+        of_truth = np.take_along_axis(log_likelihood[:, slab], labels[None, slab].clip(0), axis=0)
+        return (labels[slab] != UNKNOWN) & ~problem.missing[slab] & (of_truth[0] == -np.inf)
+
+    if not (sites := _sites_where(is_denied, labels.shape)):
         return ()
     return (
-        f"The data rule out the true class at {_first_site(denied)}, and no prior can undo that. "
+        f"The data rule out the true class at {sites}, and no prior can undo that. "
         "If these are a classifier's zeros, add 0.01 to its probabilities.",
     )
 
@@ -216,11 +251,13 @@ def _generator(key: Key) -> np.random.Generator:
 def _settings(
     n_samples: int | None, exact: bool, fast: bool, effort: float, progress: bool
 ) -> ChainSettings:
+    if checks.positive("effort", effort) > MOST_EFFORT:
+        raise ValueError(f"{keyword('effort')} must be at most {MOST_EFFORT:,}, not {effort:g}")
     return ChainSettings(
         checks.n_samples(n_samples) or 0,
         checks.flag("exact", exact),
         checks.flag("fast", fast),
-        checks.positive("effort", effort),
+        float(effort),
         checks.flag("progress", progress),
     )
 
@@ -228,35 +265,43 @@ def _settings(
 def _checked_log_likelihood(
     log_likelihood: ArrayLike, missing: ArrayLike | None, prior: SegmentationPrior
 ) -> tuple[np.ndarray, np.ndarray]:
-    """In float32, with each site's largest at 0 and all 0 at missing sites; and those sites."""
+    """The array as it is, and the sites without data."""
     array, masked = _real_array("log_likelihood", log_likelihood)
     _check_class_axis(array.shape, getattr(prior, "n_classes", None))
-    absent = _checked_missing(missing, array.shape[1:]) | masked.any(axis=0)
-    # Differences are taken in the input's own precision, which may hold a large common term.
-    array = np.where(absent, 0, array.astype(np.promote_types(array.dtype, np.float32), copy=False))
-    top = array.max(axis=0)
-    if (wrong := np.isnan(top)).any():
+    grid = array.shape[1:]
+    absent, is_sound, are_probabilities = _checked_missing(missing, grid), True, True
+    for slab in slabs(grid):
+        absent[slab] |= masked[:, slab].any(axis=0)
+        logs = array[:, slab].astype(np.promote_types(array.dtype, np.float32), copy=False)
+        is_sound &= bool((np.isfinite(logs.max(axis=0)) | absent[slab]).all())
+        if are_probabilities and is_sound:
+            logs = logs[:, ~absent[slab]]
+            are_probabilities = (logs >= 0).all() and (abs(logs.sum(axis=0) - 1) < 0.01).all()
+
+    def where(test: Callable[[np.ndarray], np.ndarray]) -> str:
+        return _sites_where(lambda slab: test(array[:, slab].max(axis=0)) & ~absent[slab], grid)
+
+    if not is_sound and (sites := where(np.isnan)):
         raise ValueError(
-            f"log_likelihood is NaN at {_first_site(wrong)}; if there are no data, mark them with "
+            f"log_likelihood is NaN at {sites}; if there are no data, mark them with "
             f"{keyword('missing')} or a mask"
         )
-    if (wrong := top == np.inf).any():
+    if not is_sound and (sites := where(np.isposinf)):
         raise ValueError(
-            f"log_likelihood is +inf at {_first_site(wrong)}; if the class is certain there, give "
-            f"it in {keyword('known')}"
+            f"log_likelihood is +inf at {sites}; if the class is certain there, give it in "
+            f"{keyword('known')}"
         )
-    if (wrong := top == -np.inf).any():
+    if not is_sound:
         raise ValueError(
-            f"log_likelihood is -inf for every class at {_first_site(wrong)}, so no class is "
+            f"log_likelihood is -inf for every class at {where(np.isneginf)}, so no class is "
             "possible there"
         )
-    if not absent.all() and array.min() >= 0 and (abs(array.sum(axis=0) - 1) < 0.01)[~absent].all():
+    if are_probabilities and not absent.all():
         raise ValueError(
             "log_likelihood is positive and sums to 1 at every site, so it holds probabilities; "
             "pass their logarithm"
         )
-    with np.errstate(over="ignore"):
-        return (array - top).astype(np.float32, copy=False), absent
+    return array, absent
 
 
 def _check_class_axis(shape: tuple[int, ...], n_classes: int | None) -> None:
@@ -279,7 +324,7 @@ def _check_class_axis(shape: tuple[int, ...], n_classes: int | None) -> None:
 def _checked_image(
     image: ArrayLike, band_axis: int | str | None, missing: ArrayLike | None, n_classes: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (bands, N) values at the sites with data, and those sites."""
+    """The pixels as they are, but with their bands first, and the sites without data."""
     array, masked = _real_array("image", image)
     axis = _checked_band_axis(band_axis, array.shape)
     array, masked = (a[None] if axis is None else np.moveaxis(a, axis, 0) for a in (array, masked))
@@ -288,17 +333,48 @@ def _checked_image(
             f"image must be a 2D or 3D grid, with or without an axis of bands, but its shape is "
             f"{np.shape(image)} with band_axis={axis}"
         )
-    valid = ~(_checked_missing(missing, array.shape[1:]) | (masked | np.isnan(array)).any(axis=0))
-    if (infinite := valid & np.isinf(array).any(axis=0)).any():
+    grid = array.shape[1:]
+    absent = _checked_missing(missing, grid)
+    for slab in slabs(grid):
+        absent[slab] |= (masked[:, slab] | np.isnan(array[:, slab])).any(axis=0)
+    if sites := _sites_where(lambda s: np.isinf(array[:, s]).any(axis=0) & ~absent[s], grid):
         raise ValueError(
-            f"image is infinite at {_first_site(infinite)}; if there are no data, mark them with "
-            "NaN or a mask"
+            f"image is infinite at {sites}; if there are no data, mark them with NaN or a mask"
         )
-    if valid.sum() < 2 * n_classes:
+    if (n_pixels := absent.size - np.count_nonzero(absent)) < 2 * n_classes:
+        raise ValueError(f"image has {n_pixels} pixels with data: too few for {n_classes} classes")
+    return array.view(np.uint8) if array.dtype == bool else array, absent
+
+
+def _checked_options(
+    spreads: str,
+    shading: str | bool,
+    noise: str,
+    means: ArrayLike | None,
+    n_classes: int,
+    n_bands: int,
+) -> ImageOptions:
+    if not isinstance(shading, bool | np.bool_) and not (
+        isinstance(shading, str) and shading == "auto"
+    ):
         raise ValueError(
-            f"image has {valid.sum()} pixels with data: too few for {n_classes} classes"
+            f'{keyword("shading")} must be "auto", True or False, not {quoted(shading)}'
         )
-    return array[:, valid].astype(np.float64), valid
+    if means is not None:
+        means = checks.finite_array("means", means)
+        if means.shape != (n_classes, n_bands) and (n_bands, *means.shape) != (1, n_classes):
+            each = f"{n_bands} values, one per band," if n_bands > 1 else "one value"
+            raise ValueError(
+                f"{keyword('means')} must have {each} for each of the {n_classes} classes, but "
+                f"its shape is {means.shape}"
+            )
+        means = means.reshape(n_classes, n_bands)
+    return ImageOptions(
+        checks.choice("spreads", spreads, ("auto", "shared", "separate")),
+        "auto" if isinstance(shading, str) else bool(shading),
+        checks.choice("noise", noise, ("auto", "white")),
+        means,
+    )
 
 
 def _checked_band_axis(band_axis: int | str | None, shape: tuple[int, ...]) -> int | None:
@@ -332,16 +408,19 @@ def _checked_problem(
     known = _checked_labels("known", known, n_classes, grid)
     if true_labels is not None:
         true_labels = _checked_labels("true_labels", true_labels, n_classes, grid)
-        is_true = true_labels != UNKNOWN
-        if is_true.sum() < tuning.FEWEST_LABELS:
+        n_labels = sum(np.count_nonzero(true_labels[slab] != UNKNOWN) for slab in slabs(grid))
+        if n_labels < tuning.FEWEST_LABELS:
             raise ValueError(
-                f"{keyword('true_labels')} has {is_true.sum()} labelled sites, and choosing a "
+                f"{keyword('true_labels')} has {n_labels} labelled sites, and choosing a "
                 f"prior takes at least {tuning.FEWEST_LABELS}; pass so few as {keyword('known')}"
             )
-        if (clash := is_true & (known != UNKNOWN) & (known != true_labels)).any():
-            raise ValueError(
-                f"{keyword('known')} and {keyword('true_labels')} differ at {_first_site(clash)}"
-            )
+
+        def clash(slab: slice) -> np.ndarray:
+            one, other = known[slab], true_labels[slab]
+            return (one != other) & (np.minimum(one, other) != UNKNOWN)
+
+        if sites := _sites_where(clash, grid):
+            raise ValueError(f"{keyword('known')} and {keyword('true_labels')} differ at {sites}")
     return _SegmentationProblem(n_classes, prior, missing, known, true_labels, settings)
 
 
@@ -357,7 +436,8 @@ def _check_prior(prior: object, n_classes: int, grid: tuple[int, ...]) -> None:
 
 
 def _checked_missing(missing: ArrayLike | None, grid: tuple[int, ...]) -> np.ndarray:
-    mask = np.zeros(grid, bool) if missing is None else np.asarray(missing)
+    """A copy, to which other sites may be added."""
+    mask = np.zeros(grid, bool) if missing is None else np.array(missing)
     if mask.dtype != bool or mask.shape != grid:
         raise ValueError(
             f"missing must be a boolean array of the grid's shape {grid}, not {mask.dtype} of "
@@ -369,19 +449,31 @@ def _checked_missing(missing: ArrayLike | None, grid: tuple[int, ...]) -> np.nda
 def _checked_labels(
     name: str, labels: ArrayLike | None, n_classes: int, grid: tuple[int, ...]
 ) -> np.ndarray:
-    """The classes as int16, with ``UNKNOWN`` for what is negative, NaN or masked."""
+    """The classes as small integers, with ``UNKNOWN`` for what is negative, NaN or masked."""
     if labels is None:
-        return np.full(grid, UNKNOWN, np.int16)
+        return np.broadcast_to(np.int16(UNKNOWN), grid)
     array, masked = _real_array(name, getattr(labels, "codes", labels))
     if array.shape != grid:
         raise ValueError(f"{name} must have the grid's shape {grid}, not {array.shape}")
-    is_given = ~masked & (array >= 0)
-    if (wrong := is_given & ~np.isin(array, np.arange(n_classes))).any():
+
+    def given(slab: slice) -> np.ndarray:
+        is_given = ~masked[slab] & (array[slab] >= 0)
+        return np.where(is_given, array[slab], np.float32(UNKNOWN))
+
+    def is_wrong(slab: slice) -> np.ndarray:
+        values = given(slab)
+        return (values >= n_classes) | (values != np.floor(values))
+
+    if sites := _sites_where(is_wrong, grid):
+        first = next(array[slab][is_wrong(slab)][0] for slab in slabs(grid) if is_wrong(slab).any())
         raise ValueError(
-            f"{name} must hold classes 0 to {n_classes - 1}, but has {array[wrong][0]} at "
-            f"{_first_site(wrong)}; mark unknown sites with -1, NaN or a mask"
+            f"{name} must hold classes 0 to {n_classes - 1}, but has {first} at {sites}; mark "
+            "unknown sites with -1, NaN or a mask"
         )
-    return np.where(is_given, np.where(is_given, array, 0).astype(np.int16), np.int16(UNKNOWN))
+    classes = np.empty(grid, np.int8 if n_classes < 128 else np.int16)
+    for slab in slabs(grid):
+        classes[slab] = given(slab)
+    return classes
 
 
 def _real_array(name: str, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -395,6 +487,13 @@ def _real_array(name: str, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     return array, np.broadcast_to(np.ma.getmask(values), array.shape)
 
 
-def _first_site(where: np.ndarray) -> str:
-    count, first = int(where.sum()), tuple(map(int, np.unravel_index(where.argmax(), where.shape)))
-    return f"site {first}" + (f" and {count - 1:,} more" if count > 1 else "")
+def _sites_where(test: Callable[[slice], np.ndarray], grid: tuple[int, ...]) -> str:
+    """Names the sites at which a test of each slab is true. It is empty if there are none."""
+    count, first = 0, ()
+    for slab in slabs(grid):
+        found = test(slab)
+        if not count and found.any():
+            row, *rest = map(int, np.unravel_index(found.argmax(), found.shape))
+            first = (slab.start + row, *rest)
+        count += int(np.count_nonzero(found))
+    return f"site {first}" + f" and {count - 1:,} more" * (count > 1) if count else ""

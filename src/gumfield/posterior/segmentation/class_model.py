@@ -1,401 +1,291 @@
-"""What each class of an image looks like: a Gaussian in its bands, the same all over the image.
+"""What an image says of the class at each site: all that segmentation sees of its pixels.
 
-``ImageClasses`` is all that segmentation sees of this model. Most of the file finds its start.
-
-In a noisy image's histogram a rare class is a mere shoulder, and k-means would sooner split a
-common one. So pixels are first grouped by their *context*, the look of the neighbourhood without
-themselves. All contexts mix the same Gaussians, each in its own proportions. A rare class then has
-contexts of its own, while borders are mixtures that call for no class. The fit begins with too many
-classes, and merges those whose loss costs the least likelihood.
-
-A small patch whose grey lies between two classes has the context of their border. So each patch
-that the first fit leaves unexplained gets a context and a class of its own, and the merging is
-repeated.
-
-The constants were set by judgement, with the rare classes of the Shepp–Logan phantom as the test.
+``ImageClasses`` gives the log-likelihood in any window, by the classes that ``class_search`` finds
+on a sample. ``NoisyLabels`` does the same for an image that is a class map already.
 """
 
+import math
 from functools import cmp_to_key
-from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize, special
-from scipy.cluster import vq
+from scipy import optimize
 
 from gumfield.messages import keyword
+from gumfield.posterior.segmentation import patches
 from gumfield.posterior.segmentation.chains import UNKNOWN
+from gumfield.posterior.segmentation.class_search import ImageOptions, find_classes
+from gumfield.posterior.segmentation.mixture import Gaussians
+from gumfield.posterior.segmentation.pixels import PixelReader
+from gumfield.posterior.segmentation.result import Appearance, ImageDescription
+from gumfield.posterior.segmentation.tiling import Window, slabs
 
-# Directions with less than this share of the largest variance repeat other bands.
-_DEGENERATE = 1e-10
-# A class with fewer pixels per band than this makes them up with the pooled covariance.
-_FEWEST_PIXELS = 12.0
-# No class is narrower than these shares of the pooled variance, and of the image's.
-_NARROWEST, _NARROWEST_OF_ALL = 1e-3, 1e-8
-# A class with this many labelled pixels starts from them.
-_ENOUGH_LABELS = 10
 # Means this many spreads apart count as equal when the classes are sorted.
 _TIE = 0.2
-# Closer classes get a warning. This is the Bhattacharyya distance of means 0.3 spreads apart.
-_TWINS = 0.3**2 / 8
+# Noise seldom makes a log-likelihood ratio beyond this, however it is correlated, so that part of a
+# ratio is not discounted. The weight of the rest is at least the second number.
+_SURE, _LEAST_WEIGHT = 3.0, 0.02
+# Where spreads differ, this share of each class is as wide as the widest. A value far from all
+# classes then goes to the nearest, and not to the widest.
+_WIDE_SHARE = 0.05
+# The sites that a window needs around it to tell its outliers.
+_HALO = 2
+# Densities are computed for about this many values at a time, which stay in the cache.
+_CHUNK = 2**17
+# What sites this far apart share is no noise. If it spreads over more than this part of the gap to
+# the next class, the expected error may be far too low.
+_FAR, _MOST_UNEVENNESS = 8, 0.1
 
 
-class WhitenedImage(NamedTuple):
-    #: Of shape (bands, N), at the valid sites: uncorrelated, and of variance 1.
-    values: np.ndarray
-    valid: np.ndarray
-    #: The image's own values are ``centre + axes @ value``.
-    centre: np.ndarray
-    axes: np.ndarray
-    #: The whitened covariance of rounding, for an image of whole numbers.
-    rounding: np.ndarray
-
-
-def whiten(pixels: np.ndarray, valid: np.ndarray) -> WhitenedImage:
-    """``pixels`` has the shape (bands, N), and holds the valid sites."""
-    centre, spreads = pixels.mean(axis=1), pixels.std(axis=1)
-    if not np.ptp(pixels, axis=1).any():
-        raise ValueError("the image has one value everywhere, so it has no classes to find")
-    spreads[np.ptp(pixels, axis=1) == 0] = 1
-    standard = (pixels - centre[:, None]) / spreads[:, None]
-    variances, directions = np.linalg.eigh(standard @ standard.T / standard.shape[1])
-    kept = np.flatnonzero(variances > _DEGENERATE * variances[-1])[::-1]
-    forward = (directions[:, kept] / np.sqrt(variances[kept])).T
-    is_whole = (pixels == np.rint(pixels)).all(axis=1)
-    # Half of a uniform's 1/12, so that an image of clean codes stays certain.
-    rounding = (forward * (is_whole / (24 * spreads**2))) @ forward.T
-    axes = spreads[:, None] * directions[:, kept] * np.sqrt(variances[kept])
-    return WhitenedImage((forward @ standard).astype(np.float32), valid, centre, axes, rounding)
+def image_model(
+    pixels: np.ndarray,
+    missing: np.ndarray,
+    n_classes: int,
+    labels: np.ndarray,
+    options: ImageOptions,
+) -> "ImageClasses | NoisyLabels":
+    """For (bands, *grid) pixels. Labels or means that are given number the classes."""
+    reader = PixelReader(pixels, missing, labels, is_plain=options.noise == "white")
+    if options.noise == "auto" and len(pixels) == 1:
+        codes = _few_values(pixels[0], missing, n_classes)
+        if len(codes) == n_classes:
+            return NoisyLabels(reader, codes, labels, options.means)
+    return ImageClasses(reader, n_classes, labels, options)
 
 
 class ImageClasses:
-    """They start in the order of their means, or numbered by the ``labels`` that are given."""
+    """Gaussian classes, with the shading, borders and correlation that the image shows."""
 
     def __init__(
-        self, rng: np.random.Generator, image: WhitenedImage, n_classes: int, labels: np.ndarray
+        self, reader: PixelReader, n_classes: int, labels: np.ndarray, options: ImageOptions
     ) -> None:
-        self.image, self.gaussians = image, _start(rng, image, n_classes)
-        self.sort()
-        if (labels[image.valid] != UNKNOWN).any():
-            self._match(labels[image.valid])
+        self.reader, self.options = reader, options
+        self.found = found = find_classes(reader, n_classes, labels, options)
+        means = reader.origin + found.gaussians.means @ reader.axes.T
+        covariances = reader.axes @ found.gaussians.covariances @ reader.axes.T
+        is_numbered = options.means is not None or labels.max() != UNKNOWN
+        #: Class k is the one that was found as ``order[k]``.
+        self.order = np.arange(n_classes) if is_numbered else _ascending(means, covariances)
+        means = means[self.order] if options.means is None else options.means
+        # A row of n sites whose noise has the correlation ρ is worth n(1 − ρ)/(1 + ρ) independent
+        # ones. The root per axis suits the Gaussian correlation that optics and filters leave.
+        weights = (math.sqrt((1 - rho) / (1 + rho)) for rho in found.correlations)
+        self.weight = max(math.prod(weights), _LEAST_WEIGHT)
 
-    def log_likelihood(self) -> np.ndarray:
-        """Of shape (K, *grid), with each site's largest at 0, and all 0 where there are no data."""
-        density, valid = self.gaussians.log_density(self.image.values), self.image.valid
-        log_likelihood = np.zeros((len(density), *valid.shape), np.float32)
-        log_likelihood[:, valid] = density - density.max(axis=0)
-        return log_likelihood
+        # A class's density is a sum of Gaussians, whose weights depend on the steepness.
+        self._parts, self._owners = found.gaussians, np.arange(n_classes)
+        self._log_weights = np.zeros((n_classes, 1), np.float32)
+        if found.borders:
+            self._parts, self._owners, self._log_weights = found.borders[:3]
+        if found.are_separate and found.correlations:
+            own = found.gaussians.covariances
+            widest = np.broadcast_to(own[np.linalg.slogdet(own)[1].argmax()], own.shape)
+            self._parts = self._parts.join(Gaussians(found.gaussians.means, widest))
+            self._owners = np.append(self._owners, np.arange(n_classes))
+            wide_weights = self._log_weights[:n_classes] + math.log(_WIDE_SHARE)
+            self._log_weights = np.vstack([self._log_weights, wide_weights])
 
-    def refit(self, probabilities: np.ndarray) -> None:
-        """The maximisation step of EM, from the probabilities on the whole grid."""
-        image, means = self.image, self.gaussians.means
-        self.gaussians = _fit(image.values, probabilities[:, image.valid], means, image.rounding)
+        blocks, shading = found.blocks, found.shading
+        n_pixels, lone = int(blocks.valid.sum()), blocks.lone
+        self._outlier_share = int(self._are_strange(blocks.lone_values).sum()) / n_pixels
+        field_range = None if shading is None else shading.extremes
+        if shading and shading.form == "gain":
+            field_range = math.exp(shading.extremes[0]), math.exp(shading.extremes[1])
+        appearance = Appearance(
+            noise="correlated" if self.weight < 1 else "white",
+            correlation=max(found.correlations, default=0.0),
+            spreads="separate" if found.are_separate else "shared",
+            shading=None if shading is None else shading.form,
+            shading_range=field_range,
+            mixed_share=found.borders.mixed_share if found.borders else 0.0,
+            clipped_share=int(np.delete(blocks.sides.any(axis=0), lone).sum()) / n_pixels,
+            outlier_share=self._outlier_share,
+        )
+        self.description = ImageDescription(
+            means, covariances[self.order], appearance, self.weight, options.noise == "auto"
+        )
 
-    def in_bands(self) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the covariances, in the image's own units."""
-        (means, covariances), axes = self.gaussians, self.image.axes
-        return self.image.centre + means @ axes.T, axes @ covariances @ axes.T
+    def log_likelihood(self, window: Window) -> np.ndarray:
+        """Of shape (K, *window), with each site's largest at 0, and all 0 without data."""
+        borders, grid = self.found.borders, self.reader.missing.shape
+        halo = _HALO + (borders.steepness.reach if borders else 0)
+        wide, inner = patches.widened(window, halo, grid)
+        blocks = self.reader.read([wide], self.found.shading)
+        bins = borders.steepness.bins(blocks) if borders else np.zeros(len(blocks.valid), np.uint8)
+        logs = np.zeros((len(self.order), len(blocks.valid)), np.float32)
+        sites, lone = np.flatnonzero(blocks.valid), blocks.lone
+        n_chunks = 1 + len(sites) * len(self._owners) * len(blocks.values) // _CHUNK
+        for chunk in np.array_split(sites, n_chunks):
+            values, sides = blocks.values.take(chunk, axis=1), blocks.sides.take(chunk, axis=1)
+            logs[:, chunk] = self._log_likelihood(values, sides, bins[chunk])
 
-    def sort(self) -> np.ndarray:
-        """By the first band in which two means differ, or else by spread. Returns the order."""
-        means, covariances = self.in_bands()
-        spreads = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+        # A lone pixel may be a speck of another class, as long as it looks like one.
+        sides = blocks.sides[:, lone]
+        specks = self._log_likelihood(blocks.lone_values, sides, bins[lone])
+        specks = np.logaddexp(specks, math.log(10 * self._outlier_share + 1e-30))
+        is_outlier = self._are_strange(blocks.lone_values) | sides.any(axis=0)
+        logs[:, lone] = np.where(is_outlier, 0, specks - specks.max(axis=0))
+        without_rim = logs.reshape(len(logs), *blocks.shape[1:])[:, *[slice(1, -1)] * len(grid)]
+        return without_rim[self.order, *inner]
 
-        def compare(one: int, other: int) -> int:
-            gaps = means[one] - means[other]
-            clear_gaps = gaps[abs(gaps) > _TIE * np.maximum(spreads[one], spreads[other])]
-            return int(np.sign([*clear_gaps, np.sum(spreads[one] - spreads[other])][0]))
+    def doubts(self, labels: np.ndarray, is_calibrated: bool) -> tuple[str, ...]:
+        """Reasons to distrust this map of the image, each with its remedy."""
+        if self.reader.blank:
+            value, share = self.reader.blank
+            shown = (
+                f"{value[0]:g}" if not np.ptp(value) else f"({', '.join(f'{v:g}' for v in value)})"
+            )
+            nodata = keyword("nodata", None if np.ptp(value) else _plain(value[0]))
+            return (
+                f"{share:.0%} of the pixels are exactly {shown}, without any noise, and take a "
+                f"class or a part of one. If they lie outside the sample, pass {nodata} where the "
+                "file is read, or mask them.",
+            )
+        if twins := self.found.twins():
+            one, other = sorted(np.argsort(self.order)[list(twins)].tolist())
+            return (
+                f"Classes {one} and {other} look alike, so the border between them means little. "
+                f"Ask for fewer classes, or say where they lie with {keyword('means')} or a few "
+                f"sites of each as {keyword('known')}.",
+            )
+        unevenness = 0.0 if is_calibrated else self._unevenness(labels)
+        if unevenness < _MOST_UNEVENNESS:
+            return ()
+        remedy = f"Give some true labels as {keyword('true_labels')}, to calibrate on them."
+        if self.options.shading is False:
+            remedy += f" If the light is uneven, leave out {keyword('shading', False)}."
+        return (
+            "A class looks different from place to place, as when objects vary in brightness or "
+            f"the image has more classes. It strays by about {unevenness:.0%} of the way to the "
+            "next class, so whole patches may be wrong, which the expected error does not count. "
+            + remedy,
+        )
 
-        order = np.array(sorted(range(len(means)), key=cmp_to_key(compare)))
-        self.gaussians = self.gaussians.take(order)
-        return order
+    def _log_likelihood(
+        self, values: np.ndarray, sides: np.ndarray, bins: np.ndarray
+    ) -> np.ndarray:
+        logs = self._parts.log_density(values, sides)
+        if len(logs) > len(self.order):
+            logs += self._log_weights.take(bins, axis=1)
+            logs -= logs.max(axis=0)
+            # Beyond this float32 underflows, slowly.
+            densities = np.exp(np.maximum(logs, -80, out=logs), out=logs)
+            logs = np.zeros((len(self.order), len(bins)), np.float32)
+            for owner, density in zip(self._owners, densities, strict=True):
+                logs[owner] += density
+            np.log(logs, out=logs)
+        logs -= logs.max(axis=0)
+        if self.weight < 1:
+            logs = self.weight * logs + (1 - self.weight) * np.minimum(logs + _SURE, 0)
+        return logs
 
-    def doubts(self) -> tuple[str, ...]:
-        """A warning if two classes are the same to the eye of the data."""
-        means, covariances = self.gaussians
-        for one, other in combinations(range(len(means)), 2):
-            pair = covariances[[one, other]]
-            gap, pooled = means[one] - means[other], pair.mean(axis=0)
-            volumes = np.linalg.slogdet(pooled)[1] - np.linalg.slogdet(pair)[1].mean()
-            if gap @ np.linalg.solve(pooled, gap) / 8 + volumes / 2 < _TWINS:
-                return (
-                    f"Classes {one} and {other} look alike, so the border between them means "
-                    "little. Ask for fewer classes, or give a few sites of each as "
-                    f"{keyword('known')}.",
-                )
-        return ()
+    def _are_strange(self, values: np.ndarray) -> np.ndarray:
+        """Whether no class makes such a value once in about ten thousand pixels."""
+        nearest = self.found.gaussians.squared_distances(values).min(axis=0)
+        return np.sqrt(nearest) > 3 + math.sqrt(len(values))
 
-    def _match(self, labels: np.ndarray) -> None:
-        """Renumber the classes to fit the labelled pixels, or take them from those if many."""
-        is_labelled, classes = labels != UNKNOWN, np.arange(len(self.gaussians.means))
-        values = self.image.values[:, is_labelled]
-        members = (classes[:, None] == labels[is_labelled]).astype(np.float32)
-        agreement, counts = members @ self.gaussians.log_density(values).T, members.sum(axis=1)
-        _, matches = optimize.linear_sum_assignment(agreement[counts > 0], maximize=True)
-        order = np.empty_like(classes)
-        order[counts > 0], order[counts == 0] = matches, np.setdiff1d(classes, matches)
-        means, covariances = self.gaussians = self.gaussians.take(order)
-        taught, enough = _fit(values, members, means, self.image.rounding), counts >= _ENOUGH_LABELS
-        means[enough], covariances[enough] = taught.means[enough], taught.covariances[enough]
+    def _unevenness(self, labels: np.ndarray) -> float:
+        """The spread of what far sites of one class share, over the gap to the nearest class."""
+        blocks, gaussians = self.found.blocks, self.found.gaussians
+        classes = self.order[blocks.of(labels)]
+        is_seen = blocks.valid & ~blocks.sides.any(axis=0)
+        # Each site's place on the line from its class to the nearest, which lies at 1.
+        squares = gaussians.squared_distances(gaussians.means.T)
+        np.fill_diagonal(squares, np.inf)
+        gaps = gaussians.means[squares.argmin(axis=1)] - gaussians.means
+        pulls = np.linalg.solve(gaussians.covariances, gaps[:, :, None])[:, :, 0]
+        # Classes less than a spread apart differ in more than their means.
+        pulls /= np.maximum(squares.min(axis=1, keepdims=True), 1)
+        places = np.where(is_seen, np.einsum("na,an->n", pulls[classes], blocks.values), 0)
+        centres = np.bincount(classes, places) / np.maximum(np.bincount(classes, is_seen), 1)
+        strays = (places - centres[classes]).clip(-1, 1)
 
-
-class _Gaussians(NamedTuple):
-    means: np.ndarray
-    covariances: np.ndarray
-
-    def log_density(self, values: np.ndarray) -> np.ndarray:
-        """Of shape (K, N), up to a constant."""
-        roots = np.linalg.cholesky(self.covariances)
-        densities = np.empty((len(self.means), values.shape[1]), values.dtype)
-        for row, mean, root in zip(densities, self.means.astype(values.dtype), roots, strict=True):
-            inverse = np.linalg.inv(root).astype(values.dtype)
-            scores = np.einsum("ab,bn->an", inverse, values - mean[:, None])
-            row[:] = -0.5 * np.einsum("an,an->n", scores, scores) - np.log(root.diagonal()).sum()
-        return densities
-
-    def take(self, classes: np.ndarray) -> "_Gaussians":
-        return _Gaussians(self.means[classes], self.covariances[classes])
-
-    def join(self, others: "_Gaussians") -> "_Gaussians":
-        return _Gaussians(*map(np.concatenate, zip(self, others, strict=True)))
-
-
-def _fit(
-    values: np.ndarray, weights: np.ndarray, old_means: np.ndarray, rounding: np.ndarray
-) -> _Gaussians:
-    """From (K, N) weights. A class that has none keeps its mean."""
-    counts = weights.sum(axis=1, dtype=np.float64)
-    shifts, scatters = [], []
-    for row, count, old_mean in zip(weights, counts, old_means.astype(values.dtype), strict=True):
-        # Not BLAS products, whose idle threads would spin against XLA's.
-        centred = values - old_mean[:, None]
-        weighted = centred * row
-        shift = weighted.sum(axis=1, dtype=np.float64) / (count + 1e-3)
-        moments = np.einsum("an,bn->ab", weighted, centred, dtype=np.float64)
-        shifts.append(shift)
-        scatters.append((moments + moments.T) / 2 - count * np.outer(shift, shift))
-    pooled = np.sum(scatters, axis=0) / counts.sum()
-    lacking = np.maximum(_FEWEST_PIXELS * len(values) - counts, 0)[:, None, None]
-    covariances = (np.array(scatters) + lacking * pooled) / (counts[:, None, None] + lacking)
-    floor = _NARROWEST * pooled + rounding + _NARROWEST_OF_ALL * np.eye(len(values))
-    return _Gaussians(old_means + shifts, _at_least(covariances, floor))
-
-
-def _at_least(covariances: np.ndarray, floor: np.ndarray) -> np.ndarray:
-    """Widened in each direction in which they are narrower than ``floor``."""
-    root = np.linalg.cholesky(floor + 1e-6 * np.trace(floor) * np.eye(len(floor)))
-    inverse = np.linalg.inv(root)
-    variances, directions = np.linalg.eigh(inverse @ covariances @ inverse.T)
-    factors = root @ directions * np.sqrt(np.maximum(variances, 1))[:, None]
-    return factors @ factors.mT
-
-
-# The start: a mixture whose proportions depend on the context.
-
-# The classes beyond those asked for with which the fit begins.
-_SPARE_CLASSES = 5
-# The fit sees about this many pixels, whatever the image's size, but at least the second number
-# from each context that has them.
-_SAMPLED, _PER_CONTEXT = 12_000, 200
-# Proportions are raised to this power: most contexts hold one class, which EM learns too slowly.
-_PURITY = 1.1
-# Rounds of EM before the first merge, after each, and at the end.
-_FIRST_ROUNDS, _ROUNDS, _LAST_ROUNDS = 15, 6, 25
-
-
-def _start(rng: np.random.Generator, image: WhitenedImage, n_classes: int) -> _Gaussians:
-    contexts = _contexts(rng, image, max(_CONTEXTS, 3 * n_classes))
-    mixture = _ContextMixture(rng, image, contexts)
-    gaussians = mixture.reduce(mixture.first_guess(rng, n_classes + _SPARE_CLASSES), n_classes)
-    if not (patches := _unexplained_patches(gaussians, image)):
-        return gaussians
-    for patch in patches:
-        contexts[patch] = contexts.max() + 1
-    means = np.array([image.values[:, patch].mean(axis=1) for patch in patches])
-    of_patches = _fit(image.values, np.array(patches, np.float32), means, image.rounding)
-    return _ContextMixture(rng, image, contexts).reduce(gaussians.join(of_patches), n_classes)
+        products = [np.zeros(0)]
+        for axis in blocks.axes:
+            seen, own, stray = (
+                np.moveaxis(a.reshape(blocks.shape), axis, 0) for a in (is_seen, classes, strays)
+            )
+            are_paired = seen[_FAR:] & seen[:-_FAR] & (own[_FAR:] == own[:-_FAR])
+            products.append((stray[_FAR:] * stray[:-_FAR])[are_paired])
+        if not (shared := np.concatenate(products)).size:
+            return 0.0
+        chance = 3 * shared.std() / math.sqrt(self.weight * shared.size)
+        return math.sqrt(max(shared.mean() - chance, 0))
 
 
-class _ContextMixture:
-    """Fits a weighted sample of the pixels, held in the order of their contexts.
+def _ascending(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    """The order by the first band in which two means differ, or else by spread."""
+    spreads = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
 
-    Proportions have the shape (classes, contexts).
+    def compare(one: int, other: int) -> int:
+        gaps = means[one] - means[other]
+        clear_gaps = gaps[
+            abs(gaps) > _TIE * np.maximum(spreads[one], spreads[other]) + 1e-9 * abs(means[one])
+        ]
+        return int(np.sign([*clear_gaps, np.sum(spreads[one] - spreads[other])][0]))
+
+    return np.array(sorted(range(len(means)), key=cmp_to_key(compare)))
+
+
+def _plain(number: float) -> float:
+    return int(number) if float(number).is_integer() else float(number)
+
+
+# Maps of hard labels.
+
+# The spread, in sites, of the Gaussian by which a site's neighbours vote.
+_VOTE_SCALE = 1.2
+# Each class's rates of error are drawn towards those of all classes, as by this many sites.
+_POOLED_SITES = 50
+
+
+class NoisyLabels:
+    """Each class shows its own code, but at some sites another, at rates that are learned.
+
+    Deep inside a patch the neighbours tell a site's class, so its errors can be counted there.
     """
 
     def __init__(
-        self, rng: np.random.Generator, image: WhitenedImage, contexts: np.ndarray
+        self, reader: PixelReader, codes: np.ndarray, labels: np.ndarray, means: np.ndarray | None
     ) -> None:
-        members = [np.flatnonzero(contexts == context) for context in np.unique(contexts)]
-        share = _SAMPLED / len(contexts)
-        kept = [rng.permutation(m)[: max(_PER_CONTEXT, int(share * len(m)))] for m in members]
-        self.sizes, self.rounding = np.array(list(map(len, kept))), image.rounding
-        self.weights = np.repeat(list(map(len, members)) / self.sizes, self.sizes)
-        self.values = image.values[:, np.concatenate(kept)].astype(np.float64)
+        self.reader, self.codes, n_classes = reader, codes, len(codes)
+        blocks, classes = reader.read(reader.windows), np.arange(n_classes)
+        shown = np.searchsorted(codes, blocks.of(reader.pixels[0])).clip(max=n_classes - 1)
+        votes = blocks.smoothed(np.float32(classes[:, None] == shown), _VOTE_SCALE, own=False)
+        votes, given = votes[:, blocks.valid], blocks.of(labels, UNKNOWN)[blocks.valid]
+        shown, winners, majorities = shown[blocks.valid], votes.argmax(axis=0), votes.max(axis=0)
+        counts = np.zeros((n_classes, n_classes))
+        for label in np.unique(winners):
+            is_won = winners == label
+            is_deep = is_won & (majorities >= np.median(majorities[is_won]) - 1e-4)
+            counts[label] = np.bincount(shown[is_deep], minlength=n_classes)
+        rate = min(1 - (np.trace(counts) + 0.5) / (counts.sum() + 1), 0.9 * (1 - 1 / n_classes))
+        counts += _POOLED_SITES * np.where(np.eye(n_classes), 1 - rate, rate / (n_classes - 1))
 
-    def first_guess(self, rng: np.random.Generator, n_classes: int) -> _Gaussians:
-        """Each next mean is the context's that is farthest from those before, in units of noise."""
-        centres = self._context_means(self.values).T
-        residuals = self.values - np.repeat(centres, self.sizes, axis=0).T
-        noise = _fit(residuals, self.weights[None], 0 * centres[:1], self.rounding).covariances[0]
-        scaled = centres @ np.linalg.inv(np.linalg.cholesky(noise)).T
-        chosen, gaps = [], np.linalg.norm(scaled, axis=1)
-        for index in range(n_classes):
-            chosen.append(gaps.argmax())
-            distances = np.linalg.norm(scaled - scaled[chosen[-1]], axis=1)
-            gaps = np.minimum(gaps, distances) if index else distances
-        # Equal means would stay equal for ever.
-        jitter = 0.01 * np.sqrt(noise.diagonal()) * rng.normal(size=(n_classes, len(noise)))
-        return _Gaussians(centres[chosen] + jitter, np.repeat(noise[None], n_classes, axis=0))
+        # Class k has the k-th code, unless labels or means say otherwise.
+        agreement = np.eye(n_classes) / 2
+        np.add.at(agreement, (given[given != UNKNOWN], shown[given != UNKNOWN]), 1)
+        costs = -agreement if means is None else (means - codes) ** 2
+        order = optimize.linear_sum_assignment(costs)[1]
+        logs = np.log(counts / counts.sum(axis=1, keepdims=True))[order]
+        self._logs = (logs - logs.max(axis=0)).astype(np.float32)
+        appearance = Appearance(noise="labels", outlier_share=float(rate))
+        means, covariances = codes[order, None].astype(float), np.zeros((n_classes, 1, 1))
+        self.description = ImageDescription(means, covariances, appearance)
 
-    def reduce(self, gaussians: _Gaussians, n_classes: int) -> _Gaussians:
-        """Fit these classes, and merge them until so many are left."""
-        proportions = np.full((len(gaussians.means), len(self.sizes)), 1 / len(gaussians.means))
-        gaussians, proportions = self._em(gaussians, proportions, _FIRST_ROUNDS)
-        while len(proportions) > n_classes:
-            gaussians, proportions = self._em(*self._merge(gaussians, proportions), _ROUNDS)
-        return self._em(gaussians, proportions, _LAST_ROUNDS)[0]
+    def log_likelihood(self, window: Window) -> np.ndarray:
+        shown = np.searchsorted(self.codes, self.reader.pixels[0][window])
+        return self._logs.take(shown, axis=1, mode="clip") * ~self.reader.missing[window]
 
-    def _em(
-        self, gaussians: _Gaussians, proportions: np.ndarray, n_rounds: int
-    ) -> tuple[_Gaussians, np.ndarray]:
-        for _ in range(n_rounds):
-            posterior = self._joint(gaussians, proportions)
-            posterior /= posterior.sum(axis=0)
-            proportions = self._context_means(posterior) ** _PURITY
-            proportions /= proportions.sum(axis=0)
-            gaussians = _fit(self.values, posterior * self.weights, gaussians.means, self.rounding)
-        return gaussians, proportions
-
-    def _merge(
-        self, gaussians: _Gaussians, proportions: np.ndarray
-    ) -> tuple[_Gaussians, np.ndarray]:
-        """One class fewer: the best of pooling each with its nearest, and of dropping each."""
-        joint, classes = self._joint(gaussians, proportions), np.arange(len(proportions))
-        density = joint.sum(axis=0)
-        masses = (joint / density) @ self.weights + 1e-9
-        overlaps = np.sqrt(joint) * (self.weights / density) @ np.sqrt(joint).T
-        overlaps = overlaps / np.sqrt(np.outer(masses, masses)) - 2 * np.eye(len(masses))
-        nearest = {tuple(sorted(pair)) for pair in enumerate(overlaps.argmax(axis=1).tolist())}
-        options = []
-        for pair in map(np.array, nearest):
-            (means, covariances), parts = gaussians.take(pair), masses[pair] / masses[pair].sum()
-            gaps = means - parts @ means
-            covariance = np.tensordot(parts, covariances + gaps[:, :, None] * gaps[:, None], 1)
-            pooled = _Gaussians((parts @ means)[None], covariance[None])
-            share, rest = proportions[pair].sum(axis=0, keepdims=True), np.delete(classes, pair)
-            density = joint[rest].sum(axis=0) + self._joint(pooled, share)[0]
-            merged = gaussians.take(rest).join(pooled), np.vstack([proportions[rest], share])
-            options.append((np.log(density) @ self.weights, merged))
-        for dropped in classes:
-            rest = np.delete(classes, dropped)
-            left = (proportions[rest] + 1e-6).sum(axis=0)
-            density = joint[rest].sum(axis=0) / np.repeat(left, self.sizes)
-            merged = gaussians.take(rest), proportions[rest] / left
-            options.append((np.log(density) @ self.weights, merged))
-        return max(options, key=lambda option: option[0])[1]
-
-    def _joint(self, gaussians: _Gaussians, proportions: np.ndarray) -> np.ndarray:
-        densities = np.exp(np.clip(gaussians.log_density(self.values), -300, 300))
-        return densities * np.repeat(proportions + 1e-6, self.sizes, axis=1)
-
-    def _context_means(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, np.cumsum(self.sizes) - self.sizes, axis=-1) / self.sizes
+    def doubts(self, labels: np.ndarray, is_calibrated: bool) -> tuple[str, ...]:
+        return ()
 
 
-# Contexts: clusters of the means around a pixel, and of the spread there.
-
-# The spreads, in sites, of a Gaussian that follows thin shapes and of one that averages noise.
-_NARROW, _WIDE = 0.8, 2.5
-# The least number of contexts, the most directions in the bands that they see, and the pixels
-# from which k-means finds them.
-_CONTEXTS, _CONTEXT_BANDS, _CLUSTERED = 48, 4, 20_000
-
-
-def _contexts(rng: np.random.Generator, image: WhitenedImage, n_contexts: int) -> np.ndarray:
-    """Each valid pixel's context, by number."""
-    values, valid = image.values, image.valid
-
-    def sum_around(pixels: np.ndarray, scale: float) -> np.ndarray:
-        centre = ndimage.gaussian_filter(np.ones((1,) * valid.ndim), scale, mode="constant").item()
-        return _smoothed(pixels, valid, scale)[valid] - centre * pixels
-
-    ones = np.ones(values.shape[1], np.float32)
-    narrow_weight, wide_weight = (sum_around(ones, scale) + 1e-4 for scale in (_NARROW, _WIDE))
-    near = np.array([sum_around(band, _NARROW) / narrow_weight for band in values])
-    # Whitening has made every direction as large, so keep those that neighbours share most.
-    shared = near @ values.T / len(ones)
-    strengths, directions = np.linalg.eigh(shared + shared.T)
-    kept = (directions * np.sqrt(np.abs(strengths) / 2 + 1e-3)).T[-_CONTEXT_BANDS:]
-    # The wide mean counts most, since it is the least noisy.
-    far = [1.4 * sum_around(band, _WIDE) / wide_weight for band in kept @ values]
-    # Classes may differ in their spread alone.
-    spread = sum_around(np.sqrt(((values - near) ** 2).mean(axis=0)), _WIDE) / wide_weight
-    features = np.array([*(0.5 * kept @ near), *far, spread], np.float32).T
-
-    chosen = features[rng.permutation(len(features))[:_CLUSTERED]]
-    centres = _scattered_centres(rng, chosen, n_contexts)
-    for _ in range(3):
-        nearest = vq.vq(chosen, centres, check_finite=False)[0]
-        centres = np.array([chosen[nearest == index].mean(axis=0) for index in np.unique(nearest)])
-    return vq.vq(features, centres, check_finite=False)[0]
-
-
-def _scattered_centres(rng: np.random.Generator, points: np.ndarray, count: int) -> np.ndarray:
-    """Points drawn as k-means++ draws them, but with the fourth power, which favours rare ones."""
-    chosen, gaps = [], np.ones(len(points))
-    for index in range(count):
-        if not gaps.any():
+def _few_values(band: np.ndarray, missing: np.ndarray, most: int) -> np.ndarray:
+    """The distinct values in order, or as many as show that there are more than ``most``."""
+    found = np.zeros(0, band.dtype)
+    for slab in slabs(band.shape):
+        values = band[slab][~missing[slab]]
+        found = np.union1d(found, values[~np.isin(values, found)])
+        if len(found) > most:
             break
-        chosen.append(points[rng.choice(len(points), p=gaps**2 / np.sum(gaps**2))])
-        squares = np.square(points - chosen[-1], dtype=np.float64).sum(axis=1)
-        gaps = np.minimum(gaps, squares) if index else squares
-    return np.array(chosen)
-
-
-def _smoothed(
-    pixels: np.ndarray, valid: np.ndarray, scale: float, truncate: float = 4.0
-) -> np.ndarray:
-    """Values at the valid sites, spread over the whole grid by a Gaussian."""
-    grid = np.zeros(valid.shape, np.float32)
-    grid[valid] = pixels
-    return ndimage.gaussian_filter(grid, scale, mode="constant", truncate=truncate)
-
-
-# Patches that no class explains.
-
-# A rough labelling by mean field: its rounds, the coupling, and the spread of its neighbourhood.
-_MEAN_FIELD_ROUNDS, _COUPLING, _COUPLING_SCALE = 4, 8.0, 1.2
-# Misfits are averaged by a Gaussian of this spread. Both Gaussians end at the second number of
-# spreads, which saves time.
-_MISFIT_SCALE, _TRUNCATE = 2.0, 2.5
-# In standard deviations: the most that one pixel counts, so that an outlier makes no patch; the
-# peak that a patch must reach, which noise all but never does; and its rim.
-_MOST_MISFIT, _PEAK, _RIM = 4.0, 6.0, 4.0
-# The most patches to try, and the share of the pixels below which a class is rare.
-_MOST_PATCHES, _RARE = 5, 0.005
-# Smoothing spreads a patch over its neighbours, so only what is above this share of its peak stays.
-_CORE = 0.65
-
-
-def _unexplained_patches(gaussians: _Gaussians, image: WhitenedImage) -> list[np.ndarray]:
-    """The clearest few, each as a mask on the valid sites."""
-    valid, n_bands = image.valid, len(image.values)
-    log_density = gaussians.log_density(image.values)
-    posterior = special.softmax(log_density, axis=0)
-    for _ in range(_MEAN_FIELD_ROUNDS):
-        around = [_smoothed(row, valid, _COUPLING_SCALE, _TRUNCATE)[valid] for row in posterior]
-        posterior = special.softmax(log_density + _COUPLING * np.array(around), axis=0)
-    labels = posterior.argmax(axis=0)
-    # A misfit is half a squared distance from the class. Its mean and variance are bands / 2.
-    tops = -np.linalg.slogdet(gaussians.covariances)[1] / 2
-    misfits = tops[labels] - np.take_along_axis(log_density, labels[None], axis=0)[0]
-    excess = np.minimum((misfits - n_bands / 2) / np.sqrt(n_bands / 2), _MOST_MISFIT)
-    # A rare class is put to the same test, or it might be lost among the new ones.
-    excess[(np.bincount(labels) < _RARE * len(labels))[labels]] = _MOST_MISFIT / 2
-    to_unit_variance = (2 * np.sqrt(np.pi) * _MISFIT_SCALE) ** (valid.ndim / 2)
-    scores = _smoothed(excess, valid, _MISFIT_SCALE, _TRUNCATE) * to_unit_variance
-    regions, scores = ndimage.label(scores > _RIM)[0][valid], scores[valid]
-    peaked = np.unique(regions[scores > _PEAK])
-    strongest = peaked[np.argsort(-np.bincount(regions, scores)[peaked])[:_MOST_PATCHES]]
-    patches = [regions == region for region in strongest]
-    return [patch & (scores > _CORE * scores[patch].max()) for patch in patches]
+    return found

@@ -3,41 +3,50 @@
 import math
 import warnings
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from gumfield.dgum import DGUM
 from gumfield.errors import CalibrationWarning, ConvergenceWarning
 from gumfield.messages import keyword
+from gumfield.posterior.segmentation import patches
 from gumfield.posterior.segmentation.inference import Posterior
-from gumfield.posterior.segmentation.tuning import TunedPosterior
+from gumfield.posterior.segmentation.tuning import LogLikelihood, TunedPosterior
 from gumfield.potts import Potts
 
 # Above this correlation between neighbours' errors, the expected error is much too low.
 _MOST_CORRELATION = 0.1
 # Log-likelihood ratios beyond this all say the same, and would let a few sites decide.
 _CERTAIN = 12.0
+# The correlation is measured on this many sites at most.
+_CHECKED_SITES = 2**18
+# Smaller shares of clipped values or of outliers are not worth a word.
+_NOTABLE_SHARE = 2e-4
 
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """How far a segmentation can be trusted."""
+    """How far a segmentation can be trusted.
 
-    #: What is wrong, each with its remedy. These are also raised as warnings.
+    Attributes:
+        warnings: What is wrong, each with its remedy. These are also raised as warnings.
+        monte_carlo_error: The standard deviation of a probability from seed to seed, as a root
+            mean square over the classes and the sites with data.
+        residual_correlation: The correlation of the errors of the log-likelihood between
+            neighbours. ``segment`` takes it to be 0.
+        held_out_error: The share of ``true_labels`` that were missed while they were hidden.
+        acceptance: The share of trajectories that passed the Metropolis test, with ``exact=True``.
+        n_steps: Leapfrog steps or sweeps, summed over all chains and runs.
+        torus: The padded grid of a GUM's FFTs.
+    """
+
     warnings: tuple[str, ...]
-    #: The standard deviation of a probability from seed to seed, as a root mean square over the
-    #: classes and the sites with data.
     monte_carlo_error: float
-    #: The correlation of the data's errors between neighbours. The model takes it to be 0.
     residual_correlation: float
-    #: The share of ``true_labels`` that were missed while they were hidden.
     held_out_error: float | None
-    #: The share of trajectories that passed the Metropolis test, with ``exact=True``.
     acceptance: float | None
-    #: Leapfrog steps or sweeps, summed over all chains and runs.
     n_steps: int
-    #: The padded grid of a GUM's FFTs.
     torus: tuple[int, ...] | None
 
     @property
@@ -46,26 +55,74 @@ class Diagnostics:
         return not self.warnings
 
 
+@dataclass(frozen=True)
+class Appearance:
+    """What ``segment_image`` found in an image, or was told, and allowed for. It prints as a line.
+
+    Attributes:
+        noise: ``"white"`` or ``"correlated"``, or ``"labels"`` for an image that is a class map.
+        correlation: That of the noise between neighbours, along the axis where it is largest.
+        spreads: ``"shared"`` if the classes have one covariance, and else ``"separate"``.
+        shading: ``"gain"`` or ``"offset"`` if such a field was taken out, and else ``None``.
+        shading_range: The field's least and largest value.
+        mixed_share: The share of the pixels that mix two classes, on blurred borders.
+        clipped_share: The share that lie at a limit of the sensor.
+        outlier_share: The share of lone pixels that look like no class, or of wrong labels.
+    """
+
+    noise: Literal["white", "correlated", "labels"]
+    correlation: float = 0.0
+    spreads: Literal["shared", "separate"] = "shared"
+    shading: Literal["gain", "offset"] | None = None
+    shading_range: tuple[float, float] | None = None
+    mixed_share: float = 0.0
+    clipped_share: float = 0.0
+    outlier_share: float = 0.0
+
+    def __str__(self) -> str:
+        if self.noise == "labels":
+            return f"a class map, with {self.outlier_share:.1%} of stray labels"
+        parts = [
+            "one spread" if self.spreads == "shared" else "a spread per class",
+            f"{self.noise} noise" + f" ({self.correlation:.2f})" * (self.noise == "correlated"),
+        ]
+        if self.shading_range:
+            parts.append("{} from {:.3g} to {:.3g}".format(self.shading, *self.shading_range))
+        if self.mixed_share:
+            parts.append(f"{self.mixed_share:.0%} on blurred borders")
+        shares = {"clipped": self.clipped_share, "outliers": self.outlier_share}
+        parts += [f"{share:.2%} {name}" for name, share in shares.items() if share > _NOTABLE_SHARE]
+        return ", ".join(parts)
+
+
 @dataclass(frozen=True, eq=False)
 class Segmentation:
-    """The result of ``segment`` or ``segment_image``, in NumPy arrays."""
+    """The result of ``segment`` or ``segment_image``, in NumPy arrays.
 
-    #: Each site's most probable class, as uint8.
+    Attributes:
+        labels: Each site's most probable class, as uint8.
+        probabilities: Of shape ``(K, *grid)``, in float32, or for a very large grid in float16.
+        expected_error: The expected share of wrong labels among the sites that have data.
+        prior: The one that was given, learned or chosen.
+        weight: The factor on the log-likelihood. It is 1, unless ``true_labels`` choose it or an
+            image's noise is correlated.
+        diagnostics: How far the result can be trusted.
+        samples: Maps from the posterior, of shape ``(n_samples, *grid)``.
+        means: From ``segment_image``, each class's mean in even light, of shape (K, bands).
+        covariances: Likewise, of shape (K, bands, bands).
+        appearance: From ``segment_image``, what it allowed for: blur, shading and so on.
+    """
+
     labels: np.ndarray = field(repr=False)
-    #: Of shape (K, *grid).
     probabilities: np.ndarray = field(repr=False)
-    #: The expected share of wrong labels among the sites that have data.
     expected_error: float
-    #: The one that was given, learned or chosen.
     prior: DGUM | Potts
-    #: The factor on the log-likelihood, which ``true_labels`` choose. Otherwise it is 1.
     weight: float
     diagnostics: Diagnostics
-    #: Maps from the posterior, of shape (n_samples, *grid).
     samples: np.ndarray | None = field(default=None, repr=False)
-    #: From ``segment_image``: (K, bands) and (K, bands, bands).
     means: np.ndarray | None = field(default=None, repr=False)
     covariances: np.ndarray | None = field(default=None, repr=False)
+    appearance: Appearance | None = None
 
     @property
     def spreads(self) -> np.ndarray | None:
@@ -76,30 +133,47 @@ class Segmentation:
 
 
 class PosteriorEstimate(NamedTuple):
-    """One run from the data to the posterior, with all that it learned on the way."""
-
     posterior: Posterior
-    log_likelihood: np.ndarray
-    #: Reasons to distrust the probabilities that came up so far.
-    doubts: tuple[str, ...] = ()
+    #: Before any weight that ``tuned`` puts on it.
+    log_likelihood: LogLikelihood
     tuned: TunedPosterior | None = None
+
+
+class ImageDescription(NamedTuple):
+    """What the result says of an image's classes."""
+
     means: np.ndarray | None = None
     covariances: np.ndarray | None = None
+    appearance: Appearance | None = None
+    #: The factor that the log-likelihood has already, and whether that allows for correlation.
+    weight: float = 1.0
+    allows_for_correlation: bool = False
 
 
-def summarise(estimate: PosteriorEstimate, missing: np.ndarray) -> Segmentation:
-    """The result, with its warnings."""
-    posterior, tuned = estimate.posterior, estimate.tuned
-    doubts = list(estimate.doubts)
+def summarise(
+    estimate: PosteriorEstimate,
+    missing: np.ndarray,
+    doubts: tuple[str, ...],
+    image: ImageDescription | None = None,
+) -> Segmentation:
+    """The result, with its warnings. ``doubts`` are the reasons for distrust found so far."""
+    (posterior, log_likelihood, tuned), image = estimate, image or ImageDescription()
+    windows = patches.sample(np.random.default_rng(0), missing, _CHECKED_SITES)
     correlation, is_correlated = _residual_correlation(
-        estimate.log_likelihood, posterior.drawn, ~missing
+        patches.side_by_side(list(map(log_likelihood, windows)), missing.ndim, 0),
+        patches.side_by_side([posterior.drawn[window] for window in windows], missing.ndim, 0),
+        patches.side_by_side([~missing[window] for window in windows], missing.ndim, False),
     )
-    if is_correlated and not tuned:
-        doubts.append(
+    if tuned:
+        doubts += tuned.doubts()
+    elif is_correlated and not image.allows_for_correlation:
+        remedy = f"Give some true labels as {keyword('true_labels')}, to choose and calibrate it."
+        if image.appearance and image.appearance.noise == "white":
+            remedy = f"Leave out {keyword('noise', 'white')}."
+        doubts += (
             f"The errors of neighbouring sites are correlated ({correlation:.2f}), and the model "
             "takes them to be independent. The true error may be many times the expected one, and "
-            "a learned prior smooths too little. Give some true labels as "
-            f"{keyword('true_labels')}, to choose and calibrate the prior on them."
+            f"a learned prior smooths too little. {remedy}",
         )
     for message in posterior.faults:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -120,11 +194,12 @@ def summarise(estimate: PosteriorEstimate, missing: np.ndarray) -> Segmentation:
         probabilities=posterior.probabilities,
         expected_error=posterior.expected_error,
         prior=posterior.prior,
-        weight=tuned.best.weight if tuned else 1.0,
+        weight=image.weight * (tuned.best.weight if tuned else 1.0),
         diagnostics=diagnostics,
         samples=posterior.samples,
-        means=estimate.means,
-        covariances=estimate.covariances,
+        means=image.means,
+        covariances=image.covariances,
+        appearance=image.appearance,
     )
 
 

@@ -13,25 +13,26 @@ sites around.
 import itertools
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, optimize, special
 
 from gumfield._support.progress import counted
 from gumfield._support.scores import brier
-from gumfield.dgum import DGUM
+from gumfield.posterior.segmentation import patches
 from gumfield.posterior.segmentation.chains import UNKNOWN, ChainSettings
 from gumfield.posterior.segmentation.gum_learning import Hyperparameters
-from gumfield.posterior.segmentation.inference import Posterior
+from gumfield.posterior.segmentation.inference import ChainPrior, Evidence, infer
 from gumfield.posterior.segmentation.tiling import Window
 from gumfield.potts import Potts
 
-TrialPrior = DGUM | Potts | Hyperparameters | Literal["potts"] | None
+#: Takes a window to (K, *window), with each site's largest at 0, and all 0 without data.
+LogLikelihood = Callable[[Window], np.ndarray]
 
 
 class Trial(NamedTuple):
-    prior: TrialPrior
+    prior: ChainPrior
     #: The factor on the log-likelihood.
     weight: float
 
@@ -56,6 +57,8 @@ _KAPPA, _SHARPNESS = _SearchAxis(0.12, 1.5, -5, 5), _SearchAxis(3, 2, -2, 3)
 # The search runs fast chains, with this effort for the usual and for the fast setting.
 _TRIAL_EFFORT, _FAST_TRIAL_EFFORT = 2.1, 1.5
 _MOST_TRIALS = 30
+# On a larger grid than this, the search runs on patches around the labels.
+_MOST_SITES = 2**19
 # Scores closer than this share count as equal.
 _TOLERANCE = 0.002
 # A chain cannot resolve smaller probabilities.
@@ -97,18 +100,28 @@ class TunedPosterior(NamedTuple):
 
 
 def tune(
-    rng: np.random.Generator,
-    run_chains: Callable[[np.random.Generator, np.ndarray, Trial, ChainSettings], Posterior],
-    log_likelihood: np.ndarray,
+    log_likelihood: LogLikelihood,
+    missing: np.ndarray,
     known: np.ndarray,
     true_labels: np.ndarray,
-    prior: TrialPrior,
+    prior: ChainPrior,
     settings: ChainSettings,
 ) -> TunedPosterior:
-    """A prior that is given stays as it is. ``run_chains`` takes the labels that it may know."""
-    folds = _folds(rng, known, true_labels)
-    labels = np.concatenate([true_labels[fold] for fold in folds])
-    all_supports = _supports(log_likelihood)
+    """A prior that is given stays as it is.
+
+    The search has its own random numbers, so that every key gets the same choice.
+    """
+    rng, ndim = np.random.default_rng(0), missing.ndim
+    windows = patches.around_labels(rng, true_labels, _MOST_SITES)
+
+    def laid_out(part_in: Callable[[Window], np.ndarray], fill: int) -> np.ndarray:
+        return patches.side_by_side(list(map(part_in, windows)), ndim, fill)
+
+    logs, gaps = laid_out(log_likelihood, 0), laid_out(missing.__getitem__, True)
+    kept, truth = (laid_out(labels.__getitem__, UNKNOWN) for labels in (known, true_labels))
+    folds = _folds(rng, kept, truth)
+    labels = np.concatenate([truth[fold] for fold in folds])
+    all_supports = _supports(logs)
     supports = np.concatenate([all_supports[:, fold] for fold in folds], axis=1)
     n_steps, seed = 0, rng.integers(2**63)
 
@@ -117,10 +130,13 @@ def tune(
         nonlocal n_steps
         # All trials share their random numbers, so that their differences are less noisy.
         shared_rng, predictions = np.random.default_rng(seed), []
+        weighted = np.float32(trial.weight) * logs
         for fold in folds:
-            output = run_chains(shared_rng, np.where(fold, UNKNOWN, known), trial, settings)
-            predictions.append(output.probabilities[:, fold])
-            n_steps += output.n_steps
+            shown = np.where(fold, UNKNOWN, kept)
+            evidence = Evidence(len(logs), lambda window, _: weighted[:, *window], gaps, shown)
+            posterior = infer(shared_rng, evidence, trial.prior, settings)
+            predictions.append(posterior.probabilities[:, fold])
+            n_steps += posterior.n_steps
         return np.concatenate(predictions, axis=1)
 
     def score(predictions: np.ndarray) -> float:
@@ -130,7 +146,7 @@ def tune(
     effort = settings.effort * (_FAST_TRIAL_EFFORT if settings.fast else _TRIAL_EFFORT)
     short = ChainSettings(fast=True, effort=effort)
     searched = _search(
-        lambda trial: score(predict(trial, short)), prior, len(log_likelihood), settings.progress
+        lambda trial: score(predict(trial, short)), prior, len(logs), settings.progress
     )
     # If the errors are independent after all, the data teach more than a few labels do.
     finalists = [Trial(prior, 1.0), searched]
@@ -140,7 +156,8 @@ def tune(
     tempering = _fit_tempering(predictions[winner], supports, labels)
 
     def calibrate(window: Window, probabilities: np.ndarray) -> np.ndarray:
-        tempered = tempering(probabilities, all_supports[:, *window])
+        wide, inner = patches.widened(window, math.ceil(4 * _SUPPORT_SCALE), missing.shape)
+        tempered = tempering(probabilities, _supports(log_likelihood(wide))[:, *inner])
         return np.where(known[window] == UNKNOWN, tempered, probabilities)
 
     error = float(np.mean(predictions[winner].argmax(axis=0) != labels))
@@ -157,13 +174,13 @@ def _folds(
     scored = true_labels != UNKNOWN
     if not (scored & (known != UNKNOWN)).any():
         return [scored]
-    patches, n_patches = ndimage.label(scored)
-    first = (rng.permutation(n_patches) % 2 == 0)[patches - 1]
+    regions, n_regions = ndimage.label(scored)
+    first = (rng.permutation(n_regions) % 2 == 0)[regions - 1]
     return [fold for fold in (scored & first, scored & ~first) if fold.any()]
 
 
 def _search(
-    score: Callable[[Trial], float], prior: TrialPrior, n_classes: int, progress: bool
+    score: Callable[[Trial], float], prior: ChainPrior, n_classes: int, progress: bool
 ) -> Trial:
     """Walk along one axis, or else the first two at once, for as long as the score falls."""
     axes = [_WEIGHT, *([_KAPPA, _SHARPNESS] if prior is None else [_BETA] * (prior == "potts"))]

@@ -1,0 +1,274 @@
+"""An image's pixels, read a few windows at a time, and what can be said of them without classes.
+
+The image stays in its own type, and is never copied whole. ``PixelReader`` chooses a bounded sample
+of windows, and finds there the scale of each band, its noise, and the limits at which it is
+clipped. What it reads are ``Blocks``: windows of one shape, in standard units, with their clipped
+values marked and their outliers set aside.
+"""
+
+import itertools
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from gumfield.posterior.segmentation import patches
+from gumfield.posterior.segmentation.mixture import typical
+from gumfield.posterior.segmentation.shading import Shading
+from gumfield.posterior.segmentation.tiling import Window
+
+# The sample has up to this many sites, and fewer where there are more bands than the second number.
+_SAMPLED_SITES, _FEW_BANDS = 2**18, 4
+# A band that others explain but for this share of its variance only repeats them.
+_REPEATED = 1e-10
+# A band is clipped at its extreme if at least so many pixels have it, and more than the next value.
+_FEWEST_CLIPPED = 5
+# Values that are rarer than this, and fill no patch, do not count towards a band's range.
+_RARE = 0.003
+# A lone pixel lies beyond all its neighbours but one: by this many spreads of the noise, and by
+# this many times their own range. Gaussian noise does that at about one pixel in ten thousand.
+_LONE_SPREADS, _LONE_RANGES = 3.0, 1.5
+# A value is blank if it has this share of the pixels, and that share of those have no other around.
+_BLANK_SHARE, _SOLID = 0.02, 0.6
+# No standard value is larger, so that its square is safe in float32.
+_FARTHEST = 1e6
+# The Gaussians that smooth end at this many spreads.
+TRUNCATE = 3.0
+
+
+class PixelReader:
+    """Takes the (bands, *grid) pixels, the sites without data, and any labels, to sample there.
+
+    In a plain image no value counts as clipped, or as an outlier.
+    """
+
+    def __init__(
+        self, pixels: np.ndarray, missing: np.ndarray, labels: np.ndarray, is_plain: bool
+    ) -> None:
+        #: For all that is learned from the pixels, which thus is the same whatever the user's key.
+        self.rng = rng = np.random.default_rng(0)
+        self.pixels, self.missing, self.box = pixels, missing, patches.bounding_box(missing)
+        n_sites = _SAMPLED_SITES * _FEW_BANDS // max(len(pixels), _FEW_BANDS)
+        self.windows = patches.sample(rng, missing, n_sites, labels, pixels[0])
+        blocks = self._raw(self.windows, slice(None))
+        sample = blocks[:, ~np.isnan(blocks[0])]
+        bounds = np.array([_bounds(band) for band in blocks]).T
+        if is_plain:
+            bounds = np.outer([-np.inf, np.inf], np.ones(len(pixels)))
+        tamed = sample.clip(*bounds[:, :, None])
+        if not np.ptp(tamed, axis=1).any():
+            raise ValueError("the image has one value everywhere, so it has no classes to find")
+
+        #: The bands that are used. Standard values are ``(pixel - centre) / scale`` in those.
+        self.bands = bands = _independent_bands(tamed)
+        self.centre, self.scale = tamed[bands].mean(axis=1), tamed[bands].std(axis=1)
+        self.bounds = (bounds[:, bands] - self.centre) / self.scale
+        standard = (tamed[bands].T - self.centre) / self.scale
+        #: Standard values give all the image's bands as ``origin + axes @ value``.
+        self.origin = tamed.mean(axis=1)
+        self.axes = np.linalg.solve(standard.T @ standard, standard.T @ (tamed.T - self.origin)).T
+        # Half of a uniform's 1/12, so that an image of clean codes stays certain.
+        is_whole = (sample == np.rint(sample)).all(axis=1)[bands]
+        #: The covariance of rounding, for an image of whole numbers.
+        self.rounding = np.diag(is_whole / (24 * self.scale**2))
+        #: Each band's lower and upper limit, or NaN where it is not clipped.
+        self.limits = np.array([_limits(band) for band in tamed[bands]]).T
+        noise = np.array(list(map(_noise, blocks[bands], self.limits.T)))
+        # In a drawing the darkest and the brightest colour are no limits.
+        self.limits[:, (noise == 0) | is_plain] = np.nan
+        self.noise = np.maximum(noise / self.scale, np.inf if is_plain else 1e-3)
+        self.blank = self._blank(blocks) if noise.any() else None
+
+    def read(self, windows: list[Window], shading: Shading | None = None) -> "Blocks":
+        raw = self._raw(windows, self.bands)
+        per_band = (slice(None), *[None] * (raw.ndim - 1))
+        sides = (raw == self.limits[1][per_band]).view(np.int8)
+        sides -= raw == self.limits[0][per_band]
+        if shading:
+            for index, window in enumerate(windows):
+                shading.remove(raw[:, index, *[slice(1, -1)] * len(window)], window)
+        raw -= self.centre[per_band]
+        raw /= self.scale[per_band]
+        values = raw.clip(-_FARTHEST, _FARTHEST, out=raw).astype(np.float32)
+        return Blocks(windows, values, sides, self.noise, self.bounds)
+
+    def standard(self, means: np.ndarray) -> np.ndarray:
+        """From (K, bands) values in the image's own units."""
+        return (means[:, self.bands] - self.centre) / self.scale
+
+    def _raw(self, windows: list[Window], bands: np.ndarray | slice) -> np.ndarray:
+        """Of shape (bands, windows, *sides), with NaN for no data and in a rim around each."""
+        sides = [side.stop - side.start + 2 for side in windows[0]]
+        n_bands = np.arange(len(self.pixels))[bands].size
+        raw = np.full((n_bands, len(windows), *sides), np.nan)
+        for index, window in enumerate(windows):
+            inner = raw[:, index, *[slice(1, -1)] * len(sides)]
+            np.copyto(inner, self.pixels[bands, *window], where=~self.missing[window])
+        return raw
+
+    def _blank(self, blocks: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """A value that fills a region without any noise, as an outside does, and its share."""
+        corners = itertools.product(*((side.start, side.stop - 1) for side in self.box))
+        suspects = [self.pixels[:, *corner] for corner in corners]
+        for value in np.unique([np.zeros(len(blocks)), *suspects], axis=0):
+            is_blank = (np.moveaxis(blocks, 0, -1) == value).all(axis=-1)
+            share = is_blank.sum() / np.count_nonzero(~np.isnan(blocks[0]))
+            is_solid = ndimage.minimum_filter(
+                is_blank | np.isnan(blocks[0]), 3, axes=range(1, is_blank.ndim)
+            )
+            if share > _BLANK_SHARE and is_solid[is_blank].mean() > _SOLID:
+                return value, float(share)
+        return None
+
+
+class Blocks:
+    """Windows of one shape, each with a rim of sites without data.
+
+    A site is an index into all of them in a row, so its neighbours are a fixed step away.
+    """
+
+    def __init__(
+        self,
+        windows: list[Window],
+        values: np.ndarray,
+        sides: np.ndarray,
+        noise: np.ndarray,
+        bounds: np.ndarray,
+    ) -> None:
+        self.windows, self.shape = windows, values.shape[1:]
+        #: Of shape (bands, sites), with NaN where there are no data.
+        self.values = values.reshape(len(values), -1)
+        #: Likewise: −1 where a value is clipped below, and 1 above.
+        self.sides = sides.reshape(len(values), -1)
+        self.valid = ~np.isnan(self.values[0])
+        #: The steps to the next site, along the axes that have one, and to all sites around.
+        self.axes = [axis for axis in range(1, len(self.shape)) if self.shape[axis] > 3]
+        self.strides = [math.prod(self.shape[axis + 1 :]) for axis in self.axes]
+        steps = itertools.product(*((0, -stride, stride) for stride in self.strides))
+        self.around = np.array([sum(step) for step in steps][1:], int)
+        self._weights: dict[float, np.ndarray] = {}
+        #: The sites of outliers, where ``values`` has the median of the neighbours instead.
+        original = self.values.copy()
+        self.lone = self._set_outliers_aside(noise, bounds)
+        if self.lone.size > 1e-3 * len(self.valid):  # Then some hide others.
+            self.lone = np.union1d(self.lone, self._set_outliers_aside(noise, bounds))
+        self.lone_values = original[:, self.lone]
+
+    def of(self, grid_values: np.ndarray, fill: float = 0) -> np.ndarray:
+        """What an array on the whole grid holds at each site."""
+        blocks = [np.pad(grid_values[window], 1, constant_values=fill) for window in self.windows]
+        return np.ravel(blocks)
+
+    def places(self, sites: np.ndarray) -> np.ndarray:
+        """Their indices in the whole grid, of shape (axes, sites)."""
+        block, *indices = np.unravel_index(sites, self.shape)
+        starts = np.array([[side.start for side in window] for window in self.windows])
+        return starts[block].T + indices - 1
+
+    @cached_property
+    def ordinary(self) -> np.ndarray:
+        """The sites with data, but for the outliers."""
+        is_ordinary = self.valid.copy()
+        is_ordinary[self.lone] = False
+        return np.flatnonzero(is_ordinary)
+
+    def summed(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """Each row under a Gaussian filter, with 0 where there are no data."""
+        spreads = [0, *(scale * (axis in self.axes) for axis in range(len(self.shape)))]
+        blocks = np.where(self.valid, values, 0).reshape(-1, *self.shape)
+        sums = ndimage.gaussian_filter(blocks, spreads, mode="constant", truncate=TRUNCATE)
+        return sums.reshape(values.shape)
+
+    def smoothed(self, values: np.ndarray, scale: float, own: bool = True) -> np.ndarray:
+        """Gaussian averages of the data in each row, with or without a site's ``own`` value."""
+        if scale not in self._weights:
+            self._weights[scale] = self.summed(self.valid.astype(np.float32), scale)
+        totals, weights = self.summed(values, scale), self._weights[scale]
+        if not own:
+            peak = ndimage.gaussian_filter1d([1.0], scale, mode="constant", truncate=TRUNCATE)
+            centre = np.float32(peak.item() ** len(self.axes))
+            totals -= centre * np.where(self.valid, values, 0)
+            weights = weights - centre * self.valid
+        return totals / np.maximum(weights, 1e-4)
+
+    def steepness(self, smoothed: np.ndarray, metric: np.ndarray) -> np.ndarray:
+        """The squared gradient of ``metric @ smoothed``."""
+        squares = np.zeros(len(self.valid), np.float32)
+        for band in np.einsum("ab,bn->an", metric.astype(np.float32), smoothed):
+            for stride in self.strides:
+                squares[stride:-stride] += (band[2 * stride :] - band[: -2 * stride]) ** 2
+        return squares / 4
+
+    def descended(self, sites: np.ndarray, steepness: np.ndarray, flat: float) -> np.ndarray:
+        """Each site steps to its least steep neighbour, until it is ``flat`` or at a minimum."""
+        heights, sites = np.where(self.valid, steepness, np.inf), sites.copy()
+        heights[self.lone] = np.inf
+        steps, moving = np.append(0, self.around), np.arange(len(sites))
+        while (moving := moving[heights[sites[moving]] > flat]).size:
+            taken = steps[heights[sites[moving, None] + steps].argmin(axis=1)]
+            sites[moving] += taken
+            moving = moving[taken != 0]
+        return sites
+
+    def _set_outliers_aside(self, noise: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+        is_lone, medians = np.zeros(len(self.valid), bool), []
+        for band, spread, (lowest, highest) in zip(self.values, noise, bounds.T, strict=True):
+            n_alike = np.zeros(len(band), np.int8)
+            for stride in self.strides:
+                is_alike = abs(band[stride:] - band[:-stride]) <= float(_LONE_SPREADS * spread)
+                n_alike[stride:] += is_alike
+                n_alike[:-stride] += is_alike
+            is_wild = (band < float(lowest)) | (band > float(highest))
+            sites = np.flatnonzero(self.valid & (n_alike < 2) | is_wild)
+            # NaN sorts last. The site's own value makes sure that there is another.
+            ranked = np.sort(band[sites[:, None] + np.append(self.around, 0)], axis=1)
+            counts, rows = np.count_nonzero(~np.isnan(ranked), axis=1), np.arange(len(sites))
+            ranks = (np.minimum(2, counts - 1), counts // 2, np.maximum(counts - 3, 0))
+            low, median, high = (ranked[rows, rank] for rank in ranks)
+            margin = np.maximum(_LONE_SPREADS * spread, _LONE_RANGES * (high - low))
+            is_beyond = (band[sites] < low - margin) | (band[sites] > high + margin)
+            found = is_beyond & (counts > 5) | is_wild[sites]
+            is_lone[sites[found]] = True
+            medians.append((sites[found], median[found].clip(lowest, highest)))
+        lone = np.flatnonzero(is_lone)
+        for band, (sites, median) in zip(self.values, medians, strict=True):
+            band[sites] = median
+        return lone
+
+
+def _noise(blocks: np.ndarray, limits: np.ndarray) -> float:
+    """The spread of a white noise that would differ as much from site to site."""
+    values = np.where(np.isin(blocks, limits), np.nan, blocks)
+    steps = np.concatenate([np.diff(values, axis=axis).ravel() for axis in range(1, values.ndim)])
+    # For a unit Gaussian the typical square is 0.438.
+    return math.sqrt(typical(steps[~np.isnan(steps)] ** 2) / (2 * 0.438))
+
+
+def _bounds(blocks: np.ndarray) -> tuple[float, float]:
+    """A band's range, and as much again on each side. What lies beyond is a fault of the sensor."""
+    is_valid = ~np.isnan(blocks)
+    values = blocks[is_valid]
+    lowest, highest = np.quantile(values, [_RARE, 1 - _RARE])
+    for sign in (1, -1):
+        if (sign * values).max() > max(sign * lowest, sign * highest) + highest - lowest:
+            signed = np.where(is_valid, sign * blocks, np.inf)
+            eroded = ndimage.minimum_filter(signed, 3, axes=range(1, blocks.ndim))
+            of_patch = sign * eroded[is_valid].max()
+            lowest, highest = min(lowest, of_patch), max(highest, of_patch)
+    if lowest == highest:
+        lowest, highest = values.min(), values.max()
+    return 2 * lowest - highest, 2 * highest - lowest
+
+
+def _limits(values: np.ndarray) -> list[float]:
+    levels, counts = np.unique(values, return_counts=True)
+    ends = ((0, 1), (-1, -2))
+    return [levels[i] if counts[i] >= max(_FEWEST_CLIPPED, counts[j]) else np.nan for i, j in ends]
+
+
+def _independent_bands(values: np.ndarray) -> np.ndarray:
+    varying = np.flatnonzero(np.ptp(values, axis=1))
+    correlations = np.atleast_2d(np.corrcoef(values[varying]))
+    _, pivots, rank, _ = linalg.lapack.dpstrf(correlations, _REPEATED)
+    return np.sort(varying[pivots[:rank] - 1])

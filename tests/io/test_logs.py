@@ -253,7 +253,7 @@ def test_pits_with_the_depths_of_their_one_sample_stay_a_map():
         ("4,12,sand", "12,4,sand", "swapped in row 3", [(110, 106), (106, 98), (98, 80)]),
         ("12,30,rock", "12,,rock", "lacks an end in row 4", [(110, 106), (106, 98)]),
         ("12,30,rock", "12,12,rock", "no thickness in row 4", [(110, 106), (106, 98)]),
-        ("4,12,sand", "4,12,", "no lithology in row 3", [(110, 106), (98, 80)]),
+        ("4,12,sand", "4,12,None", "no lithology in row 3", [(110, 106), (98, 80)]),
         ("007,10,20,110", "007,10,20,None", "no collar's elevation in rows 2, 3 and 4", []),
         ("007,10,20,110", "007,10,20,-9999", "no collar's elevation in rows 2, 3 and 4", []),
         ("007,10,20,110", "007,,,110", r"an x and a y in rows 2, 3 and 4 \(007\)", []),

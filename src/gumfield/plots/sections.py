@@ -6,6 +6,7 @@ given it, and it is drawn with the top up and a stated vertical exaggeration.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -112,7 +113,8 @@ def draw_sections(
     probabilities = probabilities[:_N_PROBABILITIES]
     row_height = natural_height * exaggeration + 0.55
     heights = [min(maps.panel_height(level), 4), row_height * len(panels) + 0.3, 1.9]
-    titles, legend_columns, legend_height = maps.legend_layout(spec, _WIDTH - 1)
+    legend = replace(spec, classes=_from_the_top(spec, marks, section.up))
+    titles, legend_columns, legend_height = maps.legend_layout(legend, _WIDTH - 1)
     figure = Figure(figsize=(_WIDTH, sum(heights) + legend_height), layout="constrained")
     top, middle, bottom = figure.subfigures(3, 1, squeeze=False, height_ratios=heights).flat
 
@@ -135,8 +137,15 @@ def draw_sections(
     for axes in (*rows[:, 0], last_row[0]):
         axes.set_ylabel("elevation" if section.up.label == "z" else section.up.label, fontsize=8)
         axes.tick_params(labelleft=True)
-    maps.draw_legend(figure, spec, titles, legend_columns)
+    maps.draw_legend(figure, legend, titles, legend_columns)
     maps.save_figure(figure, path)
+
+
+def _from_the_top(spec: MapSpec, marks: Marks, vertical: PictureAxis) -> list[int]:
+    """The classes by their mean level in the wells, as the legend of a section has them."""
+    downwards = marks.sites[:, 0] * (1 if vertical.reverse else -1)
+    levels = {code: downwards[marks.codes == code].mean() for code in set(marks.codes.tolist())}
+    return sorted(spec.classes, key=lambda code: levels.get(code, math.inf))
 
 
 def _round_number(value: float) -> float:

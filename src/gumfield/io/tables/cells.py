@@ -116,7 +116,7 @@ def _warn_of_markers(sheet: Sheet, column: int, values: np.ndarray) -> None:
 
 
 def read_labels(
-    sheet: Sheet, column: int, nodata: NodataLabels | None
+    sheet: Sheet, column: int, nodata: NodataLabels | None, in_logs: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which rows have a class, and their classes."""
     cells, title = sheet.column(column), sheet.titles(column)
@@ -126,7 +126,8 @@ def read_labels(
     blanks = {word for word in words if word.casefold() in MISSING_WORDS}
     label_of: Mapping[str, int | str | None] = {word: _code(word) for word in words - blanks}
     if not label_of or None in label_of.values():
-        blanks &= {""}  # Among names, NA may well be North America.
+        # Among names, NA may well be North America, and None a crop. No rock is called that.
+        blanks = blanks - {"NA", "Na"} if in_logs else blanks & {""}
         label_of = {word: word for word in words - blanks}
     if not label_of:
         raise MapError(f"its column {title} holds no class")

@@ -340,7 +340,7 @@ class TableReader:
         self._find_heights(top, base)
         ends = {name: end for name, end in (("start", top), ("stop", base)) if end is not None}
         class_column = self._class_column([*ends.values(), *self.ends], True)
-        has_class, classes = cells.read_labels(self.sheet, class_column, request.nodata)
+        has_class, classes = cells.read_labels(self.sheet, class_column, request.nodata, True)
         # Rows without a class stay for now, with a negative number, as they are no gaps in the log.
         names, numbers = np.unique(classes, return_inverse=True)
         labels = np.full(len(has_class), -1)

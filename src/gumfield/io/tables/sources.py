@@ -139,7 +139,9 @@ def _text(data: bytes) -> str:
     except UnicodeDecodeError:
         text = None
     if text is None or "\0" in text:
-        raise MapError("it is no map, and no text in UTF-8, UTF-16 or Windows-1252")
+        raise MapError(
+            "it is no map, and no text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8"
+        )
     if not text.strip():
         raise MapError("the file is empty")
     return text

@@ -33,7 +33,7 @@ from gumfield.messages import keyword, listing
 from gumfield.plurigaussian import Plurigaussian
 from gumfield.posterior.conditioning.conditioned import Conditioned
 from gumfield.tasks.arguments import File, PerAxis, refuse, stated
-from gumfield.tasks.fill.grid import Grid, check_template, place_points, read_grid
+from gumfield.tasks.fill.grid import Grid, LoggedCells, check_template, place_points, read_grid
 from gumfield.tasks.fill.projection import AnyCRS, Projection, parsed_crs
 from gumfield.tasks.fill.terrain import Covariates, Terrain
 
@@ -300,8 +300,6 @@ class ScatteredPoints:
     #: The cells to fill, and their sides in the model's frame. Cross-validation needs none.
     grid: Grid | None
     spacing: np.ndarray | None
-    #: What each column of the table's own points was.
-    table_axes: tuple[str, ...] = ()
     covariates: Covariates | None = None
     #: On a grid, these stand in for the points of logs by interval.
     logged: Logged | None = None
@@ -398,21 +396,11 @@ def read_scattered(
     placement = place_points(table, projection, template, terrain, cell_size, bounds)
     points, axes, unit, to_positions, grid, spacing, cells = placement
     codes, names, colours = _coded_labels(table.labels, grid)
-    logged = None
-    if cells and table.intervals:
-        at = table.intervals.only(cells.intervals)
-        # A twin well may have lost its points of a class, and twins have the same cells.
-        kept = np.unique((cells.sites * 1e6).round(), axis=0, return_index=True)[1]
-        kept = np.sort(kept[np.isin(at.labels[kept], table.labels)])
-        classes, first = np.unique(table.labels, return_index=True)
-        cell_codes = codes[first][np.searchsorted(classes, at.labels[kept])]
-        logged = Logged(cells.sites[kept] * spacing, cell_codes, at.rows[kept], at.wells[kept])
     description = str(table)
     if grid:
         sides = " x ".join(map(str, grid.holes.shape))
         sizes = " x ".join(f"{size:.6g}" for size in np.linalg.norm(grid.steps, axis=0))
         description += f", on {sides} cells of {sizes} ({', '.join(axes)})"
-    cells_at = grid and (grid.place, grid.holes.shape)
     return ScatteredPoints(
         description,
         points,
@@ -425,10 +413,23 @@ def read_scattered(
         colours or _colours(codes),
         grid,
         spacing,
-        table.axes,
-        terrain.covariates(table, projection, axes, to_positions, cells_at),
-        logged,
+        terrain.covariates(table, projection, axes, to_positions),
+        cells and _logged(table, codes, cells, spacing),
     )
+
+
+def _logged(
+    table: PointTable, codes: np.ndarray, cells: LoggedCells, spacing: np.ndarray | None
+) -> Logged:
+    """``codes`` are those of the table's points."""
+    assert table.intervals
+    at = table.intervals.only(cells.intervals)
+    # Twin wells have the same sites, and the second may have lost all its points of a class.
+    kept = np.unique(cells.sites.round(6), axis=0, return_index=True)[1]
+    kept = np.sort(kept[np.isin(at.labels[kept], table.labels)])
+    classes, first = np.unique(table.labels, return_index=True)
+    cell_codes = codes[first][np.searchsorted(classes, at.labels[kept])]
+    return Logged(cells.sites[kept] * spacing, cell_codes, at.rows[kept], at.wells[kept])
 
 
 def _coded_labels(

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 import pyproj
-from scipy import ndimage
 from scipy.spatial import KDTree
 
 from gumfield._support.points import name_rows
@@ -27,7 +26,6 @@ from gumfield.io.tables.table import below_ground
 from gumfield.messages import excerpt, keyword
 from gumfield.tasks.arguments import File, refuse
 from gumfield.tasks.fill.projection import (
-    Cells,
     Positions,
     Projection,
     middle_of,
@@ -89,15 +87,20 @@ class Raster:
         offsets = np.linalg.solve(place.grid_affine[:, :2], points - place.grid_affine[:, 2:])
         sides = np.array(shape)[:, None]
         inside = ((offsets >= 0) & (offsets <= sides)).all(axis=0)
-        cells = offsets.clip(0, sides - 0.5).astype(np.intp)
-        values = np.ma.filled(self._values[:, *cells].astype(np.float64), np.nan)
+
+        def of_cells(at: np.ndarray) -> np.ndarray:
+            cells = at.clip(0, sides - 0.5).astype(np.intp)
+            return np.ma.filled(self._values[:, *cells].astype(np.float64), np.nan)
+
+        values = of_cells(offsets)
         if smooth:
-            for band, layer in zip(values, self._values, strict=True):
-                total, weight = (
-                    ndimage.map_coordinates(part, offsets - 0.5, float, order=1, mode="nearest")
-                    for part in (layer.filled(0), (~np.ma.getmaskarray(layer)).view(np.uint8))
-                )
-                np.divide(total, weight, out=band, where=~np.isnan(band))
+            total, weight = np.zeros((2, *values.shape))
+            for corner in np.ndindex(2, 2):
+                middles = np.floor(offsets - 0.5) + np.array(corner)[:, None] + 0.5
+                share, known = (1 - abs(offsets - middles)).prod(axis=0), of_cells(middles)
+                total += share * np.nan_to_num(known)
+                weight += share * ~np.isnan(known)
+            np.divide(total, weight, out=values, where=inside & ~np.isnan(values))
         return np.where(inside, values, np.nan).reshape(-1, *located["x"].shape)
 
     def elsewhere(self, what: str) -> MapError:
@@ -251,7 +254,7 @@ class Terrain:
             return np.array(False), None
         if not all(axis in place.space and place.is_regular(axis) for axis in "xy"):
             raise MapError(f"{keyword('area')} needs a map with evenly spaced x and y")
-        positions = _columns(place, holes.shape)
+        positions = {axis: cell_centres(place, holes.shape, axis) for axis in "xy"}
         outside = ~self.area.holds(positions, crs) if self.area else np.array(False)
         if (outside | holes).all():
             raise MapError(f"{keyword('area')} holds no cell to fill; check {keyword('crs')}")
@@ -269,7 +272,6 @@ class Terrain:
         projection: Projection,
         axes: Sequence[str],
         to_positions: np.ndarray,
-        cells: Cells | None,
     ) -> "Covariates | None":
         """``to_positions`` leads from the model's frame to positions along its ``axes``."""
         positions = projection(table.points, table.axes)
@@ -282,7 +284,7 @@ class Terrain:
         has_depth = bool(self.ground or self.collars) or "depth" in table.axes
         if not self.rasters and not has_depth:
             return None
-        return Covariates(self, projection.target, axes, to_positions, cells, has_depth)
+        return Covariates(self, projection.target, axes, to_positions, has_depth)
 
 
 @dataclass(frozen=True, eq=False)
@@ -297,7 +299,6 @@ class Covariates:
     crs: pyproj.CRS | None
     axes: Sequence[str]
     to_positions: np.ndarray
-    cells: Cells | None
     has_depth: bool
 
     @property
@@ -313,21 +314,18 @@ class Covariates:
     def at(self, points: np.ndarray) -> np.ndarray:
         """As (N, covariates), at points in the model's frame."""
         located = points @ self.to_positions[:, :-1].T + self.to_positions[:, -1]
-        return np.column_stack(self._values(dict(zip(self.axes, located.T, strict=True))))
-
-    def on_grid(self) -> list[np.ndarray]:
-        """For each covariate, an array that broadcasts to the grid."""
-        assert self.cells
-        positions = {axis: cell_centres(*self.cells, axis) for axis in self.axes}
-        return [values.astype(np.float32) for values in self._values(positions)]
-
-    def _values(self, positions: Positions) -> list[np.ndarray]:
-        values = [
-            band for raster in self.terrain.rasters for band in raster.at(positions, self.crs)
-        ]
-        if (heights := self.terrain.heights(positions, self.crs)) is not None:
-            return [*values, heights, heights - positions["z"]]
-        return [*values, -positions["z"]] if self.has_depth else values
+        positions = dict(zip(self.axes, located.T, strict=True))
+        if not {"x", "y"} <= positions.keys():
+            return -positions["z"][:, None]
+        # The cells of a volume share few places on the map.
+        places, place = np.unique(positions["x"] + 1j * positions["y"], return_inverse=True)
+        on_map, terrain = {"x": places.real, "y": places.imag}, self.terrain
+        values = [band[place] for raster in terrain.rasters for band in raster.at(on_map, self.crs)]
+        if (heights := terrain.heights(on_map, self.crs)) is not None:
+            values += [heights[place], heights[place] - positions["z"]]
+        elif self.has_depth:
+            values.append(-positions["z"])
+        return np.column_stack(values)
 
 
 def cell_centres(place: Georeference, shape: Shape, axis: str) -> np.ndarray:
@@ -335,10 +333,6 @@ def cell_centres(place: Georeference, shape: Shape, axis: str) -> np.ndarray:
     steps = dict(zip(SPACE, place.row(axis), strict=False))
     sides = [side if steps[role] else 1 for role, side in zip(place.space, shape, strict=True)]
     return centres(place.row(axis), place.space, sides)
-
-
-def _columns(place: Georeference, shape: Shape) -> Positions:
-    return {axis: cell_centres(place, shape, axis) for axis in "xy"}
 
 
 def _in_unit_of(ground: Raster, table: PointTable) -> PointTable:

@@ -1,4 +1,4 @@
-"""``gumfield segment``. One grid and K, so that its programs compile once."""
+"""``gumfield segment``."""
 
 import json
 from pathlib import Path
@@ -12,6 +12,9 @@ from PIL import Image
 from scipy import special
 
 import gumfield as gf
+from gumfield._support.silence import silenced
+from gumfield.io.image import read_image
+from gumfield.posterior.segmentation import inference
 from gumfield.tasks.segment import task as segment
 from helpers import seeded
 from map_files import COLOURS, HOLES, MAP, NAMES, UTM, assert_same, patches, raster
@@ -30,6 +33,7 @@ SURVEYED = np.random.default_rng(seeded(1)).random(MAP.shape) < 0.3
 def files(gumfield):
     raster("image.tif", IMAGE.filled(-9999), nodata=-9999, **UTM)
     raster("stack.tif", SHARES, **UTM)
+    raster("empty.tif", HOLES.astype("u1"), **UTM)
     raster("survey.tif", np.where(SURVEYED, 10 * MAP.data, 0).astype("u1"), **UTM)
 
 
@@ -99,7 +103,39 @@ def test_bands_keep_their_classes_in_any_order(gumfield):
     assert (again["kind"], again["classes"]) == ("probabilities", [10, 20, 30])
 
 
-@pytest.mark.slow
+def test_what_lies_outside_a_mask_is_not_looked_at(gumfield):
+    inside = np.indices(MAP.shape).sum(axis=0) > 12
+    raster("mask.tif", 255 * inside.astype("u1"), **UTM)
+    raster("wild.tif", np.where(inside, IMAGE.filled(-9999), 500), nodata=-9999, **UTM)
+    raster("cut.tif", np.where(inside, IMAGE.filled(-9999), -9999), nodata=-9999, **UTM)
+    options = f"--classes 3 --fast --seed {seeded(0)}"
+    gumfield(f"segment wild.tif --mask mask.tif {options} -o a.tif --probabilities p.npy")
+    gumfield(f"segment cut.tif {options} -o b.tif")
+    found = gf.read_map("a.tif").codes
+    assert_same(found, gf.read_map("b.tif").codes)
+    np.testing.assert_array_equal(found.mask, HOLES | ~inside)
+    np.testing.assert_array_equal(np.isnan(np.load("p.npy")), [found.mask] * 3)
+
+
+@pytest.mark.parametrize("suffix", ["tif", "nc", "nii", "npy", "vti"])
+def test_the_probabilities_of_a_very_large_scene_are_written(gumfield, monkeypatch, suffix):
+    options = {"source": "stack.tif", "prior": gf.Potts(3, 0.6), "seed": seeded(0), "fast": True}
+    usual = gf.maps.segment_to_file("a.tif", **options).result.probabilities
+    monkeypatch.setattr(inference, "MOST_SINGLE_VALUES", 100)
+    with silenced(gf.DataWarning):
+        files = {"probabilities": f"p.{suffix}", "entropy": "e.npy"}
+        large = gf.maps.segment_to_file("b.tif", **files, **options).result.probabilities
+    assert large.dtype == np.float16 and np.isnan(large[:, HOLES]).all()
+    assert abs(large - usual)[:, ~HOLES].mean() < 0.02  # The chains round differently.
+    entropy = special.entr(large.astype(float)).sum(axis=0) / np.log(2)
+    np.testing.assert_allclose(np.load("e.npy"), entropy, atol=1e-5)
+    if suffix != "vti":
+        written = read_image(Path(f"p.{suffix}"), (), (), None, "maps").values
+        np.testing.assert_array_equal(
+            np.sort(written.compressed()), np.sort(large[:, ~HOLES], None)
+        )
+
+
 def test_a_volume_with_bands(gumfield):
     truth, affine = patches((12, 14, 10), n_classes=2), np.diag([-1, 1, 2.5, 1])
     image = truth[..., None] + np.random.default_rng(seeded(0)).normal(0, 0.7, (*truth.shape, 2))
@@ -118,7 +154,16 @@ def test_a_volume_with_bands(gumfield):
     ("arguments", "message"),
     [
         ("image.tif", "an image needs --classes"),
-        ("survey.tif --classes 4", "only 4 values, so it is a class map already"),
+        ("survey.tif --classes 5", "a map of the codes 0, 10, 20, 30, and not of 5"),
+        ("survey.tif --classes 5 --kind image", "only 4 values, too few for 5"),
+        (
+            "survey.tif --spreads shared",
+            "--spreads applies to an image, and survey.tif holds labels",
+        ),
+        ("image.tif --classes 3 --means 1,2", "--means needs a number for each of 3 classes"),
+        ("image.tif --classes 3 --mask empty.tif", "empty.tif leaves no site with data"),
+        ("image.tif --classes 3 --mask stack.tif", "stack.tif"),
+        ("image.tif --classes 3 --mask survey.tif --entropy survey.tif --force", "is an input"),
         ("image.tif --classes 1", "2 to 255"),
         ("image.tif --kind probabilities", "from 0 to 1"),
         ("stack.tif --kind probabilities --classes 4", "probabilities of 3 classes, not 4"),

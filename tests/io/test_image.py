@@ -13,7 +13,7 @@ from PIL import Image
 import gumfield as gf
 from gumfield.errors import MapError
 from gumfield.io.image import read_image
-from gumfield.tasks.segment import task as segment
+from gumfield.tasks.segment import inputs as segment
 from map_files import HOLES, MAP, STRICT, UTM, assert_same, raster
 
 pytestmark = STRICT
@@ -150,10 +150,10 @@ STACKS = {
 @pytest.mark.parametrize("name", STACKS)
 def test_probabilities_are_recognised(name):
     save, expected = STACKS[name]
-    stack, kind, _ = segment.read_input(Path(save()))
-    assert kind == "probabilities" and np.isfinite(segment.log_probabilities(stack)).all()
+    stack, kind, *_ = segment.read_input(Path(save()))
     np.testing.assert_array_equal(stack.holes, np.ma.getmaskarray(expected)[0])
     assert abs(stack.values - expected).max() < 0.015
+    assert kind == "probabilities" and np.isfinite(segment.take_logarithms(stack)).all()
 
 
 def test_an_image_is_no_stack_and_one_band_is_two_classes():

@@ -25,6 +25,8 @@
 #include "gaussian/fourier.hpp"
 #include "gaussian/spectral.hpp"
 #include "potts/gibbs.hpp"
+#include "segmentation/sweeps.hpp"
+#include "segmentation/trajectory.hpp"
 #include "targets.hpp"
 #include "threads.hpp"
 
@@ -237,10 +239,91 @@ Case realization_case(Random& random) {
   return {"A realisation's waves", run};
 }
 
+Case trajectory_case(Random& random) {
+  TrajectoryJob job{};
+  job.key = {random.word(), random.word()};
+  job.shape = {random.between(1, 40), random.one_of({1, 1, 2, 5}), random.between(1, 20)};
+  for (int axis = 0; axis < 3; ++axis) {
+    job.torus[axis] = job.shape[axis] == 1 ? 1 : job.shape[axis] + random.between(0, 5);
+  }
+  job.n_classes = random.between(2, 6);
+  job.per_component = random.flag();
+  job.specks = 0.05F;
+  job.step_size = 0.5F;
+  job.curvature = 0.2F;
+  job.n_steps = random.between(1, 3);
+  job.exact = random.flag();
+  const bool wants_all = random.flag();
+  const int n_components = job.n_classes - 1;
+  const int64_t n_frequencies = job.torus[0] * job.torus[1] * (job.torus[2] / 2 + 1);
+  const Values position = random.floats(2 * n_components * n_frequencies, -0.5F);
+  const Values spectra = random.floats((job.per_component ? n_components : 1) * n_frequencies, 1);
+  const Values likelihood = random.floats(job.n_classes * product(job.shape), 0.01F);
+  const Values basis = random.floats(job.n_classes * n_components, -0.5F);
+  const Values offsets = random.floats(job.n_classes);
+  const auto run = [=](Team& team) {
+    Values result(position.size());
+    Values probabilities(wants_all ? likelihood.size() : 0);
+    Values moments(wants_all ? 2 * n_frequencies : 0);
+    std::array<double, n_trajectory_sums> sums{};
+    TrajectoryJob filled = job;
+    filled.position = position.data();
+    filled.spectra = spectra.data();
+    filled.likelihood = likelihood.data();
+    filled.basis = basis.data();
+    filled.offsets = offsets.data();
+    filled.new_position = result.data();
+    filled.sums = sums.data();
+    filled.probabilities = wants_all ? probabilities.data() : nullptr;
+    filled.moments = wants_all ? moments.data() : nullptr;
+    GUMFIELD_KERNEL(run_trajectory)(filled, team);
+    // The moments and the sums grow with the torus, and would hide an error in the rest.
+    const auto n_cells = static_cast<float>(product(job.torus));
+    result.insert(result.end(), probabilities.begin(), probabilities.end());
+    for (const float moment : moments) result.push_back(moment / n_cells);
+    for (const double sum : sums) result.push_back(static_cast<float>(sum) / n_cells);
+    return result;
+  };
+  return {"A trajectory of " + text(job.shape) + " on " + text(job.torus), run, 1e-4F, 0};
+}
+
+Case sweeps_case(Random& random) {
+  SweepsJob job{};
+  job.key = {random.word(), random.word()};
+  job.height = random.between(1, 6);
+  job.width = random.between(1, 40);
+  job.n_classes = random.one_of({2, 3, 9, 255});
+  job.neighbors = random.one_of({4, 8});
+  job.factor = 2.1F;
+  job.n_sweeps = random.between(0, 3);
+  std::vector<std::uint8_t> labels(4 * job.height * job.width);
+  for (std::uint8_t& label : labels) {
+    label = random.between(0, 9) == 0 ? 255 : random.between(0, job.n_classes - 1);
+  }
+  const Values likelihood = random.floats(job.n_classes * labels.size(), 0.01F);
+  const auto run = [=](Team& team) {
+    std::vector<std::uint8_t> new_labels(labels.size());
+    Values result(likelihood.size());
+    Values surprise(labels.size());
+    SweepsJob filled = job;
+    filled.labels = labels.data();
+    filled.likelihood = likelihood.data();
+    filled.new_labels = new_labels.data();
+    filled.probabilities = result.data();
+    filled.surprise = surprise.data();
+    GUMFIELD_KERNEL(run_sweeps)(filled, team);
+    result.insert(result.end(), surprise.begin(), surprise.end());
+    result.insert(result.end(), new_labels.begin(), new_labels.end());
+    return result;
+  };
+  return {"Sweeps given data", run};
+}
+
 std::vector<Case> all_cases() {
   std::vector<Case> cases;
   for (std::uint32_t seed = 0; seed < 100; ++seed) {
-    for (const auto make : {gibbs_case, fourier_case, waves_case, realization_case}) {
+    for (const auto make :
+         {gibbs_case, trajectory_case, sweeps_case, fourier_case, waves_case, realization_case}) {
       Random random(seed);
       cases.push_back(make(random));
       cases.back().name += ", seed " + std::to_string(seed);

@@ -13,6 +13,18 @@ from gumfield.cli import options, parsing
 class InputKind(StrEnum):
     image = "image"
     probabilities = "probabilities"
+    labels = "labels"
+
+
+class SpreadForm(StrEnum):
+    auto = "auto"
+    shared = "shared"
+    separate = "separate"
+
+
+class NoiseForm(StrEnum):
+    auto = "auto"
+    white = "white"
 
 
 class PriorKind(StrEnum):
@@ -25,16 +37,49 @@ def segment(
         Path,
         Argument(
             metavar="IMAGE",
-            help="A 2D or 3D image, or a stack of class probabilities: TIFF, PNG, JPEG, NetCDF, "
-            "ESRI ASCII, GSLIB, geone, NIfTI or .npy.",
+            help="A 2D or 3D image, a stack of class probabilities, or a map of labels: TIFF, PNG, "
+            "JPEG, NetCDF, ESRI ASCII, GSLIB, geone, NIfTI or .npy.",
         ),
     ],
     output: Annotated[Path, options.OUTPUT],
-    classes: Annotated[int | None, Option(help="K, from 2 to 255. An image needs it.")] = None,
+    classes: Annotated[
+        int | None, Option(help="The number of classes to find in an image, from 2 to 255.")
+    ] = None,
     kind: Annotated[
         InputKind | None,
-        Option(case_sensitive=False, help="[default: probabilities if the bands add up to 1]"),
+        Option(case_sensitive=False, help="What the file holds.  [default: told by its values]"),
     ] = None,
+    mask: Annotated[
+        Path | None,
+        Option(metavar="MAP", help="Segment only where this map has data that are not 0."),
+    ] = None,
+    means: Annotated[
+        str | None,
+        Option(
+            metavar="NUMBERS",
+            help="Hold the classes at these means, such as 40,85,120. With several bands, list "
+            "those of the first class, then of the next.  [default: learn]",
+        ),
+    ] = None,
+    spreads: Annotated[
+        SpreadForm,
+        Option(case_sensitive=False, help="Whether the classes share one spread of their values."),
+    ] = SpreadForm.auto,
+    shading: Annotated[
+        bool | None,
+        Option(
+            "--shading/--no-shading",
+            help="Whether the brightness drifts across the image.  [default: the data choose]",
+            show_default=False,
+        ),
+    ] = None,
+    noise: Annotated[
+        NoiseForm,
+        Option(
+            case_sensitive=False,
+            help="With white, do not look for blur, correlated noise, clipping or outliers.",
+        ),
+    ] = NoiseForm.auto,
     true_labels: Annotated[
         Path | None,
         Option(metavar="MAP", help="Some true classes, to choose and calibrate the prior on."),
@@ -46,7 +91,9 @@ def segment(
         list[float] | None,
         Option(metavar="CODE", help="The code of sites without a label in those maps."),
     ] = None,
-    prior: Annotated[PriorKind, Option(case_sensitive=False)] = PriorKind.gum,
+    prior: Annotated[
+        PriorKind, Option(case_sensitive=False, help="The kind of prior. Potts is for 2D only.")
+    ] = PriorKind.gum,
     kappa: Annotated[
         str | None, Option(help="GUM: use a DGUM of this kappa, or x=0.1,y=0.2.  [default: learn]")
     ] = None,
@@ -76,17 +123,19 @@ def segment(
     layers: options.Layers = None,
     force: options.Force = False,
 ) -> None:
-    """Label each site of a noisy image, or clean up a classifier's probabilities.
+    """Label each site of a noisy image, or clean up a classifier's probabilities or labels.
 
-    The labels lie on the input, with its coordinates and its holes.
+    The labels lie on the input, with its coordinates and its holes. A whole scene or volume is
+    done in tiles, with one set of classes.
 
     \b
     Examples:
       gumfield segment scan.png --classes 3 -o labels.png --plot scan-labels.png
+      gumfield segment scan.tif --mask sample.tif --means 40,85,120,240 -o labels.tif
       gumfield segment scene.tif --classes 5 -o labels.tif --probabilities classes.tif
       gumfield segment classifier.tif --true-labels survey.tif --unlabelled 0 -o labels.tif
+      gumfield segment speckled.tif -o clean.tif
       gumfield segment head.nii.gz --classes 3 --nodata 0 --fast -o tissue.nii.gz
-      gumfield segment scan.png --classes 3 --prior potts -o potts.png
     """
     segmented = maps.segment_to_file(
         output,
@@ -98,6 +147,11 @@ def segment(
         beta=beta,
         neighbors=neighbors,
         kind=kind and kind.value,
+        mask=mask,
+        means=parsing.numbers("--means", means),
+        spreads=spreads.value,
+        shading="auto" if shading is None else shading,
+        noise=noise.value,
         known=known,
         true_labels=true_labels,
         unlabelled=unlabelled,

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,12 @@ from gumfield.errors import DataWarning, MapError
 from gumfield.io import legend
 from gumfield.io.georeference import Georeference
 from gumfield.io.numbers import USUAL_MARKERS
-from gumfield.io.raster import COLOURS, LazyRaster, ReadOptions, errors_naming
+from gumfield.io.raster import COLOURS, LazyRaster, ReadOptions, errors_naming, slabs
 from gumfield.io.read import Window, kept_axes, load, opened
 from gumfield.messages import keyword
 
+#: The most values that are read, over all bands. Four bands of a Sentinel-2 tile lie just below it.
+MAX_VALUES = 500_000_000
 _BAND_NAMES = r"(class(es)?|categor(y|ies)|labels?|wavelengths?|components?|features?|variable|rgb)"
 #: A palette that only tints an intensity changes by no more than this from one entry to the next.
 #: It is a tenth of a channel's range, set by judgement; a palette of chosen colours jumps further.
@@ -40,10 +43,30 @@ class Image:
     def grid(self) -> tuple[int, ...]:
         return self.values.shape[1:]
 
-    @property
+    @cached_property
     def holes(self) -> np.ndarray:
         """Where no band has data."""
-        return np.asarray(np.ma.getmaskarray(self.values).all(axis=0))
+        hidden = np.ma.getmaskarray(self.values)
+        return hidden[0] if _is_shared(hidden) else np.asarray(hidden.all(axis=0))
+
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The lowest and the highest value."""
+        parts = (self.values[window].compressed() for window in slabs(self.values.shape))
+        ends = [end.item() for part in parts if part.size for end in (part.min(), part.max())]
+        return min(ends), max(ends)
+
+    def without(self, outside: np.ndarray) -> "Image":
+        """With no data at these sites."""
+        hidden = np.ma.getmaskarray(self.values)
+        hidden = outside | (hidden[0] if _is_shared(hidden) else hidden)
+        masked = np.ma.masked_array(self.values.data, np.broadcast_to(hidden, self.values.shape))
+        return replace(self, values=masked)
+
+
+def _is_shared(hidden: np.ndarray) -> bool:
+    """Whether one mask in memory serves all the bands."""
+    return len(hidden) == 1 or hidden.strides[0] == 0
 
 
 def read_image(
@@ -75,16 +98,11 @@ def _read(
 ) -> Image:
     with opened(path, ReadOptions(variable, layers, image=True)) as raster:
         raster, layers = _with_band_axis(raster, layers)
-        values, place = load(raster, window, layers)
+        values, place = load(raster, window, layers, MAX_VALUES)
     if values.dtype.kind not in "biuf":
         raise MapError(f"it must hold real numbers, not {values.dtype}")
     data = values.data
-    hidden = np.ma.getmaskarray(values) | cf.equals_any(data, [*raster.markers, *nodata])
-    hidden |= np.isnan(data)
-    if (infinite := np.isinf(data) & ~hidden).any():
-        doubt = f"{infinite.sum():,} infinite values are taken as no data"
-        warnings.warn(doubt, DataWarning, stacklevel=2)
-        hidden |= infinite
+    hidden = _hidden(values, [*raster.markers, *nodata])
     if coloured := data.ndim > len(place.dims):
         if data.shape[-1] == 4:  # Alpha.
             data, hidden = data[..., :3], hidden[..., :3] | (data[..., 3:] == 0)
@@ -96,9 +114,28 @@ def _read(
         n_channels = 1 if (hidden | (data == data[..., :1])).all() else 3
         data, hidden = (np.moveaxis(array[..., :n_channels], -1, 0) for array in (data, hidden))
     shape = (-1, *data.shape[-len(place.space) :])
-    bands = np.ma.masked_array(data.reshape(shape), hidden.reshape(shape), copy=True)
+    data, hidden = np.require(data.reshape(shape), requirements="WE"), hidden.reshape(shape)
+    if all(np.array_equal(band, hidden[0]) for band in hidden[1:]):
+        hidden = np.broadcast_to(hidden[0].copy(), hidden.shape)
+    bands = np.ma.masked_array(data, hidden)
     names, codes = _band_labels(place) if place.batch and not coloured else ([], [])
     return Image(bands, place.for_samples(False), names, codes, COLOURS in raster.place.roles)
+
+
+def _hidden(values: np.ma.MaskedArray, markers: Sequence[float]) -> np.ndarray:
+    """Where there are no data."""
+    hidden, n_infinite = np.empty(values.shape, bool), 0
+    for window in slabs(values.shape):
+        part = values[window]
+        marked = np.ma.getmask(part) | cf.equals_any(part.data, markers)
+        if values.dtype.kind == "f":
+            n_infinite += np.count_nonzero(np.isinf(part.data) & ~marked)
+            marked |= ~np.isfinite(part.data)
+        hidden[window] = marked
+    if n_infinite:
+        doubt = f"{n_infinite:,} infinite values are taken as no data"
+        warnings.warn(doubt, DataWarning, stacklevel=2)
+    return hidden
 
 
 def _with_band_axis(raster: LazyRaster, layers: str | None) -> tuple[LazyRaster, str | None]:
@@ -155,7 +192,7 @@ def _check(image: Image) -> None:
         raise MapError(f"it is a line of {image.grid[0]} sites, and an image is 2D or 3D")
     if image.holes.all():
         raise MapError("it has no site with data")
-    for value in {image.values.min().item(), image.values.max().item()}:
+    for value in set(image.extremes):
         # −99 is a plausible measurement, and a positive marker may be saturation.
         if abs(value) >= 1e30 or (value in USUAL_MARKERS and value < -99):
             remedy = f"if it means no data, pass {keyword('nodata', value)}"

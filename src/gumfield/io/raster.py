@@ -162,9 +162,9 @@ def errors_naming(path: str | Path) -> Iterator[None]:
         raise MapError(f"{path}: {error}") from error
 
 
-def check_size(shape: Sequence[int], remedy: str) -> None:
-    if (sites := math.prod(shape)) > MAX_SITES:
-        raise MapError(f"it has {sites:,} sites, and the limit is {MAX_SITES:,}; {remedy}")
+def check_size(shape: Sequence[int], remedy: str, limit: int | None = None) -> None:
+    if (sites := math.prod(shape)) > (limit := limit or MAX_SITES):
+        raise MapError(f"it has {sites:,} sites, and the limit is {limit:,}; {remedy}")
 
 
 def whole_sides(sides: Sequence[float]) -> list[int]:

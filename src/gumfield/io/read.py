@@ -142,7 +142,7 @@ def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
 
 
 def load(
-    raster: LazyRaster, window: Window | None, layers: str | None
+    raster: LazyRaster, window: Window | None, layers: str | None, limit: int | None = None
 ) -> tuple[np.ma.MaskedArray, Georeference]:
     """The values in the window, as (maps, *grid, colours) with the first and the last optional."""
     shape, roles = raster.shape, _settled_roles(raster.place, raster.shape, layers)
@@ -150,7 +150,7 @@ def load(
     slices = _window_slices(window, kept, shape)
     sides = [slices[axis].stop - slices[axis].start for axis in kept]
     part = "part" if window is None else "smaller part"
-    check_size(sides, f"read a {part} of it with {keyword('window')}")
+    check_size(sides, f"read a {part} of it with {keyword('window')}", limit)
     if 0 in shape:
         raise MapError(f"its shape is {shape}, so it has no sites")
     channels = [axis for axis, role in enumerate(roles) if role == COLOURS]

@@ -126,15 +126,18 @@ def draw_segmentation(
     labels: np.ma.MaskedArray,
     entropy: np.ndarray,
 ) -> None:
-    """The input, its labels and their entropy. A stack of probabilities has ``band_codes``."""
+    """The input, its labels and their entropy. An input of classes has ``band_codes``.
+
+    It is a stack of probabilities, or else one band with the index of each site's code.
+    """
     source: Panel
     if band_codes is None:
         source = _image_panel(image)
     else:
-        likeliest = np.array(band_codes)[image.values.argmax(axis=0)]
-        source = ClassPanel(
-            "likeliest class in the input", np.ma.array(likeliest, mask=image.holes)
-        )
+        is_map = len(image.values) == 1
+        indices = image.values.filled(0)[0] if is_map else image.values.argmax(axis=0)
+        title = "input" if is_map else "likeliest class in the input"
+        source = ClassPanel(title, np.ma.array(np.array(band_codes)[indices], mask=image.holes))
     panels = [source, ClassPanel("labels", labels), _entropy_panel(spec, entropy, image.holes)]
     draw_panels(path, spec, panels)
 

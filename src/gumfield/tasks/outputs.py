@@ -11,7 +11,7 @@ import gumfield as gf
 from gumfield._support import checks
 from gumfield._support.atomic import atomic_path, check_outputs
 from gumfield.io.formats import vtk
-from gumfield.io.raster import MapSpec, Metadata, Quantity
+from gumfield.io.raster import MapSpec, Metadata, Quantity, slabs
 from gumfield.io.write import MapWriter, prepare
 from gumfield.tasks.arguments import File
 
@@ -87,7 +87,8 @@ class UncertaintyWriter:
 
     def write(self, probabilities: np.ndarray, holes: np.ndarray, metadata: Metadata) -> None:
         """``probabilities`` is (K, *grid), in the order of the codes. ``holes`` become NaN."""
-        stack = np.asarray(probabilities, np.float32)
+        # A writer widens float16 as it goes.
+        stack = np.asarray(probabilities, None if probabilities.dtype == np.float16 else np.float32)
         if holes.any():
             stack = np.where(holes, np.float32(np.nan), stack)
         if self.probabilities:
@@ -121,9 +122,11 @@ def entropy_of(probabilities: np.ndarray) -> np.ndarray:
     """In bits, over the first axis."""
     from scipy import special  # Slow to load, and describing a map does without it.
 
-    # Class by class, so that a large stack is not copied.
-    nats = sum(special.entr(np.clip(layer, 0, 1)) for layer in probabilities)
-    return np.asarray(nats / np.log(2), np.float32)
+    bits = np.empty(probabilities.shape[1:], np.float32)
+    for window in slabs(bits.shape):  # So that a large stack is not copied.
+        nats = sum(special.entr(np.clip(layer[window], 0, 1)) for layer in probabilities)
+        bits[window] = nats / np.log(2)
+    return bits
 
 
 def recorded_seed(seed: int | None) -> int:

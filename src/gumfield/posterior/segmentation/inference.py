@@ -164,7 +164,11 @@ def _n_workers(
     n_classes, grid = evidence.n_classes, evidence.missing.shape
     per_chain = kind.bytes_per_value * n_classes * n_cells
     n_workers = min(cores(), N_CHAINS * n_tiles, max(N_CHAINS, _CHAIN_BYTES // per_chain))
-    per_site = n_classes * _precision(evidence).itemsize + 2 + 2 * settings.n_samples
+    per_site = (
+        n_classes * probability_type(n_classes * math.prod(grid)).itemsize
+        + 2
+        + 2 * settings.n_samples
+    )
     remedy = "Segment a part of it"
     if settings.n_samples:
         remedy += f", or leave out {keyword('n_samples')}, which keeps it from being tiled"
@@ -177,9 +181,8 @@ def _n_workers(
     return n_workers if n_cells >= _THREADED_CELLS else 1
 
 
-def _precision(evidence: Evidence) -> np.dtype:
-    is_large = evidence.n_classes * evidence.missing.size > MOST_SINGLE_VALUES
-    return np.dtype(np.float16 if is_large else np.float32)
+def probability_type(n_values: int) -> np.dtype:
+    return np.dtype(np.float16 if n_values > MOST_SINGLE_VALUES else np.float32)
 
 
 def _likelihood(evidence: Evidence, window: Window, chain: int) -> np.ndarray:
@@ -357,7 +360,8 @@ class _Assembly:
         self.evidence, self.tiles, self.n_samples = evidence, tiles, n_samples
         grid = evidence.missing.shape
         self.has_data = not evidence.missing.all()
-        self.probabilities = np.zeros((evidence.n_classes, *grid), _precision(evidence))
+        shape = (evidence.n_classes, *grid)
+        self.probabilities = np.zeros(shape, probability_type(math.prod(shape)))
         self.drawn = np.zeros(grid, np.uint8)
         self.samples: np.ndarray | None = None
         self.sums, self.n_steps = np.zeros(len(ChainSums._fields)), 0

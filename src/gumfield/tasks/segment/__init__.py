@@ -1,1 +1,4 @@
-"""The task of ``gumfield segment``. ``task`` leads from file to file, and returns a ``report``."""
+"""The task of ``gumfield segment``.
+
+``task`` leads from file to file. ``inputs`` reads what it is given, and it returns a ``report``.
+"""

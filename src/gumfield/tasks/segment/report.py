@@ -1,6 +1,6 @@
 """What a segmentation of a file returns, as text and as values for JSON."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,38 +17,67 @@ _MOST_BANDS_SHOWN = 4
 
 @dataclass(frozen=True)
 class Segmented:
-    """The files that a segmentation wrote, and what is in them."""
+    """The files that a segmentation wrote, and what is in them. Printing it gives a summary.
+
+    Attributes:
+        files: The paths that were written.
+        seed: The seed that gives this result again.
+        kind: What the source was read as: ``"image"``, ``"probabilities"`` or ``"labels"``.
+        classes: The code in the files of each of the result's classes.
+        names: The name of each, or ``None``.
+        proportions: The share of each among the sites with data.
+        result: The ``Segmentation``, whose classes are numbered from 0. If its probabilities are
+            so many that they are float16, they are NaN in the holes.
+
+    Example:
+        >>> done = gf.maps.segment_to_file("tidy.tif", "examples/data/speckled.tif", fast=True)
+        >>> done.kind, done.as_dict()["classes"]
+        ('labels', [1, 2, 3, 4, 5])
+    """
 
     files: list[Path]
     seed: int
-    #: What the input was read as: ``"image"`` or ``"probabilities"``.
     kind: str
-    #: The code in the files of each of the result's classes.
     classes: list[int]
     names: list[str | None]
-    #: Among the sites with data.
     proportions: list[float]
     result: "Segmentation" = field(repr=False)
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain values, for JSON."""
+        """Give the report as plain values, which is what ``--json`` prints.
+
+        Returns:
+            The attributes but ``result``, and from that ``means``, ``spreads``, ``appearance``, the
+            name of the ``prior`` and its parameters, ``weight``, ``expected_error``,
+            ``held_out_error``, ``monte_carlo_error``, ``trusted`` and ``warnings``.
+        """
         result = self.result
+        means, spreads = (result.means, result.spreads) if self.kind == "image" else (None, None)
         return {
             **{name: value for name, value in vars(self).items() if name != "result"},
             "files": list(map(str, self.files)),
-            "means": None if result.means is None else result.means.tolist(),
-            "spreads": None if result.spreads is None else result.spreads.tolist(),
+            "means": None if means is None else means.tolist(),
+            "spreads": None if spreads is None else spreads.tolist(),
+            "appearance": getattr(result, "appearance", None) and asdict(result.appearance),
             **segmentation_parameters(result),
             "held_out_error": result.diagnostics.held_out_error,
+            "monte_carlo_error": result.diagnostics.monte_carlo_error,
             "warnings": list(result.diagnostics.warnings),
         }
 
     def __str__(self) -> str:
         result = self.result
         n_bands = 0 if result.means is None else result.means.shape[1]
-        source = {0: "class probabilities", 1: "a grey image"}.get(n_bands, f"{n_bands} bands")
+        source = {"probabilities": "class probabilities", "labels": "a map of labels"}.get(
+            self.kind, "a grey image" if n_bands == 1 else f"{n_bands} bands"
+        )
         heading = [
             f"{' x '.join(map(str, result.labels.shape))} sites, from {source}",
+            *(
+                [f"classes         {result.appearance}"]
+                if getattr(result, "appearance", None)
+                else []
+            ),
             f"prior           {self._prior()}",
             f"expected error  {result.expected_error:.1%} ({self._caveat()})",
         ]
@@ -73,12 +102,12 @@ class Segmented:
         elif self.kind == "probabilities":
             caveat = "unchecked: without true labels it is often far too low"
         else:
-            caveat = "if each class has independent Gaussian noise"
+            caveat = "by the model, and not checked on true labels"
         return caveat if diagnostics.trusted else f"{caveat}; not to be trusted, see the warning"
 
     def _gaussians(self) -> list[str | None]:
         """Each class's mean and spread in the first few bands."""
-        if self.result.means is None or self.result.spreads is None:
+        if self.kind != "image" or self.result.means is None or self.result.spreads is None:
             return []
         texts: list[str | None] = []
         for means, spreads in zip(self.result.means, self.result.spreads, strict=True):

@@ -25,6 +25,8 @@ CONSTANTS = {
     "Draws behind": "posterior.conditioning.observations:MAX_DRAWS",
     "Cells that the wells": "tasks.fill.grid:MAX_LOGGED_CELLS",
     "Bands of all covariates": "tasks.fill.terrain:MAX_BANDS",
+    "Values of an image": "io.image:MAX_VALUES",
+    "`effort`": "posterior.segmentation.chains:MOST_EFFORT",
 }
 UNITS = {"": 1, " MiB": 2**20, " GB": 10**9}
 

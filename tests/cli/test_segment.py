@@ -103,6 +103,34 @@ def test_bands_keep_their_classes_in_any_order(gumfield):
     assert (again["kind"], again["classes"]) == ("probabilities", [10, 20, 30])
 
 
+def test_a_map_of_labels_is_cleaned_and_keeps_its_legend(gumfield):
+    rng = np.random.default_rng(seeded(0))
+    speckled = np.where(rng.random(MAP.shape) < 0.25, rng.integers(1, 4, MAP.shape), MAP.data)
+    names, colours = ({10 * code: v for code, v in each.items()} for each in (NAMES, COLOURS))
+    codes, like = np.ma.masked_array(10 * speckled, HOLES), gf.read_map("survey.tif")
+    gf.write_map("map.tif", codes, like, names=names, colours=colours, nodata=99)
+    told = json.loads(gumfield(f"segment map.tif --seed {seeded(0)} --json -o a.tif --plot a.png"))
+    assert (told["kind"], told["classes"], told["means"]) == ("labels", [10, 20, 30], None)
+    found = gf.read_map("a.tif")
+    assert (found.names, found.nodata, found.transform) == (names, 99, UTM["transform"])
+    assert colours.items() <= found.colours.items()
+    np.testing.assert_array_equal(found.codes.mask, HOLES)
+    assert np.mean(found.codes != 10 * MAP) < 0.6 * np.mean(speckled != MAP)
+
+
+def test_the_model_of_the_classes_can_be_set_and_is_reported(gumfield):
+    line = (
+        f"segment image.tif --means 3,1,2 --noise white --fast --seed {seeded(0)} --force -o a.tif"
+    )
+    told = json.loads(gumfield(f"{line} --spreads separate --no-shading --json"))
+    assert np.ravel(told["means"]) == pytest.approx([3, 1, 2])
+    assert np.mean(gf.read_map("a.tif").codes != MAP % 3) < 0.7 * UNAIDED
+    chosen = {"noise": "white", "spreads": "separate", "shading": None}
+    assert chosen.items() <= told["appearance"].items()
+    shaded = gf.maps.segment_to_file("b.tif", "image.tif", 3, shading=True, spreads="shared")
+    assert shaded.result.appearance.shading and str(shaded.result.appearance) in str(shaded)
+
+
 def test_what_lies_outside_a_mask_is_not_looked_at(gumfield):
     inside = np.indices(MAP.shape).sum(axis=0) > 12
     raster("mask.tif", 255 * inside.astype("u1"), **UTM)

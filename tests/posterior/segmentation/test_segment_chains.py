@@ -40,7 +40,7 @@ def small_tiles(monkeypatch):
 @pytest.mark.parametrize("overlaps", [True, False])
 def test_tiles_leave_no_seam(small_tiles, prior, overlaps):
     small_tiles()
-    logs = scene((256, 128))[1]
+    logs = scene((256, 128), width=2)[1]
     whole = gf.segment(seeded(0), logs, prior, n_samples=1, effort=0.5)
     if overlaps:
         tiled = gf.segment(seeded(1), logs, prior, effort=0.5)
@@ -51,11 +51,11 @@ def test_tiles_leave_no_seam(small_tiles, prior, overlaps):
     else:  # The test must see the seam of tiles that merely touch.
         halves = [gf.segment(seeded(1), h, prior, effort=0.5) for h in np.split(logs, 2, axis=1)]
         found = np.concatenate([half.probabilities for half in halves], axis=1)
-    # The squared gap from the untiled result, by rows. All but seams is Monte Carlo noise.
-    gaps = ((found - whole.probabilities)[0] ** 2).mean(axis=1)
-    pairs = (gaps[111:145] + gaps[112:146]) / 2
-    print("SEAM", prior, overlaps, pairs.max() / gaps.mean())
-    assert (pairs.max() < 3.5 * gaps.mean()) == overlaps  # 1.5 ± 0.3; without overlap over 6
+    # The squared gap from the untiled result, by pairs of rows. All but seams is Monte Carlo noise.
+    reference = whole.probabilities[0, 1:-1].reshape(127, -1)
+    misses = found[0, 1:-1].reshape(127, -1) - reference
+    gaps = (misses**2).sum(axis=1) / (reference * (1 - reference)).sum(axis=1)
+    assert (gaps[54:73].max() < 4 * gaps.mean()) == overlaps  # 1.5 ± 0.4, and else 14 ± 3
 
 
 @pytest.mark.parametrize(
@@ -88,8 +88,7 @@ def test_tiles_share_a_prior_that_is_learned_on_a_mosaic(small_tiles, prior):
     small_tiles(mosaic=2**14, patch=64)
     tiled = gf.segment(seeded(0), logs, prior, known=known, fast=True)
     errors = [np.mean(result.labels != truth) for result in (tiled, whole)]
-    print("RATIO", errors[0] / errors[1])
-    assert errors[0] / errors[1] < 1.1  # 1.0 ± 0.02
+    assert errors[0] / errors[1] < 1.12  # 0.98 ± 0.03
     assert (tiled.probabilities.max(axis=0)[known >= 0] == 1).all()
     assert (tiled.labels == tiled.probabilities.argmax(axis=0)).all()
 

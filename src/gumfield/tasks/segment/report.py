@@ -58,7 +58,7 @@ class Segmented:
             "files": list(map(str, self.files)),
             "means": None if means is None else means.tolist(),
             "spreads": None if spreads is None else spreads.tolist(),
-            "appearance": getattr(result, "appearance", None) and asdict(result.appearance),
+            "appearance": result.appearance and asdict(result.appearance),
             **segmentation_parameters(result),
             "held_out_error": result.diagnostics.held_out_error,
             "monte_carlo_error": result.diagnostics.monte_carlo_error,
@@ -73,11 +73,7 @@ class Segmented:
         )
         heading = [
             f"{' x '.join(map(str, result.labels.shape))} sites, from {source}",
-            *(
-                [f"classes         {result.appearance}"]
-                if getattr(result, "appearance", None)
-                else []
-            ),
+            *([f"classes         {result.appearance}"] if result.appearance else []),
             f"prior           {self._prior()}",
             f"expected error  {result.expected_error:.1%} ({self._caveat()})",
         ]

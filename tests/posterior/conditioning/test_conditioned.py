@@ -1,6 +1,9 @@
 """What ``condition`` accepts, what it refuses, and that every datum holds."""
 
 import pickle
+import subprocess
+import sys
+import threading
 
 import jax
 import numpy as np
@@ -8,6 +11,8 @@ import pytest
 
 import gumfield as gf
 from gumfield import messages
+from gumfield.posterior.conditioning import workers
+from gumfield.posterior.conditioning.observations import check_request
 from helpers import seeded
 
 MODEL = gf.DGUM(3, gf.Matern(0.2))
@@ -93,6 +98,45 @@ def test_where_and_at_still_see_the_data_beyond_their_gap():
     np.testing.assert_array_equal(at, chances[:, [12, 0], [12, 0]])
 
 
+@pytest.mark.parametrize("n_others", [5, 2000], ids=["a few", "a mesh"])
+def test_maps_at_points_honour_the_data_and_agree_at_repeats(n_others):
+    others = np.random.default_rng(seeded(0)).uniform(-5, 15, (n_others, 2))
+    at, conditioned = np.vstack([POINTS, others, others[:5]]), given(shape=None, nugget=0.5)
+    maps = np.asarray(conditioned.sample(seeded(0), 3, at=at))
+    assert maps.shape == (3, len(at)) and maps.dtype == np.uint8
+    assert (maps[:, :3] == LABELS).all() and (maps[:, 3:8] == maps[:, -5:]).all()
+    np.testing.assert_array_equal(conditioned.sample(seeded(0), at=at), maps[0])
+
+
+def test_given_a_map_a_point_is_drawn_as_its_cell(truth):
+    known = np.ma.masked_array(truth)
+    known[4:7, 4:7] = np.ma.masked
+    sites = np.argwhere(np.ones(truth.shape))[::-1]
+    conditioned = MODEL.condition(known)
+    expected = conditioned.sample(seeded(0))[*sites.T]
+    np.testing.assert_array_equal(conditioned.sample(seeded(0), at=sites + 0.3), expected)
+    with pytest.raises(ValueError, match="at has row 1 outside the grid"):
+        conditioned.sample(seeded(0), at=[[0, 0], [0, 32]])
+
+
+def test_a_function_of_shares_does_what_its_array_does(truth):
+    def shares(points):
+        rising = (points[:, 1] - 90) / 100
+        return [rising, 0.2, 0.8 - rising]
+
+    grid = {"origin": (5, 100), "spacing": 2}
+    array = np.broadcast_arrays(*shares(np.add(grid["origin"], [[0, 2 * x] for x in range(32)])))
+    known = np.ma.masked_array(truth, np.indices(truth.shape).sum(axis=0) % 50 > 0)
+    sites = np.argwhere(~known.mask)
+    points = {"points": grid["origin"] + 2 * sites, "labels": truth[*sites.T], "shape": truth.shape}
+    for data in ({"known": known}, points):
+        by_array, by_function = (
+            MODEL.condition(**data, **grid, proportions=p).probabilities(seeded(0), n_draws=16)
+            for p in (array, shares)
+        )
+        assert np.std(by_array - by_function) < 0.002
+
+
 def test_repeats_are_fine_and_a_shared_cell_is_reported():
     twice = given(points=POINTS * 2, labels=LABELS * 2)
     np.testing.assert_array_equal(twice.sample(seeded(0)), given().sample(seeded(0)))
@@ -117,6 +161,9 @@ def test_repeats_are_fine_and_a_shared_cell_is_reported():
         ({"labels": None}, "both points= and labels="),
         ({"where": np.ones((3, 3), bool)}, "where has the shape"),
         ({"proportions": [0.5, 0.5, 0]}, r"class 2 is known at site \(7, 3\)"),
+        ({"proportions": lambda at: [0.5, 0.5, 0]}, r"class 2 is known at the point \(7.0, 3.0\)"),
+        ({"proportions": lambda at: np.ones((len(at), 4))}, "does not broadcast"),
+        ({"nugget": gf.Microscale(1, along=2)}, "the nugget's axis"),
         ({"proportions": [0.5, 0.3, 0.2], "shape": None}, "proportions needs a grid"),
     ],
 )
@@ -136,6 +183,48 @@ def test_bad_maps_and_calls_are_named():
         given(shape=(10**6, 10**6))
     with pytest.raises(TypeError, match="does not work under jit"):
         jax.jit(given().sample)(jax.random.key(0))
+
+
+def test_too_many_draws_are_refused_before_any_work():
+    for call in (
+        lambda n: check_request(None, 3, n_draws=n),
+        lambda n: given().probabilities(0, n_draws=n),
+    ):
+        with pytest.raises(ValueError, match="n_draws"):
+            call(2**20 + 1)
+
+
+def test_ctrl_c_ends_the_steps_of_other_threads(monkeypatch):
+    monkeypatch.setattr(workers.threads, "cores", lambda: 2)
+    both_began, ended = threading.Barrier(2), []
+
+    def step(index):
+        both_began.wait(60)
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        for _ in range(6000):
+            workers.checkpoint()
+            threading.Event().wait(0.01)
+        ended.append(index)
+
+    with pytest.raises(KeyboardInterrupt):
+        workers.side_by_side(step, 2)
+    assert not ended
+
+
+@pytest.mark.slow
+def test_conditioning_in_a_thread_that_outlives_the_main_one():
+    code = f"""
+import threading, gumfield as gf
+def late():
+    threading.main_thread().join()
+    given = gf.DGUM(3, gf.Matern(0.2)).condition(points={POINTS}, labels={LABELS}, shape=(9, 9))
+    print(given.sample(0, 2).sum(), given.probabilities(0).argmax(axis=0).sum())
+threading.Thread(target=late).start()
+"""
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True, timeout=300)
+    expected = given().sample(0, 2).sum(), given().probabilities(0).argmax(axis=0).sum()
+    assert printed.split() == list(map(str, expected))
 
 
 def test_a_front_end_spells_the_keywords_of_an_error_from_any_thread():

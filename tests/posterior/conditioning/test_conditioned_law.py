@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy import stats
-from simulated_truths import assert_unbiased, margin_of_mean, prior_labels, survey
+from simulated_truths import assert_unbiased, margin_of_mean, prior_fields, prior_labels, survey
 
 import gumfield as gf
 from gumfield.posterior.conditioning import gaps, matheron, truncated_hmc
@@ -101,6 +101,75 @@ def test_a_few_sites_match_rejection_sampling(case):
 def test_a_few_sites_match_rejection_sampling_on_a_torus(monkeypatch):
     monkeypatch.setattr(matheron, "DENSE_SITES", 0)
     check_few_sites("stretched, turned and unequal")
+
+
+def trend(points):
+    rising = 0.1 + 0.05 * points[:, 0]
+    return [0.8 - rising, 0.2, rising]
+
+
+@pytest.mark.parametrize(
+    ("case", "n_maps", "dense_sites"),
+    [
+        ("at points", 400, matheron.DENSE_SITES),
+        ("at points", 400, 0),
+        ("data outside the grid", 400, matheron.DENSE_SITES),
+        pytest.param("data outside the grid", 400, 0, marks=pytest.mark.slow),
+    ],
+)
+def test_maps_off_the_grid_match_rejection_sampling(case, n_maps, dense_sites, monkeypatch):
+    monkeypatch.setattr(matheron, "DENSE_SITES", dense_sites)
+    model = gf.DGUM(3, gf.Matern((0.1, 0.3), 0.7, 2, 0.6))
+    data, labels = np.array([[2, 2], [3, 5], [7, 5], [9, 8]]), [0, 1, 1, 2]
+    others = np.array([[4, 4], [4, 5], [5, 7], [7, 7], [7, 4]])
+    sites = np.concatenate([data, others])
+    rows = np.transpose(np.broadcast_arrays(*trend(sites)))
+    means = [gf.DGUM(3, model.covariance, proportions=row).mean for row in rows]
+    draws = prior_labels(model, sites, 300_000, means)
+    reference = draws[(draws[:, :4] == labels).all(axis=1), 4:]
+
+    grid = {} if case == "at points" else {"shape": (4, 4), "origin": 4}
+    given = model.condition(points=data, labels=labels, proportions=trend, **grid)
+    at, chosen = (None, (..., *(others - 4).T)) if grid else (others, ...)
+    maps = np.asarray(given.sample(seeded(1), n_maps, at=at))[chosen]
+    runs = [
+        np.asarray(given.probabilities(seeded(key), at, n_draws=32))[chosen] for key in range(24)
+    ]
+    assert_same_law(maps, [runs], reference, 3)
+
+
+@pytest.mark.parametrize("along", [None, 0])
+def test_microscale_variation_is_in_the_probabilities_and_not_in_the_maps(along):
+    model, share = gf.DGUM(3, gf.Matern(0.15), proportions=[0.6, 0.25, 0.15]), 1.5
+    data, labels = np.array([[0, 0], [1, 0], [3, 0], [2, 6]]), [2, 2, 2, 1]
+    others = np.array([[1, 1], [1, 2], [2, 5], [90, 90]])
+    sites, rng = np.concatenate([data, others]), np.random.default_rng(seeded(5))
+    fields, linked = prior_fields(model, sites, 300_000), np.eye(len(sites))
+    if along is not None:
+        linked[:3, :3] = model.covariance.at(data[:3, None] - data[:3])
+    noise = np.linalg.cholesky(share * linked) @ rng.standard_normal(fields.shape)
+    observed, smooth = (
+        ((z + model.mean) @ model.vertices.T).argmax(axis=-1)
+        for z in ((fields + noise) / np.sqrt(1 + share), fields)
+    )
+    kept = (observed[:, :4] == labels).all(axis=1)
+
+    given = model.condition(points=data, labels=labels, nugget=gf.Microscale(share, along))
+    runs = [given.probabilities(seeded(key), others, n_draws=32) for key in range(24)]
+    assert_same_law(observed[kept, 4:], [runs], observed[kept, 4:], 3)
+    assert_same_law(np.asarray(given.sample(seeded(1), 400, at=others)), [], smooth[kept, 4:], 3)
+
+
+def test_rounds_of_draws_add_up_to_the_exact_similarity():
+    distances = np.array([1, 4, 11])
+    chances = MODEL.condition(points=[0], labels=[1]).probabilities(
+        seeded(0), distances, n_draws=5000
+    )
+    # The error is below that of a count over as many maps.
+    np.testing.assert_allclose(
+        chances[1], MODEL.similarity(distances), 0, N_ERRORS * 0.5 / 5000**0.5
+    )
+    np.testing.assert_allclose(chances.sum(axis=0), 1, 1e-6)
 
 
 OUTER = gf.SquaredExponential((6, 3), angle=0.5) + gf.Matern(0.5, 0.5, 0.4)

@@ -9,6 +9,7 @@ import gumfield as gf
 from gumfield.posterior.conditioning import regions, truncated_hmc
 from gumfield.posterior.conditioning.kriging import KrigingSystem
 from gumfield.prior import latent_prior
+from gumfield.samplers import native
 from helpers import seeded
 
 
@@ -16,12 +17,10 @@ def sampler(model, sites):
     """A function from labels at the sites to the centred fields at the end of a new chain."""
     prior = regions.RegionPrior.of(latent_prior(model), None, (1,) * sites.shape[1])
     system, rng = KrigingSystem(prior, sites, 0), np.random.default_rng(seeded(1))
-    matrix = system.matrix(model.covariance, sites)
 
     def draw(labels):
         velocities = system.prior_draws(rng, truncated_hmc.BURN_IN)
-        *_, weights = truncated_hmc.chain(system, labels, prior.levels_at(sites), velocities)
-        return velocities[-1] + weights @ matrix
+        return truncated_hmc.draws(system, labels, prior.levels_at(sites), velocities)[-1]
 
     return draw
 
@@ -39,7 +38,7 @@ def check_depth_in_classes(name):
 
 
 @pytest.mark.parametrize("name", ["points", "wells"])
-def test_latent_fields_are_calibrated(name):
+def test_latent_fields_are_calibrated(name, backend):
     check_depth_in_classes(name)
 
 
@@ -48,6 +47,27 @@ def test_those_of_one_trajectory_are_not(name, monkeypatch):
     monkeypatch.setattr(truncated_hmc, "BURN_IN", 1)
     with pytest.raises(AssertionError, match="its margin"):
         check_depth_in_classes(name)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        gf.DGUM(5, gf.Matern(0.4, sigma=20), proportions=[0.4, 0.3, 0.1, 0.1, 0.1]),
+        gf.Plurigaussian((3, (1, 0, 4, 2)), [gf.Matern(0.4), gf.Matern(0.6, 0.5)]),
+    ],
+    ids=["dgum", "plurigaussian"],
+)
+def test_the_core_follows_the_trajectories_of_jax(model):
+    sites = np.argwhere(np.ones((12, 12))) * 5.0
+    prior = regions.RegionPrior.of(latent_prior(model), None, (1, 1))
+    system, rng = KrigingSystem(prior, sites, 0), np.random.default_rng(seeded(0))
+    data = rng.integers(5, size=len(sites)), prior.levels_at(sites), system.prior_draws(rng, 1)
+    expected = data[-1] + system.times(truncated_hmc.chain(system, *data))
+    for name in native.backends():
+        with native.using(name):
+            errors = np.abs(truncated_hmc.draws(system, *data) - expected) / system.unit
+        # Impacts amplify rounding, and one that grazes a wall does so without bound.
+        assert np.quantile(errors, 0.9) < 1e-3
 
 
 def check_forbidden_contact():
@@ -65,7 +85,7 @@ def check_forbidden_contact():
 
 
 @pytest.mark.parametrize("margin", [regions.BOX_MARGIN, 1], ids=["near the walls", "far from them"])
-def test_data_with_a_forbidden_contact_get_the_law_of_that_rare_event(margin, monkeypatch):
+def test_data_with_a_forbidden_contact_get_the_law_of_that_rare_event(margin, monkeypatch, backend):
     monkeypatch.setattr(regions, "BOX_MARGIN", margin)
     check_forbidden_contact()
 
@@ -91,6 +111,8 @@ def test_rough_data_give_an_error_whose_remedy_works():
     data = {"points": points, "labels": labels, "shape": (20, 20)}
     with pytest.raises(gf.RoughDataError, match=r"with nugget=0\.001, or"):
         smooth.condition(**data).sample(seeded(1))
+    with pytest.raises(gf.RoughDataError, match=r"with nugget=0\.001, or"):
+        smooth.condition(**data).probabilities(seeded(1), n_draws=1)
     filled = smooth.condition(**data, nugget=1e-3).sample(seeded(1))
     assert (filled[*points.T] == labels).all() and filled.max() <= 2
 

@@ -22,6 +22,7 @@
 #include <string>
 #include <vector>
 
+#include "conditioning/kernels.hpp"
 #include "gaussian/fourier.hpp"
 #include "gaussian/spectral.hpp"
 #include "potts/gibbs.hpp"
@@ -319,11 +320,104 @@ Case sweeps_case(Random& random) {
   return {"Sweeps given data", run};
 }
 
+Case covariance_case(Random& random) {
+  CovarianceJob job{};
+  job.n_terms = random.between(1, 3);
+  job.n_rows = random.between(0, 5);
+  job.n_columns = random.between(0, 600);
+  // The table ends at a squared distance of 1, which some pairs exceed.
+  job.n_pieces = -CovarianceJob::lowest_octave << CovarianceJob::piece_bits;
+  const auto doubles = [&](int64_t count) {
+    const Values values = random.floats(count);
+    return std::vector<double>(values.begin(), values.end());
+  };
+  const std::vector<double> rows = doubles(3 * job.n_terms * job.n_rows);
+  const std::vector<double> columns = doubles(3 * job.n_terms * job.n_columns);
+  const std::vector<double> tables = doubles(4 * job.n_terms * job.n_pieces);
+  const auto run = [=](Team& /*team*/) {
+    std::vector<double> matrix(job.n_rows * job.n_columns);
+    CovarianceJob filled = job;
+    filled.rows = rows.data();
+    filled.columns = columns.data();
+    filled.tables = tables.data();
+    filled.matrix = matrix.data();
+    GUMFIELD_KERNEL(fill_covariances)(filled);
+    return Values(matrix.begin(), matrix.end());
+  };
+  return {"Covariances", run, 1e-6F};
+}
+
+Case truncated_hmc_case(Random& random) {
+  const int64_t n_walls = random.between(2, 5);
+  const int64_t n_sites = ChainJob::site_multiple * random.between(1, 3);
+  const bool has_labels = n_walls > 2 || random.flag();
+  Values covariance(n_sites * n_sites);
+  std::vector<std::int32_t> labels(n_sites);
+  for (int64_t site = 0; site < n_sites; ++site) {
+    labels[site] = random.between(0, static_cast<int>(n_walls) - 1);
+    covariance[site * n_sites + site] = 1;
+    covariance[site * n_sites + (site ^ 1)] = 0.5F;
+  }
+  const Values offsets = random.floats(n_walls * n_sites, 0.1F);
+  const Values velocities = random.floats(2 * n_walls * n_sites, -0.5F);
+  const auto run = [=](Team& team) {
+    const Values deviations(n_sites, 0.4F);
+    const Values start(offsets.size());
+    const Values durations{1, 0.5F};
+    Values ends(velocities.size());
+    const ChainJob job{n_walls,
+                       n_sites,
+                       2,
+                       100000,
+                       n_sites,
+                       covariance.data(),
+                       has_labels ? labels.data() : nullptr,
+                       offsets.data(),
+                       deviations.data(),
+                       start.data(),
+                       velocities.data(),
+                       durations.data(),
+                       ends.data()};
+    if (!GUMFIELD_KERNEL(run_chain)(job, team)) throw std::runtime_error("too many impacts");
+    return ends;
+  };
+  return {"Truncated HMC", run, 1e-3F, 0.02F};
+}
+
+Case class_counts_case(Random& random) {
+  const int64_t n_draws = random.one_of({1, 5, 130});
+  const int64_t n_fields = random.one_of({1, 2, 7});
+  const int64_t n_sites = CountJob::site_multiple * random.between(1, 3);
+  const Values means = random.floats(n_fields * n_draws * n_sites, -0.5F);
+  const Values deviations = random.floats(n_fields * n_sites);
+  const Values noise = random.floats(n_draws * n_fields * CountJob::points_per_draw, -0.5F);
+  const Values levels = random.floats(n_fields * n_sites, -0.5F);
+  std::vector<std::int32_t> cuts;
+  for (std::int32_t field = 0; field < n_fields; ++field)
+    cuts.insert(cuts.end(), {field, field, field + 1});
+  const bool has_rule = random.flag();
+  const auto run = [=](Team& /*team*/) {
+    std::vector<std::int32_t> counts((n_fields + 1) * n_sites);
+    GUMFIELD_KERNEL(count_classes)({n_draws, n_fields, n_fields + 1, n_sites, means.data(),
+                                    deviations.data(), noise.data(), levels.data(),
+                                    has_rule ? cuts.data() : nullptr, counts.data()});
+    return Values(counts.begin(), counts.end());
+  };
+  return {"Class counts", run, 0, 0.02F};
+}
+
 std::vector<Case> all_cases() {
   std::vector<Case> cases;
   for (std::uint32_t seed = 0; seed < 100; ++seed) {
     for (const auto make :
          {gibbs_case, trajectory_case, sweeps_case, fourier_case, waves_case, realization_case}) {
+      Random random(seed);
+      cases.push_back(make(random));
+      cases.back().name += ", seed " + std::to_string(seed);
+    }
+  }
+  for (std::uint32_t seed = 0; seed < 12; ++seed) {
+    for (const auto make : {covariance_case, truncated_hmc_case, class_counts_case}) {
       Random random(seed);
       cases.push_back(make(random));
       cases.back().name += ", seed " + std::to_string(seed);

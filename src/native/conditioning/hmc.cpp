@@ -2,10 +2,11 @@
 //
 // Within a window only the walls that are near enough to be hit are watched, so that an impact
 // costs little. At its end, all its impacts are added to all sites in one pass. A wall is watched
-// if it could be reached at three standard deviations of speed beyond its own. The rare one that is
-// reached all the same reflects its site at the start of the next window.
+// if it could be reached at three standard deviations of speed beyond its own. If another is found
+// crossed all the same, the window is taken back and shortened.
 #include <algorithm>
 #include <cmath>
+#include <utility>
 #include <vector>
 
 #include "conditioning/kernels.hpp"
@@ -19,6 +20,8 @@ using std::int64_t;
 using std::uint64_t;
 
 constexpr float watched_speeds = 3;
+// A wall counts as crossed at this depth, which is well above rounding.
+constexpr float crossed_depth = 1e-4F;
 // The bounds of a window's length. All times are tan(t / 2).
 constexpr float shortest_window = 2e-5F;
 constexpr float longest_window = 0.1F;
@@ -101,6 +104,8 @@ class Particle {
         size_(job.n_walls * job.n_sites),
         scores_(size_),
         speeds_(size_),
+        earlier_scores_(size_),
+        earlier_speeds_(size_),
         watched_(size_ + lanes),
         pushes_(job.n_walls) {
     std::copy_n(job.start, size_, scores_.data());
@@ -111,9 +116,19 @@ class Particle {
     impacts_left_ = job_.most_impacts;
     // A pass over all walls costs as much as the window's impacts if about this many are watched.
     const float best_count = 16 + 1.5F * std::sqrt(static_cast<float>(size_));
-    for (float left = job_.durations[trajectory]; left > 0;) {
+    float left = job_.durations[trajectory];
+    Window last{left, 0, 0};
+    while (true) {
       const float length = std::min(window_, left);
-      watch(Turn(length));
+      const float depth = watch(Turn(length));
+      if (depth > last.depth + crossed_depth && last.length > shortest_window) {
+        swap_states();
+        window_ = last.length / 2;
+        left = last.left;
+        last.length = 0;
+        continue;
+      }
+      if (left <= 0) break;
       if (!bounce(length, team)) return false;
       move_all(Turn(length));
       if (length < left) {
@@ -121,6 +136,7 @@ class Particle {
         window_ *= std::sqrt(std::clamp(ratio, 0.1F, 2.0F));
         window_ = std::clamp(window_, shortest_window, longest_window);
       }
+      last = {left, length, depth};
       left = time_left(left, length);
     }
     std::copy_n(scores_.data(), size_, job_.ends + trajectory * size_);
@@ -128,7 +144,18 @@ class Particle {
   }
 
  private:
-  void watch(Turn window) {
+  // The time that was left at its start, its length, and how deep a wall was crossed before it.
+  struct Window {
+    float left, length, depth;
+  };
+
+  void swap_states() {
+    std::swap(scores_, earlier_scores_);
+    std::swap(speeds_, earlier_speeds_);
+  }
+
+  // Chooses the walls to watch, and says how far the fields lie beyond any.
+  float watch(Turn window) {
     const int64_t n_sites = job_.n_sites;
     watched_.count = 0;
     for (int64_t first = 0; first < n_sites; first += tile) {
@@ -158,6 +185,7 @@ class Particle {
         }
       }
     }
+    float depth = 0;
     for (int64_t index = 0; index < watched_.count; ++index) {
       const int32_t site = watched_.site[index];
       const int32_t wall = watched_.wall[index];
@@ -166,6 +194,7 @@ class Particle {
       watched_.height[index] = scores_[own * n_sites + site] - scores_[wall * n_sites + site];
       watched_.speed[index] = speeds_[own * n_sites + site] - speeds_[wall * n_sites + site];
       watched_.offset[index] = job_.offsets[wall * n_sites + site];
+      depth = std::max(depth, -watched_.height[index] - watched_.offset[index]);
     }
     // The spare lanes rest inside a wall that nothing pushes.
     const int64_t end = watched_.count;
@@ -175,6 +204,7 @@ class Particle {
     store(&watched_.offset[end], splat<Floats>(1));
     store(&watched_.own[end], Ints{});
     store(&watched_.wall[end], Ints{});
+    return depth;
   }
 
   GUMFIELD_INLINE void read_own(int64_t first, Floats* scores, Floats* speeds) const {
@@ -261,9 +291,12 @@ class Particle {
   }
 
   void move_all(Turn window) {
+    swap_states();
     for (int64_t row = 0; row < job_.n_walls; ++row) {
-      float* row_scores = &scores_[row * job_.n_sites];
-      float* row_speeds = &speeds_[row * job_.n_sites];
+      const float* row_scores = &earlier_scores_[row * job_.n_sites];
+      const float* row_speeds = &earlier_speeds_[row * job_.n_sites];
+      float* new_scores = &scores_[row * job_.n_sites];
+      float* new_speeds = &speeds_[row * job_.n_sites];
       for (int64_t first = 0; first < job_.n_sites; first += vectors_per_pass * lanes) {
         Floats scores[vectors_per_pass];
         Floats speeds[vectors_per_pass];
@@ -284,8 +317,8 @@ class Particle {
         }
 #pragma GCC unroll 4
         for (int part = 0; part < vectors_per_pass; ++part) {
-          store(row_scores + first + part * lanes, scores[part]);
-          store(row_speeds + first + part * lanes, speeds[part]);
+          store(new_scores + first + part * lanes, scores[part]);
+          store(new_speeds + first + part * lanes, speeds[part]);
         }
       }
     }
@@ -293,7 +326,7 @@ class Particle {
 
   const ChainJob& job_;
   int64_t size_;
-  AlignedArray<float> scores_, speeds_;
+  AlignedArray<float> scores_, speeds_, earlier_scores_, earlier_speeds_;
   Watched watched_;
   std::vector<std::vector<Push>> pushes_;  // For each row
   float window_ = 0.01F;

@@ -79,7 +79,7 @@ def faults_of_call(call, owner=None):
     sources = [call, *borrowed_from(call, owner, "errors")]
     if parameters and not any(section(source, "Raises") for source in sources):
         yield "no Raises"
-    returns_something = signature.return_annotation not in (None, "None")
+    returns_something = not (inspect.isclass(call) or signature.return_annotation in (None, "None"))
     if parameters and returns_something and not section(call, "Returns"):
         yield "no Returns"
     annotations = [inspect.formatannotation(p.annotation) for p in parameters]

@@ -9,11 +9,11 @@ constexpr float log_2 = 0.69314718055994531F;
 
 GUMFIELD_INLINE Floats larger(Floats a, Floats b) { return a > b ? a : b; }
 
-// For x from −87 to 0.
+// For x from −87 to 0, to a relative error of 4e-6.
 GUMFIELD_INLINE Floats exponential(Floats x) {
   const Ints whole = to_ints(x * (1 / log_2) - 0.5F);
   const Floats rest = x - to_floats(whole) * log_2;
-  return polynomial(rest, 1 / 720., 1 / 120., 1 / 24., 1 / 6., 1 / 2., 1, 1) * power_of_two(whole);
+  return polynomial(rest, 1 / 120., 1 / 24., 1 / 6., 1 / 2., 1, 1) * power_of_two(whole);
 }
 
 // Of a positive normal number, by the series of log((1 + s) / (1 − s)).

@@ -49,6 +49,11 @@ GUMFIELD_INLINE void store_pairs(float* pairs, Complex z, Index count) {
   }
 }
 
+// The caller's arrays are read down their columns, in strides too long for a processor to foresee.
+GUMFIELD_INLINE void prefetch_next_block(const float* values) {
+  prefetch(reinterpret_cast<const Complex*>(values), 1);
+}
+
 GUMFIELD_INLINE void transpose_square(const Complex* from, Complex* to) {
   transpose([&](int i) { return from[i].re; }, [&](int j, Floats part) { to[j].re = part; });
   transpose([&](int i) { return from[i].im; }, [&](int j, Floats part) { to[j].im = part; });
@@ -122,7 +127,9 @@ class Trajectory {
       Floats* spectrum = spectrum_of(block, component);
       for (Index row = 0; row < length; ++row) {
         const Index place = place_of(block, component, row);
+        prefetch_next_block(job_.position + 2 * place);
         if (component < n_spectra()) {
+          prefetch_next_block(job_.spectra + place);
           spectrum[row] = is_kept ? load_first<Floats>(job_.spectra + place, count) : 1;
         }
         // Where both ω and −ω are kept they share their random words, as a real field's must.
@@ -199,12 +206,14 @@ class Trajectory {
     for (Index row = 0; row < job_.torus[0]; ++row) {
       const Complex position = modes[row].position;
       const Complex velocity = kicked(modes[row], conjugates[row], spectrum[row], kick);
-      store_pairs(job_.new_position + 2 * place_of(block, component, row),
-                  position + velocity * lead(), count);
+      float* destination = job_.new_position + 2 * place_of(block, component, row);
+      prefetch_next_block(destination);
+      store_pairs(destination, position + velocity * lead(), count);
       if (job_.moments == nullptr) continue;
       const Floats moments[] = {power(position), (position * conjugates[row]).re};
       for (int which = 0; which < 2; ++which) {
         float* total = job_.moments + place_of(block, which, row);
+        prefetch_next_block(total);
         const Floats earlier = component == 0 ? Floats{} : load_first<Floats>(total, count);
         store_first(total, earlier + moments[which], count);
       }

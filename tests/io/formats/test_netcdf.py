@@ -225,3 +225,35 @@ def test_plain_hdf5(names_an_axis):
             file["x"].make_scale("x")
             file["other"].dims[1].attach_scale(file["x"])
     assert_same(gf.read_map("a.h5", variable="cover").codes, MAP.data)
+
+
+@pytest.mark.parametrize("compression", ["zstd", "bzip2", "blosc_lz4"])
+def test_a_window_across_chunks_that_h5py_cannot_unpack(compression, monkeypatch):
+    expected = np.ma.masked_array(np.kron(MAP.data, np.ones((5, 5), int)))
+    expected[70:] = np.ma.masked
+    with netCDF4.Dataset("a.nc", "w") as file:
+        if not getattr(file, f"has_{compression.split('_')[0]}_filter")():
+            pytest.skip(f"this netCDF4 has no {compression}")
+        dims = list(map(file.createDimension, "yx", expected.shape))
+        storage = {"compression": compression, "fletcher32": True, "chunksizes": (50, 40)}
+        file.createVariable("cover", ">i4", dims, endian="big", **storage)[:70] = expected[:70]
+    monkeypatch.delattr(netCDF4, "Dataset")  # It is not safe beside xarray's threads.
+    assert_same(gf.read_map("a.nc").codes, expected)
+    assert_same(gf.read_map("a.nc", window=((43, 111), (7, 133))).codes, expected[43:111, 7:133])
+
+
+@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_a_coordinate_of_letters_with_an_encoding(kind):
+    with netCDF4.Dataset("a.nc", "w", format=kind) as file:
+        dims = list(map(file.createDimension, ("run", "y", "x"), YEARS.shape))
+        file.createVariable("run", "S1", "run")._Encoding = "ascii"
+        file.createVariable("cover", "i2", dims)[:] = YEARS.data
+    assert_same(gf.read_map("a.nc").codes, YEARS.data)
+
+
+def test_records_that_were_never_written_are_holes_also_without_prefilling():
+    with netCDF4.Dataset("a.nc", "w") as file:
+        dims = list(map(file.createDimension, ("time", "y", "x"), (None, *MAP.shape)))
+        file.createVariable("time", "i4", "time")[:] = [0, 1]
+        file.createVariable("cover", "i2", dims, fill_value=False)[0] = MAP.data
+    assert_same(gf.read_map("a.nc").codes, np.ma.stack([MAP.data, np.ma.masked_all(MAP.shape)]))

@@ -2,20 +2,19 @@
 
 Two threads in the netCDF C library at once crash the process, and xarray's lock does not prevent
 that: xarray reads and writes attributes and dimensions without it. So NetCDF-4 goes through h5py,
-which has its own lock and, from PyPI, its own HDF5. netCDF4 reads the classic formats, which do not
-touch HDF5, and the rare file whose compression or layout h5py and h5netcdf do not know.
+which has its own lock and, from PyPI, its own HDF5. netCDF4 reads only the classic formats, which
+do not touch HDF5.
 """
 
-import io
+import itertools
 import sys
 import threading
 import warnings
-from collections.abc import Generator, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path, PurePosixPath
-from types import EllipsisType, SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import h5netcdf
 import h5netcdf.legacyapi
@@ -25,7 +24,7 @@ import numpy as np
 from gumfield._support import cf
 from gumfield.errors import DataWarning, MapError
 from gumfield.io import legend
-from gumfield.io.formats import cf_metadata
+from gumfield.io.formats import cf_metadata, hdf5
 from gumfield.io.georeference import Coordinate, Georeference
 from gumfield.io.raster import (
     MAP_FORMAT_VERSION,
@@ -43,8 +42,6 @@ from gumfield.messages import choose_variable
 #: By the number of axes. A chunk has 2¹⁸ sites, so that a window unpacks little beside itself.
 _CHUNK_SIDES = {1: 2**18, 2: 512, 3: 64}
 _DEFAULT_FILLS = h5netcdf.legacyapi.default_fillvals
-#: HDF5's own filters, and LZF.
-_FILTERS_OF_H5PY = {*range(1, 7), h5py.h5z.FILTER_LZF}
 _lock = threading.Lock()
 
 
@@ -53,14 +50,12 @@ class StoredVariable(NamedTuple):
 
     path: PurePosixPath
     dims: tuple[str, ...]
+    shape: tuple[int, ...]
     attrs: dict[str, Any]
-    #: The library's own object, which may be touched only within ``_locked``.
-    handle: Any
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        with _locked():
-            return self.handle.shape
+    #: The values in a window, as they are stored. Call it only within ``_locked``.
+    read: Callable[[tuple[slice, ...]], np.ndarray]
+    #: If it is an enum, the code of each name.
+    members: Mapping[str, int]
 
 
 @contextmanager
@@ -89,76 +84,116 @@ def _closed_under_lock() -> Iterator[ExitStack]:
 def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
     with _closed_under_lock() as files:
         with _locked():
-            file = _open(path, files)
-            about = _attrs(file)
-            variables = {str(v.path): v for v in _variables(file, PurePosixPath())}
+            stream = files.enter_context(path.open("rb"))
+            open_kind = _open_classic if stream.read(3) == b"CDF" else _open_netcdf4
+            about, stored = open_kind(stream, files)
+        variables = {str(variable.path): variable for variable in stored}
         ours = str(about.get("kind")) == "map" and "gumfield_version" in about
         if ours and about["format_version"] > MAP_FORMAT_VERSION:
             raise MapError(f"its format_version is {about['format_version']}; upgrade gumfield")
         variable = _chosen_variable(variables, options.variable)
         names, colours = cf_metadata.read_legend(variable.attrs)
-        with _locked():
-            members = getattr(variable.handle.datatype, "enum_dict", {})
-        names = {int(code): name for name, code in members.items()} | names
+        names = {int(code): name for name, code in variable.members.items()} | names
         read, markers = partial(_decoded, variable), cf.unpacked_markers(variable.attrs)
         place = _place(variable, variables)
         yield LazyRaster(variable.shape, place, read, markers, names, colours, ours)
 
 
-def _open(path: Path, files: ExitStack) -> Any:
-    stream = files.enter_context(path.open("rb"))
-    if stream.read(3) != b"CDF":
-        with h5py.File(stream) as hdf5:
-            filters = _checked_filters(hdf5)
-        if filters <= _FILTERS_OF_H5PY:
-            with suppress(ValueError):  # A plain HDF5 file, which names only some of its axes.
-                return files.enter_context(h5netcdf.legacyapi.Dataset(stream, phony_dims="sort"))
+def _open_classic(stream: BinaryIO, files: ExitStack) -> tuple[cf.Attributes, list[StoredVariable]]:
+    """The global attributes and the variables."""
     import netCDF4
 
-    # From disk, a classic file that is cut off reads as zeros. From memory it raises, and the
-    # library need not spell the path, which on Windows it cannot always do.
-    try:
+    # From disk, a file that is cut off reads as zeros. From memory it raises, and the library need
+    # not spell the path, which on Windows it cannot always do.
+    with _end_of_memory_as_cut():
         file = netCDF4.Dataset("map", memory=np.memmap(stream, np.uint8, "r").data)
-    except PermissionError:  # Its word for reading past the end of that memory.
-        raise MapError("the file is cut off") from None
     files.enter_context(file).set_auto_maskandscale(False)
-    return file
+    file.set_auto_chartostring(False)
+
+    def read(variable: netCDF4.Variable, window: tuple[slice, ...]) -> np.ndarray:
+        with _end_of_memory_as_cut():
+            return np.asarray(variable[window])
+
+    return _attrs(file), [
+        StoredVariable(PurePosixPath(name), v.dimensions, v.shape, _attrs(v), partial(read, v), {})
+        for name, v in file.variables.items()
+    ]
 
 
-def _checked_filters(file: h5py.File) -> set[int]:
-    """The filters of all its variables. It is refused if one of them lies in another file."""
-    filters: set[int] = set()
-
-    def leaves(name: str, link: object) -> bool | None:
-        item = file[name] if isinstance(link, h5py.HardLink) else None
-        if not isinstance(item, h5py.Dataset):
-            return isinstance(link, h5py.ExternalLink) or None
-        storage = item.id.get_create_plist()
-        filters.update(storage.get_filter(index)[0] for index in range(storage.get_nfilters()))
-        return bool(item.external or item.is_virtual) or None
-
-    if file.visititems_links(leaves):
-        raise MapError(
-            "it keeps data in another file, and files that a map names are never opened; "
-            "make one file of it with nccopy"
-        )
-    return filters
+@contextmanager
+def _end_of_memory_as_cut() -> Iterator[None]:
+    try:
+        yield
+    except (PermissionError, RuntimeError) as error:
+        if "not permitted" in str(error):  # The C library's words for reading past that end.
+            raise MapError("the file is cut off") from None
+        raise
 
 
-def _variables(group: Any, path: PurePosixPath) -> Iterator[StoredVariable]:
-    for name, handle in group.variables.items():
-        yield StoredVariable(path / name, handle.dimensions, _attrs(handle), handle)
+def _open_netcdf4(stream: BinaryIO, files: ExitStack) -> tuple[cf.Attributes, list[StoredVariable]]:
+    """As ``_open_classic``, and also for plain HDF5. h5netcdf describes what h5py then reads."""
+    arrays = files.enter_context(h5py.File(stream))
+    hdf5.refuse_links(arrays)
+    with h5netcdf.legacyapi.Dataset(stream) as file:
+        spare_names = map("phony_dim_{}".format, itertools.count(len(file.dimensions)))
+        return _attrs(file), list(_variables(file, arrays, spare_names))
+
+
+def _variables(
+    group: h5netcdf.Group, arrays: h5py.Group, spare_names: Iterator[str]
+) -> Iterator[StoredVariable]:
+    sizes = {name: dimension.size for name, dimension in group.dimensions.items()}
+    for name, variable in group.variables.items():
+        # netCDF renames a variable that bears the name of a dimension, but is not its coordinate.
+        array = arrays.get(f"_nc4_non_coord_{name}", arrays[name])
+        try:
+            dims, shape = variable.dimensions, variable.shape
+        except ValueError:
+            dims, shape = _dims_of_plain_array(array, sizes, spare_names), array.shape
+        path, attrs = PurePosixPath(arrays.name.strip("/"), name), _attrs(variable)
+        is_flag = array.dtype == bool  # h5py makes booleans of that enum.
+        members = {"FALSE": 0, "TRUE": 1} if is_flag else h5py.check_enum_dtype(array.dtype) or {}
+        yield StoredVariable(path, dims, shape, attrs, partial(_records, array, attrs), members)
     for name, child in group.groups.items():
-        yield from _variables(child, path / name)
+        yield from _variables(child, arrays[name], spare_names)
+
+
+def _dims_of_plain_array(
+    array: h5py.Dataset, sizes: dict[str, int], spare_names: Iterator[str]
+) -> tuple[str, ...]:
+    """As in netCDF, an axis without a name takes a dimension of its size, or adds to ``sizes``."""
+    dims: list[str] = []
+    for axis, size in zip(array.dims, array.shape, strict=True):
+        fitting = [PurePosixPath(scale.name).name for scale in axis.values()]
+        fitting += [name for name in sizes if sizes[name] == size and name not in dims]
+        dims.append(fitting[0] if fitting else next(spare_names))
+        sizes.setdefault(dims[-1], size)
+    return tuple(dims)
+
+
+def _records(array: h5py.Dataset, attrs: cf.Attributes, window: tuple[slice, ...]) -> np.ndarray:
+    """An array may end before its unlimited dimension does. The rest then has the fill value."""
+    ends = zip(window, array.shape, strict=True)
+    stored = tuple(slice(min(part.start, end), min(part.stop, end)) for part, end in ends)
+    values = hdf5.read(array, stored)
+    if (text := h5py.check_string_dtype(array.dtype)) and text.length != 1:
+        values = np.array(np.frompyfunc(_as_text, 1, 1)(values), object if window else str)
+    if stored == window:
+        return values
+    fill = attrs.get("_FillValue", _DEFAULT_FILLS.get(values.dtype.str[1:], ""))
+    padded = np.full([part.stop - part.start for part in window], fill, values.dtype)
+    padded[tuple(map(slice, values.shape))] = values
+    return padded
 
 
 def _attrs(owner: Any) -> dict[str, Any]:
-    def decoded(value: Any) -> Any:
-        # h5netcdf leaves a single letter as bytes, and takes characters for ASCII.
-        value = value.encode(errors="surrogateescape") if isinstance(value, str) else value
-        return value.decode(errors="replace") if isinstance(value, bytes) else value
+    return {name: _as_text(owner.getncattr(name)) for name in owner.ncattrs()}
 
-    return {name: decoded(owner.getncattr(name)) for name in owner.ncattrs()}
+
+def _as_text(value: Any) -> Any:
+    """h5py leaves text as bytes. So does h5netcdf with one letter, and it takes more for ASCII."""
+    value = value.encode(errors="surrogateescape") if isinstance(value, str) else value
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def _chosen_variable(variables: Mapping[str, StoredVariable], name: str | None) -> StoredVariable:
@@ -179,17 +214,10 @@ def _chosen_variable(variables: Mapping[str, StoredVariable], name: str | None) 
     raise MapError(choose_variable(maps, name))
 
 
-def _decoded(
-    variable: StoredVariable, window: tuple[slice, ...] | EllipsisType
-) -> np.ma.MaskedArray:
+def _decoded(variable: StoredVariable, window: tuple[slice, ...]) -> np.ma.MaskedArray:
     """Unpacked, and masked where a value is missing."""
-    try:
-        with _locked():
-            values, attrs = np.asarray(variable.handle[window]), dict(variable.attrs)
-    except RuntimeError as error:
-        if "not permitted" in str(error):  # As in ``_open``.
-            raise MapError("the file is cut off") from None
-        raise
+    with _locked():
+        values, attrs = variable.read(window), dict(variable.attrs)
     if values.dtype.kind not in "iuf":
         return np.ma.masked_array(values, False)
     kind = values.dtype.str[1:]
@@ -220,7 +248,9 @@ def _place(variable: StoredVariable, variables: Mapping[str, StoredVariable]) ->
         if np.prod(source.shape, dtype=float) > MAX_SITES:
             loss = f"the coordinate {source.path.name} is too large to read"
             warnings.warn(loss, DataWarning, stacklevel=2)
-        elif (read := _decoded(source, ...)).dtype != "S1":
+            return
+        read = _decoded(source, tuple(slice(0, side) for side in source.shape))
+        if read.dtype != "S1":
             values = np.ma.filled(read.astype(float), np.nan) if read.mask.any() else read.data
             coordinates[source.path.name] = Coordinate(source.dims, values, source.attrs)
 
@@ -268,57 +298,22 @@ def write_tiles(path: Path, spec: MapSpec, tiles: Iterable[Tile], metadata: Meta
         "history": f"Written by gumfield {metadata['gumfield_version']}",
     }
     storage = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
-    with _unfailing(path) as stream, _closed_under_lock() as files:
+    with hdf5.unfailing(path) as stream, _closed_under_lock() as files:
         with _locked():
             file = files.enter_context(h5netcdf.File(stream, "w"))
             _set_attrs(file, {**about, **metadata})
             file.dimensions = dict(zip(encoded.dims, spec.shape, strict=True))
-            for coordinate_name, coordinate in encoded.variables.items():
-                _write_coordinate(file, coordinate_name, coordinate)
             labels = file.create_variable(
                 name, encoded.dims, dtype, fillvalue=fill, chunks=_chunk_shape(spec), **storage
             )
             _set_attrs(labels, encoded.attrs)
+            for coordinate_name, coordinate in encoded.variables.items():
+                _write_coordinate(file, coordinate_name, coordinate)
         for window, codes in tiles:  # They may be drawn only now, which needs no lock.
             with _locked():
                 labels[window] = codes.astype(dtype, copy=False)
             if stream.failures:
                 break
-
-
-@contextmanager
-def _unfailing(path: Path) -> Iterator[Any]:
-    """A new file, whose first failure to write is raised only after the block.
-
-    HDF5 crashes the process when a write fails, as on a full disk, so it must never learn of one.
-    """
-    failures: list[BaseException] = []
-
-    def writer(file: io.FileIO) -> Generator[int, memoryview, None]:
-        # Ctrl-C strikes as a function is entered, but in a generator that is inside the ``try``.
-        size = 0
-        while True:
-            try:
-                while True:
-                    rest = memoryview((yield size)).cast("B")
-                    size = len(rest)
-                    while rest and not failures:
-                        rest = rest[file.write(rest) :]
-            except (OSError, KeyboardInterrupt) as error:
-                failures.append(error)
-
-    with path.open("w+b", buffering=0) as file:
-        next(writes := writer(file))
-        lengths: list[int] = []  # HDF5 ends by setting the file's length, which may fail too.
-        stream = SimpleNamespace(write=writes.send, truncate=lengths.append, failures=failures)
-        for name in ("read", "readinto", "seek", "tell", "flush"):
-            setattr(stream, name, getattr(file, name))
-        try:
-            yield stream
-        finally:
-            if failures:
-                raise failures[0]
-        file.truncate(lengths[-1])
 
 
 def _chunk_shape(spec: MapSpec) -> tuple[int, ...]:
@@ -334,7 +329,7 @@ def _write_coordinate(file: h5netcdf.File, name: str, coordinate: Coordinate) ->
     if values.dtype.kind in "OSU":
         texts = [legend.as_xml_text(text) for text in values.astype(str).flat]
         values = np.array(texts, h5py.string_dtype()).reshape(values.shape)
-    storage = {"compression": "gzip"} if len(dims) > 1 else {}
+    storage = {"compression": "gzip", "shuffle": True} if len(dims) > 1 else {}
     _set_attrs(file.create_variable(name, dims, values.dtype, values, **storage), attrs)
 
 

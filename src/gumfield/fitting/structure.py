@@ -41,9 +41,10 @@ _SHORTEST = 0.3
 #: A length is at most so many times the points' extent, as for beds that run through all wells.
 _LONGEST = 30.0
 #: The spreads of weak normal priors: on a log length, a term's log weight, log ν and a log nugget.
-_LENGTH_SPREAD, _WEIGHT_SPREAD, _NU_SPREAD, _NUGGET_SPREAD = 2.0, 1.5, 0.3, 3.0
-#: What a further scale, or the nugget with ν, must gain. Less would be within chance.
-_PRICE, _PRICE_OF_A_TERM = 1.0, 2.5
+_LENGTH_SPREAD, _WEIGHT_SPREAD, _NU_SPREAD, _NUGGET_SPREAD = 2.5, 1.0, 0.3, 3.0
+#: What the nugget and ν must gain, and then each further scale: among points, and among wells. In
+#: made-up wells, leaving a doubtful scale out cost more than taking it.
+_PRICE, _PRICE_OF_A_TERM = 1.0, (2.5, 1.0)
 #: What a length for each horizontal axis must gain between wells. Few wells overstate it.
 _PRICE_OF_ELONGATION = 5.0
 #: A rival length fits clearly worse if it loses this much, which is about two standard errors.
@@ -181,7 +182,7 @@ class StructureSearch:
             if n_terms > 1:
                 trial = min(self._with_another_term(trial), key=loss)
             trial, value = self._minimise(loss, trial, form)
-            if (value := value + _PRICE + _PRICE_OF_A_TERM * (n_terms - 1)) < least:
+            if (value := value + _PRICE + _PRICE_OF_A_TERM[has_wells] * (n_terms - 1)) < least:
                 best, least = trial, value
             elif n_terms > 1:
                 break
@@ -424,7 +425,9 @@ class KrigingLoss:
         self._kriging, self._variogram = SetKriging(layout, sets.members), variogram
         members, mean_shares = sets.members, np.atleast_2d(shares).mean(axis=0)
         shares = np.broadcast_to(shares, (len(labels), len(mean_shares)))
-        sill = np.mean(1 - np.einsum("nk,nk->n", shares, shares))
+        own_shares = shares[np.arange(len(labels)), labels]
+        squares = 1 - 2 * own_shares + np.einsum("nk,nk->n", shares, shares)
+        sill = np.average(squares, weights=layout.crowd_weights[layout.site])
 
         def residuals(points: np.ndarray) -> np.ndarray:
             return (labels[points, None] == np.arange(shares.shape[1])) - shares[points]

@@ -29,8 +29,10 @@ _MOST_TARGETS = 4000
 _N_FOLDS = 8
 # The prior variances that a block may have, as shares of the indicators' own.
 _VARIANCES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
-# A block enters if it lowers the held-out error by this many standard errors.
-_EVIDENCE = 1.0
+# Added to a target's kriging variance, so that the easiest targets do not outweigh the rest.
+_VARIANCE_FLOOR = 0.1
+# The powers to which the shares may be raised.
+_POWERS = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
 # No class falls below this part of its overall share, so that a datum can always overrule a trend.
 _LEAST_SHARE = 0.03
 # Places are taken so many at a time, which bounds the memory.
@@ -89,13 +91,13 @@ class Trend:
     #: The covariates that vary among the points, and those of them that have an effect.
     varying: np.ndarray
     used: list[int]
-    #: The part of the held-out squared error that they remove.
-    gain: float
     basis: _Basis
     blocks: list[int]
     coefficients: np.ndarray
     intercepts: np.ndarray
-    least_shares: np.ndarray
+    #: The shares over all points.
+    overall: np.ndarray
+    sharpness: float
 
     def shares(self, covariates: np.ndarray) -> np.ndarray:
         """The shares, of shape (K, N), at places whose covariates have the shape (N, C)."""
@@ -103,22 +105,19 @@ class Trend:
         for start in range(0, len(covariates), _CHUNK):
             values = covariates[start : start + _CHUNK, self.varying]
             features = np.hstack(self.basis.blocks(values, self.blocks))
-            part = np.maximum(self.intercepts + features @ self.coefficients, self.least_shares)
-            shares[:, start : start + _CHUNK] = (part / part.sum(axis=1, keepdims=True)).T
+            linear = self.intercepts + features @ self.coefficients
+            shares[:, start : start + _CHUNK] = _as_shares(linear, self.overall, self.sharpness).T
         return shares
 
     def among(self, labels: np.ndarray, shares: ArrayLike) -> "Trend":
         """As the classes ``labels`` of a model, whose other classes keep their ``shares``."""
-        intercepts = np.array(shares, np.float64)
-        least_shares, rest = _LEAST_SHARE * intercepts, intercepts[labels].sum()
-        coefficients = np.zeros((len(self.coefficients), len(intercepts)))
-        intercepts[labels], coefficients[:, labels] = (
-            rest * self.intercepts,
-            rest * self.coefficients,
-        )
-        return replace(
-            self, intercepts=intercepts, coefficients=coefficients, least_shares=least_shares
-        )
+        overall = np.array(shares, np.float64)
+        intercepts, part = overall.copy(), overall[labels].sum()
+        coefficients = np.zeros((len(self.coefficients), len(overall)))
+        intercepts[labels] = part * self.intercepts
+        coefficients[:, labels] = part * self.coefficients
+        overall[labels] = part * self.overall
+        return replace(self, coefficients=coefficients, intercepts=intercepts, overall=overall)
 
 
 def fit_trend(
@@ -146,70 +145,88 @@ def fit_trend(
     basis, every_block = _Basis(sample[:, varying]), range(2 + len(varying))
     sets = layout.neighbour_sets(_MOST_TARGETS, most_repeats=2)
     points, rows = np.unique(sets.members, return_inverse=True)
+    rows = rows.reshape(sets.members.shape)
     blocks = basis.blocks(covariates[points][:, varying], every_block)
     block_of = np.repeat(every_block, [block.shape[1] for block in blocks])
-    features = np.hstack(blocks)
-    means = features[rows.reshape(sets.members.shape)[:, 0]].T @ sets.weights / sets.weights.sum()
-    indicators = (labels[points, None] == np.arange(len(shares))) - shares
-    table = np.hstack([features - means, indicators])
+    features, indicators = np.hstack(blocks), labels[points, None] == np.arange(len(shares))
+    means = np.average(features[rows[:, 0]], axis=0, weights=sets.weights)
+    table = np.hstack([features - means, indicators - shares])
 
     kriging = SetKriging(layout, sets.members)
     matrices = kriging.matrices(variogram.at(structure, kriging.offsets)[0])
     weights = sets.weights * layout.independence(labels, len(sets.weights))
+    sites = layout.site[sets.members]
 
-    def innovations(usable: np.ndarray) -> np.ndarray:
-        """What kriging from the usable neighbours leaves of the table, in its own deviations."""
-        usable = usable & (sets.members != ABSENT)
+    def fold(is_held: np.ndarray) -> _Fold:
+        """What kriging from the sites that are not held out leaves of the table."""
+        usable = ~is_held & (sets.members != ABSENT)
         usable[:, 0] = True
         kept = usable[:, :, None] & usable[:, None, :] | np.eye(usable.shape[1], dtype=bool)
         contrasts = kriging.contrasts(matrices * kept)
         variances = np.einsum("si,si->s", matrices[:, 0], contrasts)
-        contrasts *= np.sqrt(weights / (variances + 0.1))[:, None]
+        contrasts *= np.sqrt(weights / (variances + _VARIANCE_FLOOR))[:, None]
         starts = np.arange(len(contrasts) + 1) * contrasts.shape[1]
-        shape = len(contrasts), len(table)
-        return sparse.csr_array((contrasts.ravel(), rows.ravel(), starts), shape) @ table
+        operator = sparse.csr_array((contrasts.flat, rows.flat, starts), (len(rows), len(table)))
+        errors, held = operator @ table, is_held[:, 0]
+        products = errors[~held, : len(block_of)].T @ errors[~held]
+        return _Fold(products, errors[held], table[rows[held, 0]], sites[held, 0])
 
-    sites, n_features = layout.site[sets.members], len(block_of)
-    folds = []
-    for number in range(min(_N_FOLDS, len(layout.positions))):
-        is_held = sites % _N_FOLDS == number
-        reduced, held = innovations(~is_held), is_held[:, 0]
-        training = reduced[~held]
-        folds.append(_Fold(training[:, :n_features].T @ training, reduced[held], sites[held, 0]))
-    variances, gain = _select(folds, block_of)
-    if not variances.any():
+    folds = [fold(sites % _N_FOLDS == number) for number in range(_N_FOLDS)]
+    if not (variances := _select(folds, block_of)).any():
         return None
-    reduced = innovations(np.ones(sites.shape, bool))
-    columns, coefficients = _ridge(reduced[:, :n_features].T @ reduced, variances[block_of])
-    is_used = variances[2:] + variances[:2].sum() > 0
+    columns, coefficients = _ridge(fold(sites < 0).products, variances[block_of])
     return Trend(
-        varying,
-        varying[is_used].tolist(),
-        gain,
-        basis,
-        np.flatnonzero(variances).tolist(),
-        coefficients,
-        shares - means[columns] @ coefficients,
-        _LEAST_SHARE * shares,
+        varying=varying,
+        used=varying[variances[2:] + variances[:2].sum() > 0].tolist(),
+        basis=basis,
+        blocks=np.flatnonzero(variances).tolist(),
+        coefficients=coefficients,
+        intercepts=shares - means[columns] @ coefficients,
+        overall=shares,
+        sharpness=_sharpness(folds, variances[block_of], shares),
     )
 
 
 class _Fold(NamedTuple):
-    #: The products of the features with themselves and with the indicators, over the training.
+    #: The products of the features' kriging errors with themselves and with the indicators', over
+    #: the training.
     products: np.ndarray
-    #: The features and indicators of the held-out targets, and their sites.
+    #: For each held-out target: those errors, the features and indicators themselves, and its site.
     held_out: np.ndarray
+    unkriged: np.ndarray
     sites: np.ndarray
 
 
-def _select(folds: list[_Fold], block_of: np.ndarray) -> tuple[np.ndarray, float]:
-    """Each block's prior variance, by a greedy search; and the part of the error that they save."""
+def _sharpness(folds: list[_Fold], variances: np.ndarray, overall: np.ndarray) -> float:
+    """The power with which the shares alone predict the held-out classes best."""
+    effects = []
+    for fold in folds:
+        columns, coefficients = _ridge(fold.products, variances)
+        effects.append(fold.unkriged[:, columns] @ coefficients)
+    linear = overall + np.vstack(effects)
+    truth = overall + np.vstack([fold.unkriged[:, len(variances) :] for fold in folds])
+    return min(_POWERS, key=lambda power: np.sum((_as_shares(linear, overall, power) - truth) ** 2))
+
+
+def _as_shares(linear: np.ndarray, overall: np.ndarray, power: float) -> np.ndarray:
+    """A regression is too timid near 0 and 1, and may pass them. This mends both."""
+    shares = overall * (linear / overall).clip(1e-3) ** power
+    shares = np.maximum(shares / shares.sum(axis=1, keepdims=True), _LEAST_SHARE * overall)
+    return shares / shares.sum(axis=1, keepdims=True)
+
+
+def _select(folds: list[_Fold], block_of: np.ndarray) -> np.ndarray:
+    """Each block's prior variance, by a greedy search.
+
+    A block enters if it lowers the held-out error by about a standard error, and by more if there
+    are many blocks, of which one is then likely to do so by chance.
+    """
     site = np.unique(np.concatenate([fold.sites for fold in folds]), return_inverse=True)[1]
 
     def errors(variances: np.ndarray) -> np.ndarray:
         """The held-out squared error of each site."""
         squares = []
-        for products, held_out, _ in folds:
+        for products, held_out, *_ in folds:
             columns, coefficients = _ridge(products, variances[block_of])
             misses = held_out[:, len(block_of) :] - held_out[:, columns] @ coefficients
             squares.append(np.sum(misses**2, axis=1))
@@ -228,20 +245,20 @@ def _select(folds: list[_Fold], block_of: np.ndarray) -> tuple[np.ndarray, float
         return best
 
     variances = np.zeros(block_of.max() + 1)
-    without = current = errors(variances)
-    candidates = list(range(len(variances)))
+    current = errors(variances)
+    candidates, evidence = list(range(len(variances))), np.sqrt(np.log(len(variances)))
     while candidates:
         trials = {block: tuned(block) for block in candidates}
         gains = {block: current - trial[1] for block, trial in trials.items()}
         candidates = [
             block
             for block, gain in gains.items()
-            if gain.mean() > _EVIDENCE * gain.std(ddof=1) / np.sqrt(len(gain))
+            if gain.mean() > evidence * gain.std(ddof=1) / np.sqrt(len(gain))
         ]
         if candidates:
             candidates.remove(best := max(candidates, key=lambda block: gains[block].sum()))
             variances, current = trials[best]
-    return variances, float(1 - current.sum() / without.sum())
+    return variances
 
 
 def _ridge(products: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -81,7 +81,7 @@ def validate(
     for number, fold in enumerate(parts.folds, 1):
         proportions = np.array([[np.mean(fold.training.codes == code)] for code in classes])
         if proportions.max() < 1:
-            predict = partial(_predict, fold, choice, classes, seed, n_draws)
+            predict = partial(predict_fold, fold, choice, classes, seed, n_draws)
             predicted = timed(f"fold {number} of {parts.n_folds}", predict, progress)
         else:  # Data of one class leave nothing to fit.
             predicted = proportions
@@ -116,7 +116,7 @@ def _warn_if_no_better(validation: Validation, choice: ModelChoice) -> None:
     )
 
 
-def _predict(
+def predict_fold(
     fold: Fold,
     choice: ModelChoice,
     classes: np.ndarray,
@@ -212,11 +212,11 @@ def _split_points(data: ScatteredPoints, n_folds: int, random: np.random.Generat
         raise MapError(f"cross-validation holds out {held_out}, and needs three or more")
     n_folds = min(n_folds, len(distinct))
     fold_of_point = (random.permutation(len(distinct)) % n_folds)[groups]
-    folds = (_point_fold(data, fold_of_point == number, groups) for number in range(n_folds))
+    folds = (point_fold(data, fold_of_point == number, groups) for number in range(n_folds))
     return Split(held_out, n_folds, folds)
 
 
-def _point_fold(data: ScatteredPoints, hidden: np.ndarray, groups: np.ndarray) -> Fold:
+def point_fold(data: ScatteredPoints, hidden: np.ndarray, groups: np.ndarray) -> Fold:
     points, codes, rows = data.points[~hidden], data.codes[~hidden], data.rows[~hidden]
     return Fold(
         training=replace(

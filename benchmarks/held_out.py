@@ -70,7 +70,9 @@ def cases(folder: Path) -> Iterator[Case]:
 
     cover, bands = folder / "cover-points.gpkg", folder / "cover-bands.tif"
     yield in_folds("Cover points", read_scattered(cover, class_column="id"))
-    yield in_folds("Cover points, bands", read_scattered(cover, class_column="id", covariates=bands))
+    yield in_folds(
+        "Cover points, bands", read_scattered(cover, class_column="id", covariates=bands)
+    )
     yield in_folds("ACM", read_scattered(folder / "acm_boreholes.csv", class_column="MAT3"))
     yield in_folds("Lignite", read_scattered(folder / "lignite.csv"))
     points, ground = folder / "bungendore-points.csv", folder / "bungendore-ground.tif"

@@ -36,12 +36,15 @@ _NU_BOUNDS = (1.0, 2.0)
 #: At this nugget, nine tenths of what is observed is noise.
 _NUGGET_BOUNDS = (1e-3, 9.0)
 #: A length is at least this part of the distance between sites. What is shorter cannot be mapped,
-#: and would be drawn as salt and pepper, so it counts as the nugget.
-_SHORTEST = 0.3
+#: and would be drawn as salt and pepper, or between wells as pillars, so it counts as the nugget.
+_SHORTEST, _SHORTEST_ACROSS_WELLS = 0.3, 0.4
 #: A length is at most so many times the points' extent, as for beds that run through all wells.
 _LONGEST = 30.0
 #: The spreads of weak normal priors: on a log length, a term's log weight, log ν and a log nugget.
 _LENGTH_SPREAD, _WEIGHT_SPREAD, _NU_SPREAD, _NUGGET_SPREAD = 2.5, 1.0, 0.3, 3.0
+#: The same for the shape of each term about their common one. Two terms whose ratios of width to
+#: height differ by a factor of 2.5 lie one spread apart.
+_SHAPE_SPREAD = 0.45
 #: What the nugget and ν must gain, and then each further scale: among points, and among wells. In
 #: made-up wells, leaving a doubtful scale out cost more than taking it.
 _PRICE, _PRICE_OF_A_TERM = 1.0, (2.5, 1.0)
@@ -158,9 +161,11 @@ class StructureSearch:
         self._layout, self._nu, self._nugget = layout, nu, nugget
         every_axis = range(layout.places.shape[1])
         self.axes = [[axis] for axis in every_axis] if layout.stretched else [list(every_axis)]
+        shortest = np.full(len(every_axis), _SHORTEST)
         if (along := layout.well_axis) is not None:
             self.axes = [[along], [axis for axis in every_axis if axis != along]]
-        self._shortest = np.log(_SHORTEST * layout.spacings)
+            shortest[self.axes[1]] = _SHORTEST_ACROSS_WELLS
+        self._shortest = np.log(shortest * layout.spacings)
         self._longest = np.maximum(np.log(_LONGEST * layout.extents), self._shortest + 1)
         self._usual = np.log(layout.spacings * layout.extents) / 2
 
@@ -232,7 +237,7 @@ class StructureSearch:
     def _minimise(
         self, loss: "KrigingLoss", start: Structure, form: Form, most_steps: int = 50
     ) -> tuple[Structure, float]:
-        """The optimum nearest to ``start``, and its loss with the priors on ν and the weights.
+        """The optimum nearest to ``start``, and its loss with the prior on the terms' shapes.
 
         The parameters are the log lengths, the log weights, log ν, the log nugget, and the log of
         the elongation.
@@ -271,22 +276,25 @@ class StructureSearch:
                 math.exp(values[-2]) if form.fits_nugget else start.nugget,
             )
 
+        def shape_scores() -> np.ndarray:
+            shapes = values[: len(lengths)].reshape(n_terms, -1)
+            shapes = shapes - shapes.mean(axis=1, keepdims=True)
+            return (shapes - shapes.mean(axis=0)) / _SHAPE_SPREAD
+
         def objective(free_values: np.ndarray) -> tuple[float, np.ndarray]:
             value, by = loss.with_gradient(structure_of(free_values), form.fits_nu)
             by_lengths, by_elongation = by.lengths @ design.T, np.sum(by.lengths @ elongation)
             gradient = np.array([*by_lengths.flat, *by.weights, by.nu, by.nugget, by_elongation])
             scores = (free_values - mean[free]) / spread[free]
-            return value + scores @ scores / 2, gradient[free] + scores / spread[free]
-
-        def scaled(free_values: np.ndarray) -> tuple[float, np.ndarray]:
-            value, gradient = objective(free_values)
-            return (value - offset) / scale, gradient / scale
+            gradient[: len(lengths)] += shape_scores().ravel() / _SHAPE_SPREAD
+            value += (scores @ scores + np.sum(shape_scores() ** 2)) / 2
+            return (value - offset) / scale, (gradient[free] + scores / spread[free]) / scale
 
         first = np.clip(values, low, high)[free]
         # So that the first step is modest, and the search ends when a step gains under 0.01.
         offset, scale = loss(start), 20.0
         solution = optimize.minimize(
-            scaled,
+            objective,
             first,
             jac=True,
             method="L-BFGS-B",
@@ -294,7 +302,7 @@ class StructureSearch:
             options={"ftol": 0.01 / scale, "gtol": 0.02 / scale, "maxfun": most_steps},
         )
         structure = structure_of(solution.x)
-        return structure, loss(structure)
+        return structure, loss(structure) + np.sum(shape_scores() ** 2) / 2
 
 
 # The loss

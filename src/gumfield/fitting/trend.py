@@ -34,7 +34,7 @@ _VARIANCE_FLOOR = 0.1
 # The powers to which the shares may be raised.
 _POWERS = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
 # No class falls below this part of its overall share, so that a datum can always overrule a trend.
-_LEAST_SHARE = 0.03
+_LEAST_SHARE = 0.01
 # Places are taken so many at a time, which bounds the memory.
 _CHUNK = 2**13
 

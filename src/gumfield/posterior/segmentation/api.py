@@ -93,7 +93,7 @@ def segment(
     array, missing = _checked_log_likelihood(log_likelihood, missing, prior)
     problem = _checked_problem(len(array), prior, missing, known, true_labels, settings)
 
-    def in_window(window: Window) -> np.ndarray:
+    def in_window(window: Window, chain: int = 0) -> np.ndarray:
         # Differences are taken in the input's own precision, which may hold a large common term.
         logs = array[:, *window].astype(np.promote_types(array.dtype, np.float32), copy=False)
         logs = np.where(missing[window], 0, logs)
@@ -191,9 +191,9 @@ def segment_image(
     if known is not None and true_labels is not None:
         labels = np.maximum(labels, problem.known)
     model = class_model.image_model(pixels, missing, n_classes, labels, options)
-    estimate = _estimate(rng, model.log_likelihood, problem)
+    estimate = _estimate(rng, model.log_likelihood, problem, model.refit)
     doubts = model.doubts(estimate.posterior.labels, is_calibrated=true_labels is not None)
-    return summarise(estimate, missing, doubts, model.description)
+    return summarise(estimate, missing, doubts, model.description())
 
 
 class _SegmentationProblem(NamedTuple):
@@ -208,7 +208,10 @@ class _SegmentationProblem(NamedTuple):
 
 
 def _estimate(
-    rng: np.random.Generator, log_likelihood: tuning.LogLikelihood, problem: _SegmentationProblem
+    rng: np.random.Generator,
+    log_likelihood: tuning.LogLikelihood,
+    problem: _SegmentationProblem,
+    refit: Callable[[int, list[Window], list[np.ndarray]], None] | None = None,
 ) -> PosteriorEstimate:
     """Sample the posterior, after tuning it if there are true labels."""
     n_classes, prior, missing, known, true_labels, settings = problem
@@ -218,9 +221,11 @@ def _estimate(
         trial = tuned.best
 
     def weighted(window: Window, chain: int) -> np.ndarray:
-        return np.float32(trial.weight) * log_likelihood(window)
+        return np.float32(trial.weight) * log_likelihood(window, chain)
 
-    evidence = Evidence(n_classes, weighted, missing, known, calibrate=tuned and tuned.calibrate)
+    evidence = Evidence(n_classes, weighted, missing, known, refit)
+    if tuned:  # The calibration holds for the classes as they are.
+        evidence = evidence._replace(refit=None, calibrate=tuned.calibrate)
     return PosteriorEstimate(infer(rng, evidence, trial.prior, settings), log_likelihood, tuned)
 
 

@@ -24,6 +24,8 @@ _PART_SPREAD = 0.09
 _BLURS, _ROUNDS = (0.4, 0.8, 1.3, 2.0, 3.0, 4.5), 12
 # Steepness is binned by its log. These are the bins, their width, and a mixture's spread there.
 _BINS, _BIN_WIDTH, _STEEPNESS_SPREAD = 32, 0.2, 0.3
+# A border must be this much steeper than the noise, or its mixtures would stand for flat ground.
+_LEAST_SLOPE = 1.5
 # Of many classes, only the nearest pairs can mix: so many per class.
 _PAIRS_PER_CLASS = 3
 # Borders count as blurred if that adds this much to the log-likelihood, per pixel and in all.
@@ -46,14 +48,32 @@ class Steepness(NamedTuple):
         return np.minimum(np.log1p(squares) / (2 * _BIN_WIDTH), _BINS - 1).astype(np.uint8)
 
 
-class Borders(NamedTuple):
-    """The pure classes come first, and then the mixtures."""
+class ClassParts(NamedTuple):
+    """Each class's density as a sum of Gaussians. The pure classes come first."""
 
     gaussians: Gaussians
     #: The class to which each belongs.
     classes: np.ndarray
     #: The log of its weight within its class, in each bin of steepness.
     log_weights: np.ndarray
+
+    def log_likelihood(self, values: np.ndarray, sides: np.ndarray, bins: np.ndarray) -> np.ndarray:
+        """Of shape (K, N), with each pixel's largest at 0."""
+        logs, n_classes = self.gaussians.log_density(values, sides), self.classes.max() + 1
+        if len(logs) > n_classes:
+            logs += self.log_weights.take(bins, axis=1)
+            logs -= logs.max(axis=0)
+            # Beyond this float32 underflows, slowly.
+            densities = np.exp(np.maximum(logs, -80, out=logs), out=logs)
+            logs = np.zeros((n_classes, len(bins)), np.float32)
+            for owner, density in zip(self.classes, densities, strict=True):
+                logs[owner] += density
+            np.log(logs, out=logs)
+        return logs - logs.max(axis=0)
+
+
+class Borders(NamedTuple):
+    parts: ClassParts
     steepness: Steepness
     mixed_share: float
 
@@ -86,7 +106,7 @@ def fit_borders(
         # A central difference smooths too, by a variance of 1/3.
         slopes = gaps / math.sqrt(2 * math.pi * (blur**2 + scale**2 + 1 / 3))
         table = _steepness_table(np.multiply.outer(slopes, _PART_SLOPES * 2))
-        table *= np.array(_PART_SHARES * 2)[:, None] / 2
+        table *= np.multiply.outer(slopes > _LEAST_SLOPE, _PART_SHARES * 2)[..., None] / 2
         by_pair = np.einsum("pcn,pcn->pn", table.astype(np.float32)[:, :, bins], mixed)
         fits.append((*_weights(pure, by_pair, bins, shares), table))
     score, pure_weights, pair_weights, table = max(fits, key=lambda fit: fit[0])
@@ -102,7 +122,7 @@ def fit_borders(
     weights = np.vstack([pure_weights / totals[:, None], mixed_weights.reshape(-1, _BINS)])
     owners = np.append(np.arange(n_classes), np.repeat(pairs, 2))
     log_weights = np.log(weights + 1e-12).astype(np.float32)
-    return Borders(gaussians, owners, log_weights, steepness, float(pair_weights.sum()))
+    return Borders(ClassParts(gaussians, owners, log_weights), steepness, float(pair_weights.sum()))
 
 
 def _mixtures(classes: Gaussians, pairs: np.ndarray) -> Gaussians:

@@ -12,10 +12,12 @@ from scipy import optimize
 
 from gumfield.messages import keyword
 from gumfield.posterior.segmentation import patches
+from gumfield.posterior.segmentation.borders import ClassParts
 from gumfield.posterior.segmentation.chains import UNKNOWN
-from gumfield.posterior.segmentation.class_search import ImageOptions, find_classes
-from gumfield.posterior.segmentation.mixture import Gaussians
-from gumfield.posterior.segmentation.pixels import PixelReader
+from gumfield.posterior.segmentation.class_search import TWINS, ImageOptions, find_classes
+from gumfield.posterior.segmentation.inference import N_CHAINS
+from gumfield.posterior.segmentation.mixture import Gaussians, Mixture
+from gumfield.posterior.segmentation.pixels import Blocks, PixelReader
 from gumfield.posterior.segmentation.result import Appearance, ImageDescription
 from gumfield.posterior.segmentation.tiling import Window, slabs
 
@@ -23,10 +25,16 @@ from gumfield.posterior.segmentation.tiling import Window, slabs
 _TIE = 0.2
 # Noise seldom makes a log-likelihood ratio beyond this, however it is correlated, so that part of a
 # ratio is not discounted. The weight of the rest is at least the second number.
-_SURE, _LEAST_WEIGHT = 3.0, 0.02
+_SURE, _LEAST_WEIGHT = 2.0, 0.02
+# Less correlation than this is within the error of its measurement.
+_NO_CORRELATION = 0.08
 # Where spreads differ, this share of each class is as wide as the widest. A value far from all
 # classes then goes to the nearest, and not to the widest.
 _WIDE_SHARE = 0.05
+# Classes with a smaller Bhattacharyya distance than that of means 2.2 spreads apart are refitted.
+_NOISY = 2.2**2 / 8
+# The odds that a lone pixel which looks like a class is an outlier, per share of plain outliers.
+_LOOK_ALIKES = 10
 # The sites that a window needs around it to tell its outliers.
 _HALO = 2
 # Densities are computed for about this many values at a time, which stay in the cache.
@@ -60,72 +68,69 @@ class ImageClasses:
     ) -> None:
         self.reader, self.options = reader, options
         self.found = found = find_classes(reader, n_classes, labels, options)
-        means = reader.origin + found.gaussians.means @ reader.axes.T
-        covariances = reader.axes @ found.gaussians.covariances @ reader.axes.T
         is_numbered = options.means is not None or labels.max() != UNKNOWN
         #: Class k is the one that was found as ``order[k]``.
-        self.order = np.arange(n_classes) if is_numbered else _ascending(means, covariances)
-        means = means[self.order] if options.means is None else options.means
-        # A row of n sites whose noise has the correlation ρ is worth n(1 − ρ)/(1 + ρ) independent
-        # ones. The root per axis suits the Gaussian correlation that optics and filters leave.
-        weights = (math.sqrt((1 - rho) / (1 + rho)) for rho in found.correlations)
-        self.weight = max(math.prod(weights), _LEAST_WEIGHT)
-
-        # A class's density is a sum of Gaussians, whose weights depend on the steepness.
-        self._parts, self._owners = found.gaussians, np.arange(n_classes)
-        self._log_weights = np.zeros((n_classes, 1), np.float32)
-        if found.borders:
-            self._parts, self._owners, self._log_weights = found.borders[:3]
-        if found.are_separate and found.correlations:
-            own = found.gaussians.covariances
-            widest = np.broadcast_to(own[np.linalg.slogdet(own)[1].argmax()], own.shape)
-            self._parts = self._parts.join(Gaussians(found.gaussians.means, widest))
-            self._owners = np.append(self._owners, np.arange(n_classes))
-            wide_weights = self._log_weights[:n_classes] + math.log(_WIDE_SHARE)
-            self._log_weights = np.vstack([self._log_weights, wide_weights])
-
-        blocks, shading = found.blocks, found.shading
-        n_pixels, lone = int(blocks.valid.sum()), blocks.lone
-        self._outlier_share = int(self._are_strange(blocks.lone_values).sum()) / n_pixels
-        field_range = None if shading is None else shading.extremes
-        if shading and shading.form == "gain":
-            field_range = math.exp(shading.extremes[0]), math.exp(shading.extremes[1])
-        appearance = Appearance(
-            noise="correlated" if self.weight < 1 else "white",
-            correlation=max(found.correlations, default=0.0),
-            spreads="separate" if found.are_separate else "shared",
-            shading=None if shading is None else shading.form,
-            shading_range=field_range,
-            mixed_share=found.borders.mixed_share if found.borders else 0.0,
-            clipped_share=int(np.delete(blocks.sides.any(axis=0), lone).sum()) / n_pixels,
-            outlier_share=self._outlier_share,
-        )
-        self.description = ImageDescription(
-            means, covariances[self.order], appearance, self.weight, options.noise == "auto"
+        self.order = np.arange(n_classes)
+        if not is_numbered:
+            self.order = _ascending(*reader.in_bands(found.gaussians))
+        # A long row of sites whose noise has the correlation ρ is worth (1 − ρ)/(1 + ρ) of their
+        # number. A border rests on few of them, and 1 − ρ made the fewest errors in trials.
+        self.correlation = float(np.mean(found.correlations or 0))
+        self.weight = 1 - self.correlation if self.correlation > _NO_CORRELATION else 1.0
+        self.weight = max(self.weight, _LEAST_WEIGHT)
+        strange = found.gaussians.are_strange(found.blocks.lone_values)
+        self.outlier_share = float(strange.sum() / found.blocks.valid.sum())
+        self._of_chains = [found.gaussians] * N_CHAINS
+        self._refitted_blocks: Blocks | None = None
+        #: Where classes overlap this much, the chains' probabilities tell their means best.
+        self.refit = (
+            self._refit if found.mixture and _nearest(found.gaussians)[0] < _NOISY else None
         )
 
-    def log_likelihood(self, window: Window) -> np.ndarray:
+    def log_likelihood(self, window: Window, chain: int = 0) -> np.ndarray:
         """Of shape (K, *window), with each site's largest at 0, and all 0 without data."""
         borders, grid = self.found.borders, self.reader.missing.shape
         halo = _HALO + (borders.steepness.reach if borders else 0)
         wide, inner = patches.widened(window, halo, grid)
-        blocks = self.reader.read([wide], self.found.shading)
+        blocks, parts = self.reader.read([wide], self.found.shading), self._parts(chain)
         bins = borders.steepness.bins(blocks) if borders else np.zeros(len(blocks.valid), np.uint8)
         logs = np.zeros((len(self.order), len(blocks.valid)), np.float32)
         sites, lone = np.flatnonzero(blocks.valid), blocks.lone
-        n_chunks = 1 + len(sites) * len(self._owners) * len(blocks.values) // _CHUNK
+        n_chunks = 1 + len(sites) * len(parts.classes) * len(blocks.values) // _CHUNK
         for chunk in np.array_split(sites, n_chunks):
             values, sides = blocks.values.take(chunk, axis=1), blocks.sides.take(chunk, axis=1)
-            logs[:, chunk] = self._log_likelihood(values, sides, bins[chunk])
+            logs[:, chunk] = self._discounted(parts.log_likelihood(values, sides, bins[chunk]))
 
-        # A lone pixel may be a speck of another class, as long as it looks like one.
+        # A lone pixel may be a speck of another class, if it looks like one. But where there are
+        # outliers, some of those will look like a class too.
         sides = blocks.sides[:, lone]
-        specks = self._log_likelihood(blocks.lone_values, sides, bins[lone])
-        specks = np.logaddexp(specks, math.log(10 * self._outlier_share + 1e-30))
-        is_outlier = self._are_strange(blocks.lone_values) | sides.any(axis=0)
+        specks = self._discounted(parts.log_likelihood(blocks.lone_values, sides, bins[lone]))
+        specks = np.logaddexp(specks, math.log(_LOOK_ALIKES * self.outlier_share + 1e-30))
+        is_outlier = self.found.gaussians.are_strange(blocks.lone_values) | sides.any(axis=0)
         logs[:, lone] = np.where(is_outlier, 0, specks - specks.max(axis=0))
         without_rim = logs.reshape(len(logs), *blocks.shape[1:])[:, *[slice(1, -1)] * len(grid)]
         return without_rim[self.order, *inner]
+
+    def description(self) -> ImageDescription:
+        found, shading = self.found, self.found.shading
+        means, covariances = self.reader.in_bands(self._gaussians().take(self.order))
+        field_range = None if shading is None else shading.extremes
+        if shading and shading.form == "gain":
+            field_range = math.exp(shading.extremes[0]), math.exp(shading.extremes[1])
+        is_clipped = found.blocks.sides[:, found.blocks.ordinary].any(axis=0)
+        appearance = Appearance(
+            noise="correlated" if self.weight < 1 else "white",
+            correlation=self.correlation,
+            spreads="separate" if found.are_separate else "shared",
+            shading=None if shading is None else shading.form,
+            shading_range=field_range,
+            mixed_share=found.borders.mixed_share if found.borders else 0.0,
+            clipped_share=float(is_clipped.mean()),
+            outlier_share=self.outlier_share,
+        )
+        means = means if self.options.means is None else self.options.means
+        is_allowed_for = self.options.noise == "auto"
+        return ImageDescription(means, covariances, appearance, self.weight, is_allowed_for)
 
     def doubts(self, labels: np.ndarray, is_calibrated: bool) -> tuple[str, ...]:
         """Reasons to distrust this map of the image, each with its remedy."""
@@ -140,8 +145,8 @@ class ImageClasses:
                 f"class or a part of one. If they lie outside the sample, pass {nodata} where the "
                 "file is read, or mask them.",
             )
-        if twins := self.found.twins():
-            one, other = sorted(np.argsort(self.order)[list(twins)].tolist())
+        distance, one, other = _nearest(self._gaussians().take(self.order))
+        if distance < TWINS or self.found.is_surplus:
             return (
                 f"Classes {one} and {other} look alike, so the border between them means little. "
                 f"Ask for fewer classes, or say where they lie with {keyword('means')} or a few "
@@ -160,32 +165,51 @@ class ImageClasses:
             + remedy,
         )
 
-    def _log_likelihood(
-        self, values: np.ndarray, sides: np.ndarray, bins: np.ndarray
-    ) -> np.ndarray:
-        logs = self._parts.log_density(values, sides)
-        if len(logs) > len(self.order):
-            logs += self._log_weights.take(bins, axis=1)
-            logs -= logs.max(axis=0)
-            # Beyond this float32 underflows, slowly.
-            densities = np.exp(np.maximum(logs, -80, out=logs), out=logs)
-            logs = np.zeros((len(self.order), len(bins)), np.float32)
-            for owner, density in zip(self._owners, densities, strict=True):
-                logs[owner] += density
-            np.log(logs, out=logs)
-        logs -= logs.max(axis=0)
-        if self.weight < 1:
-            logs = self.weight * logs + (1 - self.weight) * np.minimum(logs + _SURE, 0)
-        return logs
+    def _parts(self, chain: int) -> ClassParts:
+        found, classes = self.found, np.arange(len(self.order))
+        own = self._of_chains[chain]
+        parts = ClassParts(own, classes, np.zeros((len(classes), 1), np.float32))
+        parts = found.borders.parts if found.borders else parts
+        if found.mixture or not found.are_separate:
+            return parts
+        widest = own.covariances[
+            np.full_like(classes, np.linalg.slogdet(own.covariances)[1].argmax())
+        ]
+        return ClassParts(
+            parts.gaussians.join(Gaussians(own.means, widest)),
+            np.append(parts.classes, classes),
+            np.vstack([parts.log_weights, parts.log_weights[classes] + math.log(_WIDE_SHARE)]),
+        )
 
-    def _are_strange(self, values: np.ndarray) -> np.ndarray:
-        """Whether no class makes such a value once in about ten thousand pixels."""
-        nearest = self.found.gaussians.squared_distances(values).min(axis=0)
-        return np.sqrt(nearest) > 3 + math.sqrt(len(values))
+    def _discounted(self, logs: np.ndarray) -> np.ndarray:
+        if self.weight == 1:
+            return logs
+        return self.weight * logs + (1 - self.weight) * np.minimum(logs + _SURE, 0)
+
+    def _refit(self, chain: int, windows: list[Window], probabilities: list[np.ndarray]) -> None:
+        """The maximisation step of EM. The windows are the same in every call."""
+        if (blocks := self._refitted_blocks) is None:
+            blocks = self.reader.read(windows, self.found.shading)
+            blocks.readmit(~self.found.gaussians.are_strange(blocks.lone_values))
+            self._refitted_blocks = blocks
+        rules, sites = self.found.mixture, blocks.ordinary
+        assert rules
+        memberships = np.zeros((len(self.order), *blocks.shape), np.float32)
+        inner = [slice(1, -1)] * len(windows[0])
+        memberships[self.order, :, *inner] = np.stack(probabilities, axis=1)
+        values, sides = blocks.values[:, sites], blocks.sides[:, sites]
+        pixels = Mixture(values, np.ones(len(sites)), rules.floor, sides, separate=rules.separate)
+        weights = memberships.reshape(len(self.order), -1).take(sites, axis=1)
+        means, covariances = pixels.maximise(weights, self._of_chains[chain])
+        self._of_chains[chain] = Gaussians(rules.held(means, covariances), covariances)
+
+    def _gaussians(self) -> Gaussians:
+        """The mean of the chains'."""
+        return Gaussians(*(np.mean(of, axis=0) for of in zip(*self._of_chains, strict=True)))
 
     def _unevenness(self, labels: np.ndarray) -> float:
         """The spread of what far sites of one class share, over the gap to the nearest class."""
-        blocks, gaussians = self.found.blocks, self.found.gaussians
+        blocks, gaussians = self.found.blocks, self._gaussians()
         classes = self.order[blocks.of(labels)]
         is_seen = blocks.valid & ~blocks.sides.any(axis=0)
         # Each site's place on the line from its class to the nearest, which lies at 1.
@@ -210,6 +234,14 @@ class ImageClasses:
             return 0.0
         chance = 3 * shared.std() / math.sqrt(self.weight * shared.size)
         return math.sqrt(max(shared.mean() - chance, 0))
+
+
+def _nearest(gaussians: Gaussians) -> tuple[float, int, int]:
+    """The least Bhattacharyya distance, and the two classes that have it."""
+    distances = gaussians.distances().sum(axis=0)
+    distances[np.tril_indices_from(distances)] = np.inf
+    one, other = divmod(int(distances.argmin()), len(distances))
+    return float(distances[one, other]), one, other
 
 
 def _ascending(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
@@ -244,6 +276,8 @@ class NoisyLabels:
     Deep inside a patch the neighbours tell a site's class, so its errors can be counted there.
     """
 
+    refit = None
+
     def __init__(
         self, reader: PixelReader, codes: np.ndarray, labels: np.ndarray, means: np.ndarray | None
     ) -> None:
@@ -270,9 +304,12 @@ class NoisyLabels:
         self._logs = (logs - logs.max(axis=0)).astype(np.float32)
         appearance = Appearance(noise="labels", outlier_share=float(rate))
         means, covariances = codes[order, None].astype(float), np.zeros((n_classes, 1, 1))
-        self.description = ImageDescription(means, covariances, appearance)
+        self._description = ImageDescription(means, covariances, appearance)
 
-    def log_likelihood(self, window: Window) -> np.ndarray:
+    def description(self) -> ImageDescription:
+        return self._description
+
+    def log_likelihood(self, window: Window, chain: int = 0) -> np.ndarray:
         shown = np.searchsorted(self.codes, self.reader.pixels[0][window])
         return self._logs.take(shown, axis=1, mode="clip") * ~self.reader.missing[window]
 

@@ -54,13 +54,13 @@ _OWN_SPREAD = 0.5
 # Spreads are kept apart if that adds this much to the log-likelihood of a pixel.
 _LEAST_SEPARATE_GAIN = 0.02
 # Roughness is averaged at this scale. It must explain this part of the log of a ratio of spreads.
-_TEXTURE_SCALE, _ROUGH_PART = 2.0, 0.7
+_TEXTURE_SCALE, _ROUGH_PART = 2.0, 0.5
 # Noise with less correlation between neighbours counts as white.
 _WHITE = 0.15
 # The sites of a near pair are this many steps apart.
 _PAIR_STEPS = 6
-# Classes are twins if their Bhattacharyya distance is that of means 0.3 spreads apart.
-_TWINS = 0.3**2 / 8
+#: Classes are twins if their Bhattacharyya distance is that of means 0.3 spreads apart.
+TWINS = 0.3**2 / 8
 
 
 class ImageOptions(NamedTuple):
@@ -85,15 +85,8 @@ class FoundClasses(NamedTuple):
     borders: Borders | None = None
     #: Of the noise between neighbours, along each axis. It is empty for white noise.
     correlations: tuple[float, ...] = ()
-
-    def twins(self) -> tuple[int, int] | None:
-        """Two classes that might as well be one."""
-        distances = self.gaussians.distances().sum(axis=0)
-        np.fill_diagonal(distances, np.inf)
-        if not self.is_surplus and distances.min() > _TWINS:
-            return None
-        one, other = divmod(int(distances.argmin()), len(distances))
-        return one, other
+    #: For white noise, the rules by which the classes were fitted, and may be fitted again.
+    mixture: Mixture | None = None
 
 
 def find_classes(
@@ -184,7 +177,8 @@ class _ImageSample:
         by_mean, by_spread = gaussians.distances()
         widths = np.linalg.slogdet(gaussians.covariances)[1] / (2 * len(self.metric))
         is_rough = textures[:, None] - textures > _ROUGH_PART * abs(widths[:, None] - widths)
-        if not (is_rough & (by_spread > by_mean + _TWINS)).any():
+        has_twins = np.count_nonzero(by_mean + by_spread < TWINS) > len(by_mean)
+        if has_twins or not (is_rough & (by_spread > by_mean + TWINS)).any():
             return None
         of_rival = view.mixture.resumed(rival.fit.memberships)
         return view if view.fit.score > of_rival.score + _LEAST_SEPARATE_GAIN else None
@@ -222,10 +216,12 @@ class _SmoothedView:
         self.sites = blocks.descended(sample.sites, steepness, _STEEP * usual)
         self.raw = sample.raw_mixture(self.sites)
 
-        self.mixture = sample.smooth_mixture((smoothed if scale else blocks.values)[:, self.sites])
+        self.smoothed = smoothed[:, self.sites]
+        self.mixture = sample.smooth_mixture(self.smoothed if scale else self.raw.values)
         if sees_texture:
             sizes = np.linalg.norm(sample.metric.astype(np.float32) @ sample.roughness, axis=0)
-            texture = np.log(blocks.smoothed(sizes, scale)[self.sites] + 0.1)
+            # The mean of the logs is hardly moved by a sharp border.
+            texture = blocks.smoothed(np.log(sizes + 0.05), scale)[self.sites]
             both = sample.smooth_mixture(np.vstack([self.mixture.values, texture]))
             self.mixture = replace(both, separate=1.0)
         self.fit = sample.search(self.mixture)
@@ -235,7 +231,7 @@ class _SmoothedView:
 
     def polish(self) -> None:
         """Let the classes differ in spread, and see the pixels themselves beside the smoothed."""
-        both = self.raw.stacked(self.mixture) if self.scale else self.raw
+        both = self.raw.stacked(self.sample.smooth_mixture(self.smoothed))
         self.mixture = replace(both, separate=_OWN_SPREAD)
         self.fit = self.mixture.refined(self.mixture.resumed(self.fit.memberships), 15)
 
@@ -336,6 +332,8 @@ def _white_classes(sample: _ImageSample, other_start: Gaussians, spreads: str) -
     that the first fit leaves unexplained gets a context and a class, and the search is repeated.
     """
     rng, blocks, n_classes = sample.rng, sample.blocks, sample.n_classes
+    # In a noisy class many a pixel stands out from its neighbours by chance.
+    blocks.readmit(~other_start.are_strange(blocks.lone_values))
     contexts = _contexts(rng, blocks, max(_CONTEXTS, 3 * n_classes))
     mixture = _context_mixture(sample, contexts)
     noise = other_start.covariances.mean(axis=0)
@@ -361,12 +359,14 @@ def _white_classes(sample: _ImageSample, other_start: Gaussians, spreads: str) -
     n_pixels = weights.sum() ** 2 / np.sum(weights**2)
     # The Bayesian information criterion, doubled since the contexts are no exact prior.
     chance = _n_spreads(n_classes, len(noise)) * math.log(n_pixels) / n_pixels
-    differ = bool(of_separate.score - of_shared.score > chance)
+    differ = bool(of_separate.score - of_shared.score > chance + _LEAST_SEPARATE_GAIN / 3)
     are_separate = differ if spreads == "auto" else spreads == "separate"
     mixture, fit = (mixture, of_separate) if are_separate else (shared, of_shared)
     # A surplus class gains up to a half for its proportion in each context.
     is_surplus = not sample.is_held and mixture.loss(fit) * n_pixels < len(fit.proportions.T) / 2
-    return FoundClasses(fit.gaussians, are_separate, is_surplus, sample.shading, blocks)
+    return FoundClasses(
+        fit.gaussians, are_separate, is_surplus, sample.shading, blocks, mixture=mixture
+    )
 
 
 def _context_mixture(sample: _ImageSample, contexts: np.ndarray) -> Mixture:

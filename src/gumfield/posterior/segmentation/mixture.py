@@ -54,6 +54,10 @@ class Gaussians(NamedTuple):
         squares *= -0.5
         return squares
 
+    def are_strange(self, values: np.ndarray) -> np.ndarray:
+        """Whether no class makes such a value once in about ten thousand pixels."""
+        return np.sqrt(self.squared_distances(values).min(axis=0)) > 3 + math.sqrt(len(values))
+
     def beyond_limits(self, values: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How far each class expects clipped values to lie from their limit, and the variance."""
         excess, spreads = self._excess(values, sides)
@@ -174,7 +178,7 @@ class Mixture:
         scatters = weighted @ centred.mT + hidden * np.eye(n_bands)
         scatters -= counts[:, None, None] * shifts[:, :, None] * shifts[:, None]
         free_means = previous.means + shifts
-        means = self._held(free_means, previous.covariances)
+        means = self.held(free_means, previous.covariances)
         gaps = means - free_means
         scatters += counts[:, None, None] * gaps[:, :, None] * gaps[:, None]
 
@@ -235,7 +239,7 @@ class Mixture:
         order[held] = optimize.linear_sum_assignment(costs)[1]
         order[np.setdiff1d(classes, held)] = np.setdiff1d(classes, order[held])
         means, covariances = gaussians.take(order)
-        return self.expect(Gaussians(self._held(means, covariances), covariances))
+        return self.expect(Gaussians(self.held(means, covariances), covariances))
 
     def thinned(self, kept: np.ndarray, weights: np.ndarray) -> "Mixture":
         sides, labels = (None if a is None else a[..., kept] for a in (self.sides, self.labels))
@@ -270,7 +274,8 @@ class Mixture:
         first = replace(self, sides=None).maximise(memberships, Gaussians(means, unit))
         return self.step(memberships, first)
 
-    def _held(self, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    def held(self, means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+        """As near to these means as the labels or the means that are given allow."""
         if self.means is not None:
             return self.means
         if self.labels is None:

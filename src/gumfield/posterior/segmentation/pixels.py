@@ -8,13 +8,12 @@ values marked and their outliers set aside.
 
 import itertools
 import math
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, ndimage
 
 from gumfield.posterior.segmentation import patches
-from gumfield.posterior.segmentation.mixture import typical
+from gumfield.posterior.segmentation.mixture import Gaussians, typical
 from gumfield.posterior.segmentation.shading import Shading
 from gumfield.posterior.segmentation.tiling import Window
 
@@ -97,6 +96,11 @@ class PixelReader:
         """From (K, bands) values in the image's own units."""
         return (means[:, self.bands] - self.centre) / self.scale
 
+    def in_bands(self, gaussians: Gaussians) -> Gaussians:
+        """In the image's own bands and units."""
+        means, covariances = gaussians
+        return Gaussians(self.origin + means @ self.axes.T, self.axes @ covariances @ self.axes.T)
+
     def _raw(self, windows: list[Window], bands: np.ndarray | slice) -> np.ndarray:
         """Of shape (bands, windows, *sides), with NaN for no data and in a rim around each."""
         sides = [side.stop - side.start + 2 for side in windows[0]]
@@ -154,6 +158,10 @@ class Blocks:
         if self.lone.size > 1e-3 * len(self.valid):  # Then some hide others.
             self.lone = np.union1d(self.lone, self._set_outliers_aside(noise, bounds))
         self.lone_values = original[:, self.lone]
+        is_ordinary = self.valid.copy()
+        is_ordinary[self.lone] = False
+        #: The other sites with data.
+        self.ordinary = np.flatnonzero(is_ordinary)
 
     def of(self, grid_values: np.ndarray, fill: float = 0) -> np.ndarray:
         """What an array on the whole grid holds at each site."""
@@ -166,12 +174,12 @@ class Blocks:
         starts = np.array([[side.start for side in window] for window in self.windows])
         return starts[block].T + indices - 1
 
-    @cached_property
-    def ordinary(self) -> np.ndarray:
-        """The sites with data, but for the outliers."""
-        is_ordinary = self.valid.copy()
-        is_ordinary[self.lone] = False
-        return np.flatnonzero(is_ordinary)
+    def readmit(self, are_ordinary: np.ndarray) -> None:
+        """Take back those of the lone pixels that are no outliers after all."""
+        are_ordinary = are_ordinary & ~self.sides[:, self.lone].any(axis=0)
+        self.values[:, self.lone[are_ordinary]] = self.lone_values[:, are_ordinary]
+        self.ordinary = np.append(self.ordinary, self.lone[are_ordinary])
+        self.lone, self.lone_values = self.lone[~are_ordinary], self.lone_values[:, ~are_ordinary]
 
     def summed(self, values: np.ndarray, scale: float) -> np.ndarray:
         """Each row under a Gaussian filter, with 0 where there are no data."""

@@ -61,7 +61,7 @@ class Appearance:
 
     Attributes:
         noise: ``"white"`` or ``"correlated"``, or ``"labels"`` for an image that is a class map.
-        correlation: That of the noise between neighbours, along the axis where it is largest.
+        correlation: That of the noise between neighbours, as a mean over the axes.
         spreads: ``"shared"`` if the classes have one covariance, and else ``"separate"``.
         shading: ``"gain"`` or ``"offset"`` if such a field was taken out, and else ``None``.
         shading_range: The field's least and largest value.

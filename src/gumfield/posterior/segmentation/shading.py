@@ -19,12 +19,16 @@ from gumfield.posterior.segmentation.tiling import Window, shape_of
 ShadingForm = Literal["gain", "offset"]
 # The sample does not reach every corner, so the field may go this far beyond its range there.
 _MARGIN = 0.25
-# The highest degree of the polynomial, that of its starts, and the rounds of EM for each fit.
+# The highest degree of the polynomial, which in a volume is one less; that of its starts; and the
+# rounds of EM for each fit.
 _HIGHEST_DEGREE, _FIRST_DEGREE, _ROUNDS = 4, 2, 8
 # The image is cut into about this many regions.
 _REGIONS = 64
 # What a field must add to the log-likelihood: per pixel, and for each term and independent pixel.
 _LEAST_GAIN, _COST_PER_TERM = 0.01, 2.0
+# A field can turn one class into the next over a whole region, and fit about as well. So of those
+# that score within this much of the best, the weakest is taken.
+_TIE = 0.03
 # A gain needs a true zero, below the mean of each band by at least this many of its spreads.
 _LEAST_BRIGHTNESS = 0.25
 # No log of a gain is larger.
@@ -89,14 +93,15 @@ class ShadingSearch:
         centre: np.ndarray,
         scale: np.ndarray,
     ) -> None:
-        per_axis = round(_REGIONS ** (1 / max(sum(n > 1 for n in shape_of(box)), 1)))
+        n_axes = max(sum(side > 1 for side in shape_of(box)), 1)
+        per_axis = round(_REGIONS ** (1 / n_axes))
         cells = [
             (_unit(row, side) + 1) * per_axis // 2 for row, side in zip(places, box, strict=True)
         ]
         regions = np.ravel_multi_index(np.array(cells, int), [per_axis] * len(box))
         order = np.argsort(regions, kind="stable")
         self.mixture, self.regions = mixture.thinned(order, mixture.weights[order]), regions[order]
-        degrees = range(1, _HIGHEST_DEGREE + 1)
+        degrees = range(1, _HIGHEST_DEGREE + (n_axes < 3))
         self.polynomials = [_Polynomials(places[:, order], box, degree) for degree in degrees]
         self.bands, self.scale = slice(len(scale)), np.resize(scale, len(mixture.values))
         self.zero = np.resize(-centre / scale, len(mixture.values))
@@ -132,10 +137,14 @@ class ShadingSearch:
             _, fit, field, *_ = max(starts[:-1], key=lambda start: start.fit.score)
             offsets = -np.mean(self.zero * self.scale) * field
             starts.append(self._refined(_ShadedFit("offset", fit, offsets), _FIRST_DEGREE, False))
-        starts = [self._refined(start, _FIRST_DEGREE) for start in starts]
-        first = max(starts, key=lambda start: start.fit.score)
+        starts = [self._refined(s, _FIRST_DEGREE) for s in (*starts, self._refined(unshaded, 1))]
+        leader = max(starts, key=lambda start: start.fit.score)
+        good = [
+            s for s in starts if s.form == leader.form and s.fit.score > leader.fit.score - _TIE
+        ]
+        first = min(good, key=lambda start: float(start.field.std()))
         fits = [self._refined(first, 1), first]
-        for degree in range(_FIRST_DEGREE + 1, _HIGHEST_DEGREE + 1):
+        for degree in range(_FIRST_DEGREE + 1, len(self.polynomials) + 1):
             fits.append(self._refined(fits[-1], degree))
 
         regional = self._even(form, unshaded.field)

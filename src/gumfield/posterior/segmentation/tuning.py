@@ -13,7 +13,7 @@ sites around.
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import ndimage, optimize, special
@@ -27,8 +27,10 @@ from gumfield.posterior.segmentation.inference import ChainPrior, Evidence, infe
 from gumfield.posterior.segmentation.tiling import Window
 from gumfield.potts import Potts
 
-#: Takes a window to (K, *window), with each site's largest at 0, and all 0 without data.
-LogLikelihood = Callable[[Window], np.ndarray]
+
+class LogLikelihood(Protocol):
+    def __call__(self, window: Window, chain: int = 0) -> np.ndarray:
+        """Of shape (K, *window), with each site's largest at 0, and all 0 without data."""
 
 
 class Trial(NamedTuple):

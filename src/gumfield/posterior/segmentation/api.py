@@ -58,10 +58,12 @@ def segment(
         prior: ``None`` learns a GUM, and ``"potts"`` the β of a Potts field with 8 neighbours.
             A ``DGUM``, a ``Potts`` or an earlier result's prior is used as it is.
         missing: True where there are no data. Masked entries count too. Such sites get labels.
+            Far from all data they get the prior's class shares, unless ``n_samples`` is given.
         known: Classes that are certain, and −1, NaN or a mask elsewhere. They are kept.
         true_labels: In the same form, classes on which to choose the prior and the weight of the
             data, and to calibrate. Those that are also ``known`` are cross-validated.
-        n_samples: If given, also return that many maps from the posterior.
+        n_samples: If given, also return that many maps from the posterior. The grid is then not
+            done in tiles.
         exact: Give each of a GUM's trajectories a Metropolis test, which removes a small bias.
         fast: Run short chains.
         effort: A factor on the length of the chains.
@@ -93,15 +95,15 @@ def segment(
     array, missing = _checked_log_likelihood(log_likelihood, missing, prior)
     problem = _checked_problem(len(array), prior, missing, known, true_labels, settings)
 
-    def in_window(window: Window, chain: int = 0) -> np.ndarray:
+    def in_window(window: Window, chain: int) -> np.ndarray:
         # Differences are taken in the input's own precision, which may hold a large common term.
         logs = array[:, *window].astype(np.promote_types(array.dtype, np.float32), copy=False)
         logs = np.where(missing[window], 0, logs)
         with np.errstate(over="ignore"):
             return (logs - logs.max(axis=0)).astype(np.float32, copy=False)
 
-    doubts = _denied_labels(array, problem)
-    return summarise(_estimate(rng, in_window, problem), missing, doubts)
+    evidence = Evidence(len(array), in_window, missing, problem.known)
+    return summarise(_estimate(rng, evidence, problem), _denied_labels(array, problem))
 
 
 def segment_image(
@@ -153,7 +155,8 @@ def segment_image(
         known: Classes that are certain, and −1, NaN or a mask elsewhere. They are kept.
         true_labels: In the same form, classes on which to choose the prior and the weight of the
             data, and to calibrate.
-        n_samples: If given, also return that many maps from the posterior.
+        n_samples: If given, also return that many maps from the posterior. The grid is then not
+            done in tiles.
         exact: Give each of a GUM's trajectories a Metropolis test, which removes a small bias.
         fast: Run short chains.
         effort: A factor on the length of the chains.
@@ -191,9 +194,9 @@ def segment_image(
     if known is not None and true_labels is not None:
         labels = np.maximum(labels, problem.known)
     model = class_model.image_model(pixels, missing, n_classes, labels, options)
-    estimate = _estimate(rng, model.log_likelihood, problem, model.refit)
+    estimate = _estimate(rng, model.evidence(problem.known), problem)
     doubts = model.doubts(estimate.posterior.labels, is_calibrated=true_labels is not None)
-    return summarise(estimate, missing, doubts, model.description())
+    return summarise(estimate, doubts, model.description())
 
 
 class _SegmentationProblem(NamedTuple):
@@ -208,25 +211,19 @@ class _SegmentationProblem(NamedTuple):
 
 
 def _estimate(
-    rng: np.random.Generator,
-    log_likelihood: tuning.LogLikelihood,
-    problem: _SegmentationProblem,
-    refit: Callable[[int, list[Window], list[np.ndarray]], None] | None = None,
+    rng: np.random.Generator, evidence: Evidence, problem: _SegmentationProblem
 ) -> PosteriorEstimate:
     """Sample the posterior, after tuning it if there are true labels."""
-    n_classes, prior, missing, known, true_labels, settings = problem
-    trial, tuned = tuning.Trial(prior, 1.0), None
-    if true_labels is not None:
-        tuned = tuning.tune(log_likelihood, missing, known, true_labels, prior, settings)
-        trial = tuned.best
+    if problem.true_labels is None:
+        return PosteriorEstimate(infer(rng, evidence, problem.prior, problem.settings), evidence)
+    tuned = tuning.tune(evidence, problem.true_labels, problem.prior, problem.settings)
 
     def weighted(window: Window, chain: int) -> np.ndarray:
-        return np.float32(trial.weight) * log_likelihood(window, chain)
+        return np.float32(tuned.best.weight) * evidence.log_likelihood(window, chain)
 
-    evidence = Evidence(n_classes, weighted, missing, known, refit)
-    if tuned:  # The calibration holds for the classes as they are.
-        evidence = evidence._replace(refit=None, calibrate=tuned.calibrate)
-    return PosteriorEstimate(infer(rng, evidence, trial.prior, settings), log_likelihood, tuned)
+    # The calibration holds for the classes as they are, so they are not refitted.
+    final = evidence._replace(log_likelihood=weighted, refit=None, calibrate=tuned.calibrate)
+    return PosteriorEstimate(infer(rng, final, tuned.best.prior, problem.settings), evidence, tuned)
 
 
 def _denied_labels(log_likelihood: np.ndarray, problem: _SegmentationProblem) -> tuple[str, ...]:

@@ -16,14 +16,15 @@ from gumfield.posterior.segmentation.mixture import Gaussians, whitening
 from gumfield.posterior.segmentation.pixels import TRUNCATE, Blocks
 
 # The other class's part in a mixed pixel. Across a Gaussian edge, these are the shares of the
-# pixels nearest to each part, and their slopes beside the slope at the middle.
-_PARTS, _PART_SHARES, _PART_SLOPES = (1 / 8, 3 / 8), (0.64, 0.36), (0.5, 0.94)
+# pixels nearest to each part, their slope beside that at the middle, and the spread of its log.
+_PARTS, _PART_SHARES = (1 / 8, 3 / 8), (0.64, 0.36)
+_PART_SLOPES, _SLOPE_SPREADS = (0.5, 0.94), (0.3, 0.12)
 # The spread of a part, which lets the mixtures overlap.
 _PART_SPREAD = 0.09
 # The widths of blur that are tried, in sites, and the rounds of EM for each.
-_BLURS, _ROUNDS = (0.4, 0.8, 1.3, 2.0, 3.0, 4.5), 12
-# Steepness is binned by its log. These are the bins, their width, and a mixture's spread there.
-_BINS, _BIN_WIDTH, _STEEPNESS_SPREAD = 32, 0.2, 0.3
+_BLURS, _ROUNDS = (0.4, 0.8, 1.2, 1.6, 2.1, 2.8, 4.0), 15
+# Steepness is binned by its log: the number of bins, and their width.
+_BINS, _BIN_WIDTH = 48, 0.125
 # A border must be this much steeper than the noise, or its mixtures would stand for flat ground.
 _LEAST_SLOPE = 1.5
 # Of many classes, only the nearest pairs can mix: so many per class.
@@ -76,6 +77,8 @@ class Borders(NamedTuple):
     parts: ClassParts
     steepness: Steepness
     mixed_share: float
+    #: The spread of the blur, in sites.
+    blur: float
 
 
 def fit_borders(
@@ -85,9 +88,9 @@ def fit_borders(
     n_classes, values, sides = len(shares), blocks.values[:, sites], blocks.sides[:, sites]
     metric = whitening(np.tensordot(shares, classes.covariances, 1))
     squares = blocks.steepness(blocks.smoothed(blocks.values, scale), metric)[sites]
-    # The median of a squared Gaussian gradient is about 0.7 of its mean.
+    # The lowest quarter is free of borders. For Gaussian noise in 2D it ends at 0.29 of the mean.
     unclipped = squares[~sides.all(axis=0)]
-    noise = np.median(unclipped) / 0.7 if unclipped.size else 0
+    noise = np.quantile(unclipped, 0.25) / 0.29 if unclipped.size else 0
     steepness = Steepness(scale, metric / math.sqrt(noise + 1e-4))
     bins = steepness.bins(blocks)[sites]
 
@@ -99,30 +102,30 @@ def fit_borders(
     logs = gaussians.log_density(values, sides)
     # What fits nothing must not decide by its far tails.
     densities = np.exp(logs - logs.max(axis=0)) + 1e-4
-    pure, mixed = densities[:n_classes], densities[n_classes:].reshape(len(pairs), 4, -1)
+    owners = np.append(np.arange(n_classes), np.repeat(pairs, 2))
+    pure = densities[:n_classes]
 
-    fits = []
-    for blur in _BLURS:
+    def fitted(blur: float, mixed: np.ndarray) -> _BorderFit:
         # A central difference smooths too, by a variance of 1/3.
-        slopes = gaps / math.sqrt(2 * math.pi * (blur**2 + scale**2 + 1 / 3))
-        table = _steepness_table(np.multiply.outer(slopes, _PART_SLOPES * 2))
-        table *= np.multiply.outer(slopes > _LEAST_SLOPE, _PART_SHARES * 2)[..., None] / 2
-        by_pair = np.einsum("pcn,pcn->pn", table.astype(np.float32)[:, :, bins], mixed)
-        fits.append((*_weights(pure, by_pair, bins, shares), table))
-    score, pure_weights, pair_weights, table = max(fits, key=lambda fit: fit[0])
-    gain = score - _weights(pure, by_pair[:0], bins, shares)[0]
-    if gain < max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(sites)):
+        table = _steepness_table(gaps / math.sqrt(2 * math.pi * (blur**2 + scale**2 + 1 / 3)))
+        of_parts = mixed.reshape(len(pairs), 4, -1)
+        by_pair = np.einsum("pcn,pcn->pn", table.take(bins, axis=2), of_parts)
+        return _fit_weights(pure, by_pair, bins, shares)._replace(table=table)
+
+    fits = {blur: fitted(blur, densities[n_classes:]) for blur in _BLURS}
+    blur, best = max(fits.items(), key=lambda item: item[1].score)
+    # Sharp borders are steep too, but their pixels are pure.
+    sharp = max(fitted(width, pure[owners[n_classes:]]).score for width in _BLURS[:2])
+    if best.score - sharp < max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(sites)):
         return None
 
     # A likelihood is free of the class shares. On a border both classes are at hand, however rare.
-    totals, histogram = pure_weights.sum(axis=1) + 1e-6, pure_weights.sum(axis=0) + 1e-5
-    pure_weights = np.outer(totals, histogram / histogram.sum())
-    np.add.at(totals, pairs, pair_weights[:, None] / 2)
-    mixed_weights = n_classes * pair_weights[:, None, None] * table
-    weights = np.vstack([pure_weights / totals[:, None], mixed_weights.reshape(-1, _BINS)])
-    owners = np.append(np.arange(n_classes), np.repeat(pairs, 2))
-    log_weights = np.log(weights + 1e-12).astype(np.float32)
-    return Borders(ClassParts(gaussians, owners, log_weights), steepness, float(pair_weights.sum()))
+    totals = best.shares + np.bincount(pairs.ravel(), np.repeat(best.of_pairs / 2, 2), n_classes)
+    of_pure = np.outer(best.shares / totals, best.histogram)
+    of_mixed = n_classes * best.of_pairs[:, None, None] * best.table
+    log_weights = np.log(np.vstack([of_pure, of_mixed.reshape(-1, _BINS)]) + 1e-12)
+    parts = ClassParts(gaussians, owners, log_weights.astype(np.float32))
+    return Borders(parts, steepness, float(best.of_pairs.sum()), blur)
 
 
 def _mixtures(classes: Gaussians, pairs: np.ndarray) -> Gaussians:
@@ -136,22 +139,42 @@ def _mixtures(classes: Gaussians, pairs: np.ndarray) -> Gaussians:
 
 
 def _steepness_table(slopes: np.ndarray) -> np.ndarray:
-    """The probability of each bin, where the image without its noise has these slopes."""
-    centres = np.minimum(np.log(2 + slopes**2) / 2, _BINS * _BIN_WIDTH)
-    scores = ((np.arange(_BINS) + 0.5) * _BIN_WIDTH - centres[..., None]) / _STEEPNESS_SPREAD
-    # Student's tails allow for corners and thin shapes.
-    return special.softmax(-4 * np.log1p(scores**2 / 7), axis=-1)
+    """For borders of these slopes, the probability of each mixture and bin: (pairs, 4, bins)."""
+    squares = np.multiply.outer(slopes, _PART_SLOPES * 2)[..., None] ** 2
+    centres = np.minimum(np.log(2 + squares) / 2, _BINS * _BIN_WIDTH)
+    # The noise adds a variance of 1/2 along the gradient.
+    spreads = np.sqrt(np.square(_SLOPE_SPREADS * 2)[:, None] + squares / (2 + squares) ** 2 / 2)
+    scores = ((np.arange(_BINS) + 0.5) * _BIN_WIDTH - centres) / spreads
+    # At corners and in thin shapes a border is less steep, so that side has Student's tail.
+    logs = np.where(scores < 0, -3 * np.log1p(scores**2 / 5), -(scores**2) / 2)
+    shares = np.multiply.outer(slopes > _LEAST_SLOPE, _PART_SHARES * 2)[..., None] / 2
+    return (shares * special.softmax(logs, axis=-1)).astype(np.float32)
 
 
-def _weights(
+class _BorderFit(NamedTuple):
+    score: float
+    #: Of each pure class, and of each pair's mixtures.
+    shares: np.ndarray
+    of_pairs: np.ndarray
+    #: Of steepness. All pure classes have the same, so that it favours none of them.
+    histogram: np.ndarray
+    table: np.ndarray = np.zeros(0)
+
+
+def _fit_weights(
     pure: np.ndarray, by_pair: np.ndarray, bins: np.ndarray, shares: np.ndarray
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """The score, the weight of each pure class in each bin, and that of each pair."""
-    weights = np.outer(0.8 * shares, np.bincount(bins, minlength=_BINS) / len(bins))
-    pair_weights = np.full(len(by_pair), 0.2 / max(len(by_pair), 1))
+) -> _BorderFit:
+    """By EM, from the densities of each pure class and of each pair's mixtures."""
+    # The pure pixels start as flat as noise, and take only what the borders cannot explain.
+    noise = np.expm1(2 * _BIN_WIDTH * np.arange(_BINS + 1))
+    histogram = 0.02 * np.bincount(bins, minlength=_BINS) / len(bins) - np.diff(np.exp(-noise))
+    shares, of_pairs = 0.7 * shares, np.full(len(by_pair), 0.3 / len(by_pair))
     for _ in range(_ROUNDS):
-        joint = weights[:, bins] * pure
-        density = joint.sum(axis=0) + np.einsum("p,pn->n", pair_weights, by_pair)
-        weights = np.array([np.bincount(bins, row / density, _BINS) for row in joint]) / len(bins)
-        pair_weights = pair_weights * np.einsum("pn,n->p", by_pair, 1 / density) / len(bins)
-    return float(np.log(density).mean()), weights, pair_weights
+        in_bin = histogram[bins]
+        of_pure = in_bin * np.einsum("k,kn->n", shares, pure)
+        inverse = 1 / (of_pure + np.einsum("p,pn->n", of_pairs, by_pair))
+        shares = shares * np.einsum("kn,n->k", pure, in_bin * inverse) / len(bins) + 1e-9
+        of_pairs = of_pairs * np.einsum("pn,n->p", by_pair, inverse) / len(bins)
+        histogram = np.bincount(bins, of_pure * inverse, _BINS) + 0.1
+        histogram /= histogram.sum()
+    return _BorderFit(float(-np.log(inverse).mean()), shares, of_pairs, histogram)

@@ -8,14 +8,14 @@ import math
 from functools import cmp_to_key
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage, optimize
 
 from gumfield.messages import keyword
 from gumfield.posterior.segmentation import patches
 from gumfield.posterior.segmentation.borders import ClassParts
 from gumfield.posterior.segmentation.chains import UNKNOWN
 from gumfield.posterior.segmentation.class_search import TWINS, ImageOptions, find_classes
-from gumfield.posterior.segmentation.inference import N_CHAINS
+from gumfield.posterior.segmentation.inference import N_CHAINS, Evidence
 from gumfield.posterior.segmentation.mixture import Gaussians, Mixture
 from gumfield.posterior.segmentation.pixels import Blocks, PixelReader
 from gumfield.posterior.segmentation.result import Appearance, ImageDescription
@@ -33,15 +33,20 @@ _NO_CORRELATION = 0.08
 _WIDE_SHARE = 0.05
 # Classes with a smaller Bhattacharyya distance than that of means 2.2 spreads apart are refitted.
 _NOISY = 2.2**2 / 8
+# Noise with more correlation than this mimics classes that are less than 4 spreads apart.
+_MOST_CORRELATION, _CLEAR = 0.93, 4**2 / 8
 # The odds that a lone pixel which looks like a class is an outlier, per share of plain outliers.
 _LOOK_ALIKES = 10
+# Blur rounds corners and swallows thin shapes, which moves a border for many sites in a row. So a
+# part of each probability is spread as the image was: this much per site of blur, up to the second.
+_SHIFTED_PER_BLUR, _MOST_SHIFTED = 0.12, 0.35
 # The sites that a window needs around it to tell its outliers.
 _HALO = 2
 # Densities are computed for about this many values at a time, which stay in the cache.
 _CHUNK = 2**17
 # What sites this far apart share is no noise. If it spreads over more than this part of the gap to
 # the next class, the expected error may be far too low.
-_FAR, _MOST_UNEVENNESS = 8, 0.1
+_FAR, _MOST_UNEVENNESS = 8, 0.065
 
 
 def image_model(
@@ -82,10 +87,24 @@ class ImageClasses:
         self.outlier_share = float(strange.sum() / found.blocks.valid.sum())
         self._of_chains = [found.gaussians] * N_CHAINS
         self._refitted_blocks: Blocks | None = None
-        #: Where classes overlap this much, the chains' probabilities tell their means best.
-        self.refit = (
-            self._refit if found.mixture and _nearest(found.gaussians)[0] < _NOISY else None
-        )
+
+    def evidence(self, known: np.ndarray) -> Evidence:
+        found, missing = self.found, self.reader.missing
+        evidence = Evidence(len(self.order), self.log_likelihood, missing, known)
+        # Where classes overlap this much, the chains' probabilities tell their means best.
+        if found.mixture and _nearest(found.gaussians)[0] < _NOISY:
+            return evidence._replace(refit=self._refit)
+        if not found.borders:
+            return evidence
+        blur = found.borders.blur
+        part = np.float32(min(_SHIFTED_PER_BLUR * blur, _MOST_SHIFTED))
+
+        def calibrate(window: Window, probabilities: np.ndarray) -> np.ndarray:
+            spread = ndimage.gaussian_filter(probabilities, (0, *[blur] * len(window)), truncate=3)
+            shifted = probabilities + part * (spread - probabilities)
+            return np.where(known[window] == UNKNOWN, shifted, probabilities)
+
+        return evidence._replace(calibrate=calibrate)
 
     def log_likelihood(self, window: Window, chain: int = 0) -> np.ndarray:
         """Of shape (K, *window), with each site's largest at 0, and all 0 without data."""
@@ -129,8 +148,8 @@ class ImageClasses:
             outlier_share=self.outlier_share,
         )
         means = means if self.options.means is None else self.options.means
-        is_allowed_for = self.options.noise == "auto"
-        return ImageDescription(means, covariances, appearance, self.weight, is_allowed_for)
+        is_plain = self.options.noise == "white"
+        return ImageDescription(means, covariances, appearance, self.weight, is_plain)
 
     def doubts(self, labels: np.ndarray, is_calibrated: bool) -> tuple[str, ...]:
         """Reasons to distrust this map of the image, each with its remedy."""
@@ -152,10 +171,16 @@ class ImageClasses:
                 f"Ask for fewer classes, or say where they lie with {keyword('means')} or a few "
                 f"sites of each as {keyword('known')}.",
             )
-        unevenness = 0.0 if is_calibrated else self._unevenness(labels)
-        if unevenness < _MOST_UNEVENNESS:
+        if is_calibrated:
             return ()
         remedy = f"Give some true labels as {keyword('true_labels')}, to calibrate on them."
+        if self.correlation > _MOST_CORRELATION and distance < _CLEAR:
+            return (
+                f"The noise is so strong and so correlated ({self.correlation:.2f}) that it forms "
+                f"patches like those of the classes, and the expected error is too low. {remedy}",
+            )
+        if (unevenness := self._unevenness(labels)) < _MOST_UNEVENNESS:
+            return ()
         if self.options.shading is False:
             remedy += f" If the light is uneven, leave out {keyword('shading', False)}."
         return (
@@ -276,8 +301,6 @@ class NoisyLabels:
     Deep inside a patch the neighbours tell a site's class, so its errors can be counted there.
     """
 
-    refit = None
-
     def __init__(
         self, reader: PixelReader, codes: np.ndarray, labels: np.ndarray, means: np.ndarray | None
     ) -> None:
@@ -305,6 +328,9 @@ class NoisyLabels:
         appearance = Appearance(noise="labels", outlier_share=float(rate))
         means, covariances = codes[order, None].astype(float), np.zeros((n_classes, 1, 1))
         self._description = ImageDescription(means, covariances, appearance)
+
+    def evidence(self, known: np.ndarray) -> Evidence:
+        return Evidence(len(self.codes), self.log_likelihood, self.reader.missing, known)
 
     def description(self) -> ImageDescription:
         return self._description

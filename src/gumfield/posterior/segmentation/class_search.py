@@ -52,7 +52,7 @@ _STEEP = 3.0
 # objects that vary in brightness loses the dim ones. With all, a class widens to take the borders.
 _OWN_SPREAD = 0.5
 # Spreads are kept apart if that adds this much to the log-likelihood of a pixel.
-_LEAST_SEPARATE_GAIN = 0.02
+_LEAST_SEPARATE_GAIN = 0.015
 # Roughness is averaged at this scale. It must explain this part of the log of a ratio of spreads.
 _TEXTURE_SCALE, _ROUGH_PART = 2.0, 0.5
 # Noise with less correlation between neighbours counts as white.
@@ -359,7 +359,7 @@ def _white_classes(sample: _ImageSample, other_start: Gaussians, spreads: str) -
     n_pixels = weights.sum() ** 2 / np.sum(weights**2)
     # The Bayesian information criterion, doubled since the contexts are no exact prior.
     chance = _n_spreads(n_classes, len(noise)) * math.log(n_pixels) / n_pixels
-    differ = bool(of_separate.score - of_shared.score > chance + _LEAST_SEPARATE_GAIN / 3)
+    differ = bool(of_separate.score - of_shared.score > chance + _LEAST_SEPARATE_GAIN)
     are_separate = differ if spreads == "auto" else spreads == "separate"
     mixture, fit = (mixture, of_separate) if are_separate else (shared, of_shared)
     # A surplus class gains up to a half for its proportion in each context.

@@ -21,13 +21,15 @@ from gumfield.posterior.segmentation.tiling import Window
 _SAMPLED_SITES, _FEW_BANDS = 2**18, 4
 # A band that others explain but for this share of its variance only repeats them.
 _REPEATED = 1e-10
-# A band is clipped at its extreme if at least so many pixels have it, and more than the next value.
+# A band is clipped at its extreme if so many more pixels have it than twice those of the next value.
 _FEWEST_CLIPPED = 5
 # Values that are rarer than this, and fill no patch, do not count towards a band's range.
 _RARE = 0.003
 # A lone pixel lies beyond all its neighbours but one: by this many spreads of the noise, and by
 # this many times their own range. Gaussian noise does that at about one pixel in ten thousand.
 _LONE_SPREADS, _LONE_RANGES = 3.0, 1.5
+# Where more than this share of the pixels are lone, some hide others, so two neighbours are spared.
+_CROWDED = 0.005
 # A value is blank if it has this share of the pixels, and that share of those have no other around.
 _BLANK_SHARE, _SOLID = 0.02, 0.6
 # No standard value is larger, so that its square is safe in float32.
@@ -154,9 +156,9 @@ class Blocks:
         self._weights: dict[float, np.ndarray] = {}
         #: The sites of outliers, where ``values`` has the median of the neighbours instead.
         original = self.values.copy()
-        self.lone = self._set_outliers_aside(noise, bounds)
-        if self.lone.size > 1e-3 * len(self.valid):  # Then some hide others.
-            self.lone = np.union1d(self.lone, self._set_outliers_aside(noise, bounds))
+        self.lone = self._set_outliers_aside(noise, bounds, 1)
+        if self.lone.size > _CROWDED * np.count_nonzero(self.valid):
+            self.lone = np.union1d(self.lone, self._set_outliers_aside(noise, bounds, 2))
         self.lone_values = original[:, self.lone]
         is_ordinary = self.valid.copy()
         is_ordinary[self.lone] = False
@@ -219,7 +221,10 @@ class Blocks:
             moving = moving[taken != 0]
         return sites
 
-    def _set_outliers_aside(self, noise: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    def _set_outliers_aside(
+        self, noise: np.ndarray, bounds: np.ndarray, n_spared: int
+    ) -> np.ndarray:
+        """Those beyond the bounds, or far beyond all their neighbours but ``n_spared``."""
         is_lone, medians = np.zeros(len(self.valid), bool), []
         for band, spread, (lowest, highest) in zip(self.values, noise, bounds.T, strict=True):
             n_alike = np.zeros(len(band), np.int8)
@@ -228,11 +233,12 @@ class Blocks:
                 n_alike[stride:] += is_alike
                 n_alike[:-stride] += is_alike
             is_wild = (band < float(lowest)) | (band > float(highest))
-            sites = np.flatnonzero(self.valid & (n_alike < 2) | is_wild)
+            sites = np.flatnonzero(self.valid & (n_alike <= n_spared) | is_wild)
             # NaN sorts last. The site's own value makes sure that there is another.
             ranked = np.sort(band[sites[:, None] + np.append(self.around, 0)], axis=1)
             counts, rows = np.count_nonzero(~np.isnan(ranked), axis=1), np.arange(len(sites))
-            ranks = (np.minimum(2, counts - 1), counts // 2, np.maximum(counts - 3, 0))
+            inward = np.minimum(n_spared + 1, counts // 2)
+            ranks = (inward, counts // 2, counts - 1 - inward)
             low, median, high = (ranked[rows, rank] for rank in ranks)
             margin = np.maximum(_LONE_SPREADS * spread, _LONE_RANGES * (high - low))
             is_beyond = (band[sites] < low - margin) | (band[sites] > high + margin)
@@ -272,7 +278,7 @@ def _bounds(blocks: np.ndarray) -> tuple[float, float]:
 def _limits(values: np.ndarray) -> list[float]:
     levels, counts = np.unique(values, return_counts=True)
     ends = ((0, 1), (-1, -2))
-    return [levels[i] if counts[i] >= max(_FEWEST_CLIPPED, counts[j]) else np.nan for i, j in ends]
+    return [levels[i] if counts[i] >= _FEWEST_CLIPPED + 2 * counts[j] else np.nan for i, j in ends]
 
 
 def _independent_bands(values: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from gumfield.dgum import DGUM
 from gumfield.errors import CalibrationWarning, ConvergenceWarning
 from gumfield.messages import keyword
 from gumfield.posterior.segmentation import patches
-from gumfield.posterior.segmentation.inference import Posterior
-from gumfield.posterior.segmentation.tuning import LogLikelihood, TunedPosterior
+from gumfield.posterior.segmentation.inference import Evidence, Posterior
+from gumfield.posterior.segmentation.tuning import TunedPosterior
 from gumfield.potts import Potts
 
 # Above this correlation between neighbours' errors, the expected error is much too low.
@@ -135,7 +135,7 @@ class Segmentation:
 class PosteriorEstimate(NamedTuple):
     posterior: Posterior
     #: Before any weight that ``tuned`` puts on it.
-    log_likelihood: LogLikelihood
+    evidence: Evidence
     tuned: TunedPosterior | None = None
 
 
@@ -145,30 +145,31 @@ class ImageDescription(NamedTuple):
     means: np.ndarray | None = None
     covariances: np.ndarray | None = None
     appearance: Appearance | None = None
-    #: The factor that the log-likelihood has already, and whether that allows for correlation.
+    #: The factor that the log-likelihood has already, and whether the user asked for white noise.
     weight: float = 1.0
-    allows_for_correlation: bool = False
+    is_plain: bool = False
 
 
 def summarise(
     estimate: PosteriorEstimate,
-    missing: np.ndarray,
     doubts: tuple[str, ...],
     image: ImageDescription | None = None,
 ) -> Segmentation:
     """The result, with its warnings. ``doubts`` are the reasons for distrust found so far."""
-    (posterior, log_likelihood, tuned), image = estimate, image or ImageDescription()
+    (posterior, evidence, tuned), image = estimate, image or ImageDescription()
+    missing = evidence.missing
     windows = patches.sample(np.random.default_rng(0), missing, _CHECKED_SITES)
     correlation, is_correlated = _residual_correlation(
-        patches.side_by_side(list(map(log_likelihood, windows)), missing.ndim, 0),
+        patches.side_by_side([evidence.log_likelihood(w, 0) for w in windows], missing.ndim, 0),
         patches.side_by_side([posterior.drawn[window] for window in windows], missing.ndim, 0),
         patches.side_by_side([~missing[window] for window in windows], missing.ndim, False),
     )
+    is_allowed_for = image.weight < 1 or (image.appearance and image.appearance.mixed_share)
     if tuned:
         doubts += tuned.doubts()
-    elif is_correlated and not image.allows_for_correlation:
+    elif is_correlated and not is_allowed_for:
         remedy = f"Give some true labels as {keyword('true_labels')}, to choose and calibrate it."
-        if image.appearance and image.appearance.noise == "white":
+        if image.is_plain:
             remedy = f"Leave out {keyword('noise', 'white')}."
         doubts += (
             f"The errors of neighbouring sites are correlated ({correlation:.2f}), and the model "

@@ -138,12 +138,9 @@ class ShadingSearch:
             offsets = -np.mean(self.zero * self.scale) * field
             starts.append(self._refined(_ShadedFit("offset", fit, offsets), _FIRST_DEGREE, False))
         starts = [self._refined(s, _FIRST_DEGREE) for s in (*starts, self._refined(unshaded, 1))]
-        leader = max(starts, key=lambda start: start.fit.score)
-        good = [
-            s for s in starts if s.form == leader.form and s.fit.score > leader.fit.score - _TIE
-        ]
-        first = min(good, key=lambda start: float(start.field.std()))
-        fits = [self._refined(first, 1), first]
+        first = _weakest_good(starts)
+        linear = self._refined(first, 1)
+        fits = [linear, _weakest_good([first, self._refined(linear, _FIRST_DEGREE)])]
         for degree in range(_FIRST_DEGREE + 1, len(self.polynomials) + 1):
             fits.append(self._refined(fits[-1], degree))
 
@@ -217,6 +214,12 @@ class ShadingSearch:
         left = max(1 - shaded.n_terms / len(np.unique(self.regions)), 0.25)
         share = left * (np.sum(residuals**2) + 1e-9) / (np.sum(sums**2) + 1e-9)
         return float(weights.sum() * min(share, 1))
+
+
+def _weakest_good(fits: list[_ShadedFit]) -> _ShadedFit:
+    best = max(fits, key=lambda shaded: shaded.fit.score)
+    good = [s for s in fits if s.form == best.form and s.fit.score > best.fit.score - _TIE]
+    return min(good, key=lambda shaded: float(shaded.field.std()))
 
 
 def _additive(form: ShadingForm, greys: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ sites around.
 import itertools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, optimize, special
@@ -26,11 +26,6 @@ from gumfield.posterior.segmentation.gum_learning import Hyperparameters
 from gumfield.posterior.segmentation.inference import ChainPrior, Evidence, infer
 from gumfield.posterior.segmentation.tiling import Window
 from gumfield.potts import Potts
-
-
-class LogLikelihood(Protocol):
-    def __call__(self, window: Window, chain: int = 0) -> np.ndarray:
-        """Of shape (K, *window), with each site's largest at 0, and all 0 without data."""
 
 
 class Trial(NamedTuple):
@@ -102,24 +97,21 @@ class TunedPosterior(NamedTuple):
 
 
 def tune(
-    log_likelihood: LogLikelihood,
-    missing: np.ndarray,
-    known: np.ndarray,
-    true_labels: np.ndarray,
-    prior: ChainPrior,
-    settings: ChainSettings,
+    evidence: Evidence, true_labels: np.ndarray, prior: ChainPrior, settings: ChainSettings
 ) -> TunedPosterior:
-    """A prior that is given stays as it is.
+    """A prior that is given stays as it is. Each site's largest log-likelihood must be 0.
 
     The search has its own random numbers, so that every key gets the same choice.
     """
+    missing, known = evidence.missing, evidence.known
     rng, ndim = np.random.default_rng(0), missing.ndim
     windows = patches.around_labels(rng, true_labels, _MOST_SITES)
 
     def laid_out(part_in: Callable[[Window], np.ndarray], fill: int) -> np.ndarray:
         return patches.side_by_side(list(map(part_in, windows)), ndim, fill)
 
-    logs, gaps = laid_out(log_likelihood, 0), laid_out(missing.__getitem__, True)
+    logs = laid_out(lambda window: evidence.log_likelihood(window, 0), 0)
+    gaps = laid_out(missing.__getitem__, True)
     kept, truth = (laid_out(labels.__getitem__, UNKNOWN) for labels in (known, true_labels))
     folds = _folds(rng, kept, truth)
     labels = np.concatenate([truth[fold] for fold in folds])
@@ -135,8 +127,8 @@ def tune(
         weighted = np.float32(trial.weight) * logs
         for fold in folds:
             shown = np.where(fold, UNKNOWN, kept)
-            evidence = Evidence(len(logs), lambda window, _: weighted[:, *window], gaps, shown)
-            posterior = infer(shared_rng, evidence, trial.prior, settings)
+            hidden = Evidence(len(logs), lambda window, _: weighted[:, *window], gaps, shown)
+            posterior = infer(shared_rng, hidden, trial.prior, settings)
             predictions.append(posterior.probabilities[:, fold])
             n_steps += posterior.n_steps
         return np.concatenate(predictions, axis=1)
@@ -159,7 +151,7 @@ def tune(
 
     def calibrate(window: Window, probabilities: np.ndarray) -> np.ndarray:
         wide, inner = patches.widened(window, math.ceil(4 * _SUPPORT_SCALE), missing.shape)
-        tempered = tempering(probabilities, _supports(log_likelihood(wide))[:, *inner])
+        tempered = tempering(probabilities, _supports(evidence.log_likelihood(wide, 0))[:, *inner])
         return np.where(known[window] == UNKNOWN, tempered, probabilities)
 
     error = float(np.mean(predictions[winner].argmax(axis=0) != labels))

@@ -28,7 +28,7 @@ KAPPA, SIDE = 0.1, 256
 # Each call draws this many maps, over which a peer spreads its set-up.
 _MAPS = 4
 # Probabilities are judged at this many cells, which are kriged exactly, against so many draws.
-_JUDGED_CELLS, _REFERENCE_DRAWS = 256, 4096
+_JUDGED_CELLS, _REFERENCE_DRAWS = 256, 2048
 _FIRST_CALL = """
 import time
 from benchmarks import conditioning

@@ -202,7 +202,7 @@ def test_gslib_points_fill_a_gslib_grid_and_an_edge_goes_to_the_later_cell(gumfi
     ],
 )
 def test_bad_requests_fail_before_the_work(gumfield, monkeypatch, options, message):
-    monkeypatch.setattr(ModelChoice, "model_for", None)
+    monkeypatch.setattr(ModelChoice, "choose", None)
     table(x=X, y=Y, code=CODES)
     raster("g.tif", MAP.data, **UTM)
     np.save("g.npy", MAP.data)

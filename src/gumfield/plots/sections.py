@@ -37,7 +37,7 @@ class Fence(NamedTuple):
     #: The row and the column of evenly spaced places along it, which need not be whole.
     sites: np.ndarray
     length: float
-    #: The numbers of the wells that it passes through.
+    #: The numbers of the wells whose cells it passes through.
     wells: list[int]
 
 
@@ -70,7 +70,9 @@ def fences_through(marks: Marks, shape: Sequence[int]) -> list[Fence]:
             sites = np.column_stack([np.interp(along, distances, c) for c in corners.T]) / sides
             ends = np.append(along[_inside(sites, shape[1:])], distances[[1, -2]])
             ends = ends.min(), ends.max()
-        fences.append(Fence("AB"[len(fences)], sites, ends[1] - ends[0], numbers[chosen].tolist()))
+        cells = {*map(tuple, np.floor(sites + 0.5))}
+        chosen += [i for i, at in enumerate(np.floor(places / sides + 0.5)) if tuple(at) in cells]
+        fences.append(Fence("AB"[len(fences)], sites, ends[1] - ends[0], numbers[np.unique(chosen)].tolist()))
     return fences
 
 

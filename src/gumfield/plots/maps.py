@@ -94,6 +94,8 @@ class Marks(NamedTuple):
     wells: np.ndarray | None = None
     #: The sides of a cell on the ground.
     spacing: np.ndarray | None = None
+    #: The unit of z, in that of x and y.
+    z_unit: float = 1.0
 
 
 def fill_panels(

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patheffects import AbstractPathEffect, withStroke
 from scipy.spatial import KDTree
 
 from gumfield.io.raster import MapSpec
@@ -72,7 +72,9 @@ def fences_through(marks: Marks, shape: Sequence[int]) -> list[Fence]:
             ends = ends.min(), ends.max()
         cells = {*map(tuple, np.floor(sites + 0.5))}
         chosen += [i for i, at in enumerate(np.floor(places / sides + 0.5)) if tuple(at) in cells]
-        fences.append(Fence("AB"[len(fences)], sites, ends[1] - ends[0], numbers[np.unique(chosen)].tolist()))
+        fences.append(
+            Fence("AB"[len(fences)], sites, ends[1] - ends[0], numbers[np.unique(chosen)].tolist())
+        )
     return fences
 
 
@@ -110,10 +112,11 @@ def draw_sections(
     limits = section.up.at(np.array(ends))[:: -1 if section.up.reverse else 1]
     lengths = [fence.length for fence in fences]
     natural_height = (_WIDTH - 2) * np.ptp(limits) / sum(lengths)
-    exaggeration = _round_number(_SECTION_HEIGHT / natural_height)
+    exaggeration = _round_number(_SECTION_HEIGHT / natural_height / marks.z_unit)
+    aspect = exaggeration * marks.z_unit
 
     probabilities = probabilities[:_N_PROBABILITIES]
-    row_height = natural_height * exaggeration + 0.55
+    row_height = natural_height * aspect + 0.55
     heights = [min(maps.panel_height(level), 4), row_height * len(panels) + 0.3, 1.9]
     legend = replace(spec, classes=_from_the_top(spec, marks, section.up))
     titles, legend_columns, legend_height = maps.legend_layout(legend, _WIDTH - 1)
@@ -127,7 +130,7 @@ def draw_sections(
     for row, panel in zip(rows, panels, strict=True):
         for axes, fence in zip(row, fences, strict=True):
             is_last = fence is fences[-1]
-            _draw_section(axes, spec, panel, fence, section.up, exaggeration, is_last)
+            _draw_section(axes, spec, panel, fence, section.up, aspect, is_last)
             _draw_logs(axes, spec, marks, fence, section.up)
             axes.set_ylim(*limits)
     for axes in rows[-1]:
@@ -163,14 +166,14 @@ def _cut(volume: np.ndarray, fence: Fence) -> np.ndarray:
 
 def _draw_traces(axes: Axes, level: View, fences: Sequence[Fence]) -> None:
     assert level.up
-    halo = [patheffects.withStroke(linewidth=2.2, foreground="white")]
+    halo: list[AbstractPathEffect] = [withStroke(linewidth=2.2, foreground="white")]
     for fence in fences:
         x, y = level.across.at(fence.sites[:, 1]), level.up.at(fence.sites[:, 0])
         axes.plot(x, y, "k", linewidth=0.8, path_effects=halo, zorder=0.5)
         inset = len(x) // 25
         for end, letter in ((inset, fence.letter), (-inset, f"{fence.letter}′")):
-            style = {"ha": "center", "va": "center", "weight": "bold", "path_effects": halo}
-            axes.text(x[end], y[end], letter, fontsize=10, **style)
+            text = axes.text(x[end], y[end], letter, ha="center", va="center", weight="bold")
+            text.set_path_effects(halo)
 
 
 def _draw_section(
@@ -179,13 +182,13 @@ def _draw_section(
     panel: Panel,
     fence: Fence,
     vertical: PictureAxis,
-    exaggeration: float | None,
+    aspect: float | None,
     has_bar: bool,
 ) -> None:
     n_places = len(fence.sites)
     along = PictureAxis(1, n_places, "distance", 0, fence.length / n_places, False)
-    cut = type(panel)(panel.title, _cut(panel[1], fence), *panel[2:])  # type: ignore[arg-type]
-    maps.draw_values(axes, View(along, vertical, exaggeration), spec, cut, has_bar)
+    cut = type(panel)(panel.title, _cut(panel[1], fence), *panel[2:])
+    maps.draw_values(axes, View(along, vertical, aspect), spec, cut, has_bar)
     axes.set_title(f"{panel.title}, {fence.letter}–{fence.letter}′", fontsize=10, parse_math=False)
     axes.set_xlim(0, fence.length)
     axes.ticklabel_format(useOffset=False, style="plain")
@@ -210,8 +213,7 @@ def _draw_logs(
         pieces = np.stack(ends, axis=1)
         outline = np.vstack([pieces[:, 0], pieces[-1, 1]]).T
         for colour, rim in (("white", 2.8), ("black", 1.6)):
-            style = {"linewidth": _WELL_WIDTH + rim, "solid_capstyle": "butt", "snap": False}
-            axes.plot(*outline, color=colour, **style)
+            axes.plot(*outline, c=colour, lw=_WELL_WIDTH + rim, solid_capstyle="butt", snap=False)
         log = LineCollection(list(pieces), colors=colours, linewidths=_WELL_WIDTH, zorder=3)
         log.set(antialiased=False, snap=False)
         axes.add_collection(log, autolim=False)

@@ -1,5 +1,6 @@
 """Which sheet holds the data, and which of its columns the places, depths, wells and classes."""
 
+import re
 from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
@@ -106,7 +107,7 @@ def horizontal(sheet: Sheet) -> dict[str, int]:
     columns = {}
     for role in "xy":
         matches = [i for i, heading in enumerate(sheet.header) if headings.role(heading) == role]
-        if len(matches) > 1:
+        if len(matches := _plainest(sheet, matches)) > 1:
             raise _several(sheet, role, matches)
         if matches:
             columns[role] = matches[0]
@@ -123,7 +124,7 @@ def check_complete(sheet: Sheet, columns: Collection[str]) -> None:
 
 def vertical(sheet: Sheet, wells: Sequence[Hashable]) -> int | None:
     """The z of points. Of several, one that changes along the ``wells``, and rather no depth."""
-    matches = sheet.headed("z", "elevation", "depth")
+    matches = _plainest(sheet, sheet.headed("z", "elevation", "depth"))
     if len(matches) == 1 and not sheet.headed("measured depth"):
         return matches[0]
     for meanings in (("z", "elevation"), ("depth",), ("measured depth",)):
@@ -182,6 +183,11 @@ def interval_ends(sheet: Sheet, named: Sequence[str]) -> list[tuple[int, int]]:
     return [(top, base) for top, base in pairs if abs(base - top - 0.5) == nearest]
 
 
+def _plainest(sheet: Sheet, matches: list[int]) -> list[int]:
+    plain = [i for i in matches if not re.match(headings.OF_A_PART, folded(sheet.header[i]))]
+    return plain or matches
+
+
 def _several(sheet: Sheet, role: str, matches: Sequence[int]) -> MapError:
     choices = sheet.titles(*matches)
     return MapError(f"its {role} may be any of {choices}; choose with {_coordinates_option()}")
@@ -220,7 +226,8 @@ def classes(
     if len(headed := [index for index in free if meanings[index] == "class"]) == 1:
         return headed[0]
     possible = [index for index in free if not _is_measurement(sheet.column(index))]
-    rocks = [i for i in possible if in_wells and meanings[i] == "rock" and any(sheet.column(i))]
+    rocks = [index for index in possible if in_wells and meanings[index] == "rock"]
+    rocks = [index for index in rocks if len({*sheet.column(index)} - {""}) > 1]
     if len(free) > 1:
         most = most_classes(len(sheet.rows), _FEW_CLASSES)
         possible = [index for index in possible if 2 <= len({*sheet.column(index)} - {""}) <= most]

@@ -12,15 +12,15 @@ ROLES = {
 }
 FOOT = 0.3048
 
-_AFFIX = (
-    "(coord(inate)?s?|loc(ation)?|pos(ition)?|point|utm|gps|decimal|wgs84|centroid|collar|bh|mid)?"
-)
+_AFFIX = "(coord(inate)?s?|loc(ation)?|pos(ition)?|point|utm|gps|decimal|wgs84|centroid)?"
+#: Before a coordinate, these say that it is a well's or an interval's, and not the row's own.
+OF_A_PART = "collar|bh|mid"
 _COORDINATE_WORDS = {
-    "x": "x|east(ing)?s?|utme",
-    "y": "y|north(ing)?s?|utmn",
+    "x": f"({OF_A_PART})?(x|east(ing)?s?)|utme",
+    "y": f"({OF_A_PART})?(y|north(ing)?s?)|utmn",
     "longitude": "lon|long|lng|longitude",
     "latitude": "lat|latitude",
-    "z": "z",
+    "z": f"({OF_A_PART})?z",
     "elevation": "elev(ation)?|alt(itude)?|height",
     "depth": "depth|tvd(ss)?",
 }

@@ -75,26 +75,29 @@ def joined(
     """The well of each row, and its values in the ``site`` columns of the collars, or NaN."""
     well, collar_well = _shared_column(sheet, well, collars)
     names, listed = well_names(sheet, well, ()), collars.column(collar_well)
+    logged = set(names)
     with errors_naming(collars.origin):
         values = read_numbers(collars, site, decimal, may_lack=[*site])
         stacked = np.column_stack([column.values for column in values.values()])
         index_of: dict[str, int] = {}
         for index, name in enumerate(listed):
             first = index_of.setdefault(name, index)
-            if name in names and not np.array_equal(stacked[first], stacked[index], equal_nan=True):
+            if name in logged and not np.array_equal(
+                stacked[first], stacked[index], equal_nan=True
+            ):
                 rows = name_rows([collars.rows[i][0] for i in (first, index)])
                 raise MapError(f"{rows} give {excerpt(name)} two collars; keep one of them")
     index_of.pop("", None)
     # A spreadsheet turns 007 into 7, and people write BH-1 for BH01. That counts if it is clear.
     spellings = Counter(map(_loosely, index_of))
     loose = {_loosely(name): index for name, index in index_of.items()}
-    unmatched = {name: _loosely(name) for name in {*names} - index_of.keys()}
-    spellings.update(_loosely(name) for name in {*names} & index_of.keys())
+    unmatched = {name: _loosely(name) for name in logged - index_of.keys()}
+    spellings.update(_loosely(name) for name in logged & index_of.keys())
     index_of |= {name: loose[key] for name, key in unmatched.items() if spellings[key] == 1}
     index = np.array([index_of.get(name, -1) for name in names])
     if (index < 0).all():
         raise MapError(
-            f"none of its wells, {listing(sorted({*names}))}, is among those of {collars.origin}, "
+            f"none of its wells, {listing(sorted(logged))}, is among those of {collars.origin}, "
             f"{listing(listed)}; name the column that they share with {keyword('well_column')}"
         )
     names = [listed[i] if i >= 0 else name for i, name in zip(index, names, strict=True)]

@@ -230,18 +230,20 @@ class TableReader:
             self.sheet, class_column, labels, np.ones(len(labels)), request.max_classes
         )
         collars, remark = None, ""
-        if axis == "depth":
-            if request.vertical is None and np.median(values["z"].values) < 0:
+        if axis == "depth" and request.vertical is None and np.median(values["z"].values) < 0:
+            if headings.meaning(values["z"].heading) in ("depth", "measured depth"):
                 raise MapError(
                     f"its depths are negative; pass {keyword('vertical', 'elevation')} if they "
                     f"fall downwards, or {keyword('vertical', 'depth')} if they grow downwards"
                 )
+            axis = "elevation"  # Its heading only had the word in it.
+        if axis == "depth":
             if "collar" in values and not np.isnan(values["collar"].values).all():
                 values["z"] = logs.in_unit_of(self.sheet, values["z"], values["collar"])
                 collars = values["collar"].values
                 collars = collars if wells is None else logs.per_well(wells, collars)
                 remark = f"depths below the collars in {excerpt(values['collar'].heading)!r}"
-        elif axis and not (request.vertical or headings.measure(values["z"].heading)):
+        elif axis and not request.vertical and headings.measure(values["z"].heading) != axis:
             remark = self._doubt_upwards(values["z"], wells)
         coordinates = [values[role] for role in "xyz" if role in values]
         at, rows = np.column_stack([c.values for c in coordinates]), np.array(self.sheet.lines)

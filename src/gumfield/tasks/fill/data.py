@@ -34,7 +34,7 @@ from gumfield.plurigaussian import Plurigaussian
 from gumfield.posterior.conditioning.conditioned import Conditioned
 from gumfield.tasks.arguments import File, PerAxis, refuse, stated
 from gumfield.tasks.fill.grid import Grid, LoggedCells, check_template, place_points, read_grid
-from gumfield.tasks.fill.projection import AnyCRS, Projection, parsed_crs
+from gumfield.tasks.fill.projection import AnyCRS, Projection, metres_per_unit, parsed_crs
 from gumfield.tasks.fill.terrain import Covariates, Terrain
 
 Model = DGUM | Plurigaussian
@@ -303,6 +303,8 @@ class ScatteredPoints:
     covariates: Covariates | None = None
     #: On a grid, these stand in for the points of logs by interval.
     logged: Logged | None = None
+    #: The unit of z in that of x and y, where both are known.
+    z_unit: float = 1.0
 
     @property
     def holes(self) -> np.ndarray:
@@ -389,14 +391,14 @@ def read_scattered(
         check_template(template, table)
     terrain = Terrain.read(ground, area, covariates)
     terrain.check_suits(table)
-    projection = Projection.of(table, crs, template and (template.place, template.holes.shape))
-    projection = projection.or_else(terrain.crs)
+    given_cells = (template.place, template.holes.shape) if template else None
+    projection = Projection.of(table, crs, given_cells).or_else(terrain.crs)
     table = terrain.hung(table, projection)
     terrain = terrain.with_collars(table, projection)
     placement = place_points(table, projection, template, terrain, cell_size, bounds)
     points, axes, unit, to_positions, grid, spacing, cells = placement
     codes, names, colours = _coded_labels(table.labels, grid)
-    description = str(table)
+    description, metres = str(table), metres_per_unit(projection.target)
     if grid:
         sides = " x ".join(map(str, grid.holes.shape))
         sizes = " x ".join(f"{size:.6g}" for size in np.linalg.norm(grid.steps, axis=0))
@@ -415,6 +417,7 @@ def read_scattered(
         spacing,
         terrain.covariates(table, projection, axes, to_positions),
         cells and _logged(table, codes, cells, spacing),
+        table.z_unit / metres if table.z_unit and metres else 1.0,
     )
 
 

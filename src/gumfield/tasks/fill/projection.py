@@ -136,6 +136,13 @@ def reprojected(
     return x, y
 
 
+def metres_per_unit(crs: pyproj.CRS | None) -> float | None:
+    """Of lengths on the ground. Those in a geographic CRS are measured in metres."""
+    if crs is None:
+        return None
+    return 1.0 if crs.is_geographic else crs.axis_info[0].unit_conversion_factor
+
+
 def middle_of(place: Georeference, shape: Shape) -> float:
     """The x of a grid's middle."""
     sides = dict(zip(place.space, shape, strict=True))

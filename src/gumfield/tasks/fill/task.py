@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -41,6 +40,7 @@ from gumfield.tasks.fill.data import (
 )
 from gumfield.tasks.fill.model import ModelChoice
 from gumfield.tasks.fill.projection import AnyCRS
+from gumfield.tasks.fill.terrain import files_in
 from gumfield.tasks.outputs import Outputs, entropy_of, recorded_seed, write_with_uncertainty
 from gumfield.tasks.reports import Filled, fill_parameters
 
@@ -102,9 +102,10 @@ def fill(
         model: ``"dgum"`` or ``"plurigaussian"``, to fit; what ``read_model`` returns; or a model
             to use as it is, whose axes are the map's, or (z, y, x) with north in row 0.
         rule: For ``"plurigaussian"``, a rule of codes or names, in place of the one found.
-        kappa: As in ``Matern``, and so are ``nu``, ``sigma`` and ``angle``. They take the place of
-            fitted values, and with κ nothing is fitted. κ may name its axes. With ν, points get
-            one scale, no nugget and no trend with depth.
+        kappa: The inverse length of a ``Matern`` covariance. It may name its axes. With it, nothing
+            is fitted.
+        nu, sigma, angle: As in ``Matern``, in place of the fitted values. With ν, points get one
+            scale, no nugget and no trend with depth.
         proportions: In the order of the codes, in place of those of the data.
         stretched: Whether to fit a κ for each axis. By default only data with a z get that.
         nugget: Noise at the data, as a share of the latent variance. By default it is fitted to
@@ -117,7 +118,8 @@ def fill(
         entropy: A file for their entropy, in bits.
         plot: A file for a picture of all those, with the data on top.
         n_draws: The draws behind the probabilities. Fewer are quicker, and noisier.
-        cross_validate: Whether to score predictions of held-out data, in ``folds`` parts.
+        cross_validate: Whether to score predictions of held-out data.
+        folds: The number of parts that are held out in turn.
         overwrite: Whether the files may be replaced.
         progress: Whether to report on long work, on standard error.
         **reading: For a table, any keyword of ``read_points``, such as ``class_column`` or
@@ -172,8 +174,7 @@ def fill(
     classes = choice.classes_for(data)
 
     # Whatever can be refused is refused here, before the fit.
-    rasters = [covariates] if isinstance(covariates, str | os.PathLike) else covariates or ()
-    inputs = [source, grid, area, ground, reading.get("collars"), *rasters]
+    inputs = [source, grid, area, ground, reading.get("collars"), *files_in(covariates)]
     outputs = Outputs(overwrite, map(path_of, inputs))
     writer = FillWriter(outputs, data.spec(classes.tolist()), n_samples, **paths) if paths else None
     if writer and not isinstance(data, GappyMap):  # A map is filled gap by gap, in less memory.
@@ -299,7 +300,9 @@ def _draw(
     if isinstance(data, GappyMap):
         return maps.draw_panels(path, spec, panels + shares, data.gaps)
     shown = data.honoured
-    marks = maps.Marks(shown.points / data.spacing, shown.codes, shown.wells, data.spacing)
+    marks = maps.Marks(
+        shown.points / data.spacing, shown.codes, shown.wells, data.spacing, data.z_unit
+    )
     if fences := sections.fences_through(marks, spec.grid):
         return sections.draw_sections(path, spec, panels, shares, marks, fences)
     return maps.draw_panels(path, spec, panels + shares, marks)

@@ -28,6 +28,7 @@ from gumfield.tasks.arguments import File, refuse
 from gumfield.tasks.fill.projection import (
     Positions,
     Projection,
+    metres_per_unit,
     middle_of,
     parsed_crs,
     reprojected,
@@ -52,6 +53,8 @@ class Raster:
     """Bands of measurements over x and y."""
 
     def __init__(self, path: File) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"a ground or a covariate must be a file, not {type(path).__name__}")
         image = read_image(Path(path), (), (), None, "maps")
         place = image.place
         if sorted(place.space) != ["x", "y"] or not all(map(place.is_regular, "xy")):
@@ -72,8 +75,7 @@ class Raster:
     @property
     def metres_per_unit(self) -> float:
         """Heights are taken to be in the unit of a projected CRS, and else in metres."""
-        projected = self.crs and self.crs.is_projected
-        return self.crs.axis_info[0].unit_conversion_factor if self.crs and projected else 1.0
+        return metres_per_unit(self.crs) or 1.0
 
     def at(self, positions: Positions, crs: pyproj.CRS | None, smooth: bool = False) -> np.ndarray:
         """As (bands, *shape of the positions), with NaN where there is no data.
@@ -167,14 +169,14 @@ class Terrain:
         area: TableSource | None = None,
         covariates: File | Sequence[File] | None = None,
     ) -> "Terrain":
-        paths = [covariates] if isinstance(covariates, str | os.PathLike) else covariates or ()
-        rasters = [Raster(path) for path in paths]
+        rasters = [Raster(path) for path in files_in(covariates)]
         if (n_bands := sum(len(raster.names) for raster in rasters)) > MAX_BANDS:
             raise MapError(
                 f"{keyword('covariates')} has {n_bands} bands, and the limit is {MAX_BANDS}; keep "
                 "those that matter, or their first principal components"
             )
-        surface = None if ground is None or ground == COLLARS else Raster(ground)
+        is_word = isinstance(ground, str) and ground == COLLARS
+        surface = None if ground is None or is_word else Raster(ground)
         if surface and len(surface.names) > 1:
             raise MapError(f"{ground}: it has {len(surface.names)} bands, and the ground needs one")
         polygons, crs = (None, None) if area is None else sources.read_polygons(area)
@@ -326,6 +328,10 @@ class Covariates:
         elif self.has_depth:
             values.append(-positions["z"])
         return np.column_stack(values)
+
+
+def files_in(files: File | Sequence[File] | None) -> Sequence[File]:
+    return [files] if isinstance(files, str | os.PathLike) else files or ()
 
 
 def cell_centres(place: Georeference, shape: Shape, axis: str) -> np.ndarray:

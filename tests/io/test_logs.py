@@ -111,6 +111,14 @@ KEPT = {
         None,
         {},
     ),
+    "both kinds, interleaved": (
+        text(
+            "x,y,FromDepth,TopElev,BottomElev,ToDepth,class",
+            lambda w, x, y, z, a, b, c: (x, y, a, z - a, z - b, b, c),
+        ),
+        None,
+        {},
+    ),
     "a z of the well's end": (
         text("x,y,z,altitude,base,class,top", lambda w, x, y, z, a, b, c: (x, y, -9, z, b, c, a)),
         None,
@@ -205,7 +213,7 @@ def test_a_class_of_one_thin_bed_has_a_point():
 
 
 def test_without_collars_depths_stay_depths():
-    table = read(text("x,y,from,to,class", lambda w, x, y, z, *bed: (x, y, *bed)))
+    table = read(text("x,y,z,from,to,class", lambda w, x, y, z, *bed: (x, y, 0, *bed)))
     assert table.axes[-1] == "depth" and beds_of(table)[0] == (10, 20, 0, 4, "soil")
 
 
@@ -297,6 +305,7 @@ DEPTHS = "well,x,y,{},c\n" + "".join(
             {},
             "another x or y in row 6",
         ),
+        (BARE, COLLARS.replace("RL", "GOK"), {}, "c.csv: no elevations were found; if it has any"),
         (DEPTHS.format("z"), None, {}, "the wells start near 0, as depths do"),
         (
             DEPTHS.format("Teufe"),

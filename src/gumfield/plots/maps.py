@@ -225,6 +225,8 @@ def draw_panel(
     axes.set_xlabel(view.across.label, fontsize=8)
     axes.ticklabel_format(useOffset=False, style="plain")
     axes.locator_params(nbins=4)
+    if view.aspect and view.up and np.ptp(view.up.ends) > 2 * np.ptp(view.across.ends):
+        axes.locator_params("x", nbins=1)  # A narrow panel has room for few labels.
     axes.tick_params(labelsize=7, left=bool(view.up), labelleft=bool(view.up) and is_leftmost)
     if view.up and is_leftmost:
         axes.set_ylabel(view.up.label, fontsize=8)

@@ -56,6 +56,9 @@ def read_numbers(
     for mark in [decimal] if decimal else DECIMAL_MARKS:
         value_of = {cell: numbers.parse(cell, mark) for cell in distinct}
         readings[mark] = np.array([value_of[cell] for cell in cells.flat]).reshape(cells.shape)
+        has_commas = sheet.separator == ";" or "," in "".join(distinct)
+        if not has_commas and not np.isnan(readings[mark]).any():
+            break  # The usual case, in which no other reading can win.
     lacking = np.zeros(cells.shape, bool)
     for axis, name in enumerate(columns):
         if name in may_lack:

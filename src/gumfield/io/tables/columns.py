@@ -139,12 +139,15 @@ def vertical(sheet: Sheet, wells: Sequence[Hashable]) -> int | None:
 
 
 def collar(sheet: Sheet, wells: Sequence[Hashable] | None) -> int | None:
-    """The elevation of each well's top. A bare z comes last, since it may be that of its end."""
+    """The elevation of each well's top. A bare z comes last, since it may be that of its end.
+
+    A column of zeros only stands in for elevations that nobody has measured.
+    """
     for kind in ("collar", "elevation", "z"):
         matches = [
             index
             for index in sheet.headed(kind)
-            if any(map(looks_numeric, sheet.column(index)))
+            if any(looks_numeric(cell) and numbers.parse(cell) for cell in sheet.column(index))
             and (wells is None or is_per_well(sheet, index, wells))
         ]
         if len({tuple(sheet.column(index)) for index in matches}) > 1:
@@ -165,7 +168,7 @@ def is_per_well(sheet: Sheet, column: int, wells: Sequence[Hashable]) -> bool:
 
 
 def interval_ends(sheet: Sheet, named: Sequence[str]) -> list[tuple[int, int]]:
-    """The pairs of columns that may bound intervals: at most one of depths, and one of others."""
+    """The pairs of columns that may bound intervals. A depth never pairs with an elevation."""
     if named:
         ends = [find(sheet, name, "interval_columns") for name in named]
         if len(set(ends)) != 2:
@@ -175,12 +178,19 @@ def interval_ends(sheet: Sheet, named: Sequence[str]) -> list[tuple[int, int]]:
         [index for index in sheet.headed(end) if any(map(looks_numeric, sheet.column(index)))]
         for end in ("from", "to")
     )
-    if len(tops) == len(bases):
-        return list(zip(tops, bases, strict=True))
-    # A well's own top or end may stand beside those of its intervals. The nearest two are a pair.
-    pairs = [(top, base) for top in tops[:_MOST_ENDS] for base in bases[:_MOST_ENDS]]
-    nearest = min((abs(base - top - 0.5) for top, base in pairs), default=0)
-    return [(top, base) for top, base in pairs if abs(base - top - 0.5) == nearest]
+    measures = {index: headings.measure(sheet.header[index]) for index in tops + bases}
+    pairs = []
+    for kinds in (("depth", None), ("elevation", None), ("sea", None)):
+        alike = [
+            (top, base)
+            for top in tops[:_MOST_ENDS]
+            for base in bases[:_MOST_ENDS]
+            if {measures[top], measures[base]} <= {*kinds}
+        ]
+        # A well's own top or end may stand beside those of its intervals, which are neighbours.
+        nearest = min((abs(base - top - 0.5) for top, base in alike), default=0)
+        pairs += [(top, base) for top, base in alike if abs(base - top - 0.5) == nearest]
+    return list(dict.fromkeys(pairs))
 
 
 def _plainest(sheet: Sheet, matches: list[int]) -> list[int]:

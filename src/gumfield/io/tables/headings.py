@@ -76,7 +76,7 @@ def measure(heading: str) -> str | None:
     text = folded(heading[:_LONGEST_HEADING])
     if re.search(r"tvd[\s_]?ss|subsea", text):
         return "sea"
-    if re.search("depth|tvd|bg[ls]", text):
+    if re.search("depth|tvd|bg[ls]|(?<![a-z])md(?![a-z])", text):
         return "depth"
     return "elevation" if re.search("elev|altitude|asl|ahd|aod", text) else None
 

@@ -49,9 +49,8 @@ class TableRequest:
         cls, coordinates: Any = None, interval_columns: Any = None, **others: Any
     ) -> TableRequest:
         def names(value: Any) -> list[str]:
-            return (
-                [] if value is None else [value] if isinstance(value, str) else [*map(str, value)]
-            )
+            listed = () if value is None else [value] if isinstance(value, str) else value
+            return [*map(str, listed)]
 
         request = cls(names(coordinates), names(interval_columns), **others)
         if request.vertical is not None:
@@ -88,10 +87,9 @@ class TableReader:
             option = keyword("interval_columns", ("FROM", "TO"))
             raise MapError(f"name its depths with {option}; {columns.on_offer(sheet)}")
         self.sheet = without_notes(sheet, numeric)
-        named_z = "z" in self.place or self.pairs
-        has_wells = named_z or (heights and not request.coordinates) or collars
+        has_z = "z" in self.place or self.pairs or (heights and not request.coordinates)
         self.well = None
-        if has_wells or request.well_column is not None:
+        if has_z or collars or request.well_column is not None:
             self.well = columns.well(self.sheet, request.well_column)
         #: The values of each row's well that the collars give.
         self.joined: dict[str, Column] = {}
@@ -121,14 +119,23 @@ class TableReader:
             elif "x" not in self.place:
                 self.site = columns.horizontal(collars)
                 columns.check_complete(collars, self.site if len(self.site) == 2 else ())
-            if self.request.collar_column is not None:
-                self.site["z"] = columns.find(collars, self.request.collar_column, "collar_column")
-            collar = self.site.pop("z") if "z" in self.site else columns.collar(collars, None)
+            name = self.request.collar_column
+            if name is None:
+                collar = self.site.pop("z") if "z" in self.site else columns.collar(collars, None)
+            elif columns.has_column(sheet, str(name)) and not columns.has_column(
+                collars, str(name)
+            ):
+                collar = None
+            else:
+                collar = columns.find(collars, name, "collar_column")
+            self.site.pop("z", None)
+            remedy = f"name them with {keyword('collar_column')}; {columns.on_offer(collars)}"
             if collar is not None:
                 self.site["collar"] = collar
-            if not self.site:
-                option = keyword("collar_column")
-                raise MapError(f"name its elevations with {option}; {columns.on_offer(collars)}")
+            elif not self.site:
+                raise MapError(f"no elevations were found; {remedy}")
+            elif name is None and len(collars.header) > len(self.site) + 1:
+                collars.warn(f"no elevations were found; if it has any, {remedy}")
             self.collars = without_notes(collars, [*self.site.values()][:2])
 
     @property
@@ -230,20 +237,13 @@ class TableReader:
             self.sheet, class_column, labels, np.ones(len(labels)), request.max_classes
         )
         collars, remark = None, ""
-        if axis == "depth" and request.vertical is None and np.median(values["z"].values) < 0:
-            if headings.meaning(values["z"].heading) in ("depth", "measured depth"):
-                raise MapError(
-                    f"its depths are negative; pass {keyword('vertical', 'elevation')} if they "
-                    f"fall downwards, or {keyword('vertical', 'depth')} if they grow downwards"
-                )
-            axis = "elevation"  # Its heading only had the word in it.
-        if axis == "depth":
-            if "collar" in values and not np.isnan(values["collar"].values).all():
-                values["z"] = logs.in_unit_of(self.sheet, values["z"], values["collar"])
-                collars = values["collar"].values
-                collars = collars if wells is None else logs.per_well(wells, collars)
-                remark = f"depths below the collars in {excerpt(values['collar'].heading)!r}"
-        elif axis and not request.vertical and headings.measure(values["z"].heading) != axis:
+        if axis == "depth" and not self._are_depths(values["z"]):
+            axis = "elevation"
+        if axis == "depth" and "collar" in values and not np.isnan(values["collar"].values).all():
+            values["z"] = logs.in_unit_of(self.sheet, values["z"], values["collar"])
+            collars, remark = values["collar"].values, _hung_from(values["collar"])
+            collars = collars if wells is None else logs.per_well(wells, collars)
+        elif axis == "elevation" and not request.vertical:
             remark = self._doubt_upwards(values["z"], wells)
         coordinates = [values[role] for role in "xyz" if role in values]
         at, rows = np.column_stack([c.values for c in coordinates]), np.array(self.sheet.lines)
@@ -270,11 +270,19 @@ class TableReader:
                 raise MapError(f"{keyword('vertical')} needs a z; {last}")
             return None
         heading = self.sheet.header[self.place["z"]]
-        is_depth = headings.meaning(heading) == "measured depth" or headings.measure(heading) in (
-            "depth",
-            "sea",
-        )
+        is_depth = headings.measure(heading) in ("depth", "sea")
         return self.request.vertical or ("depth" if is_depth else "elevation")
+
+    def _are_depths(self, z: Column) -> bool:
+        """Negative ones are not, if the heading only has the word in it."""
+        if self.request.vertical or np.median(z.values) >= 0:
+            return True
+        if headings.meaning(z.heading) not in ("depth", "measured depth"):
+            return False
+        raise MapError(
+            f"its depths are negative; pass {keyword('vertical', 'elevation')} if they fall "
+            f"downwards, or {keyword('vertical', 'depth')} if they grow downwards"
+        )
 
     def _points_collar(self, is_named: bool) -> int | None:
         """Coordinates that were named are taken as they are, unless the collar is named too."""
@@ -312,7 +320,9 @@ class TableReader:
         return True
 
     def _doubt_upwards(self, z: Column, wells: np.ndarray | None) -> str:
-        """For a z whose heading does not say which way it grows. Returns the table's remark."""
+        """Unless the heading says that z is an elevation. Returns the table's remark."""
+        if headings.measure(z.heading) == "elevation":
+            return ""
         title, meaning = excerpt(z.heading), headings.meaning(z.heading)
         remedy = f"pass {keyword('vertical', 'depth')} or {keyword('vertical', 'elevation')}"
         if meaning not in ("z", "elevation", "collar"):
@@ -332,17 +342,18 @@ class TableReader:
 
     def _read_logs(self, top: int | None, base: int | None) -> PointTable:
         request, place = self.request, self.place
-        if "x" not in {*place, *self.site} or not (
-            request.coordinates or "y" in {*place, *self.site}
-        ):
+        roles = {*place, *self.site}
+        if "x" not in roles or not (request.coordinates or "y" in roles):
             raise MapError(
                 f"its logs have no x and y; pass their table as {keyword('collars')}, or name them "
                 f"with {keyword('coordinates', ('X', 'Y'))}; {columns.on_offer(self.sheet)}"
             )
         self._find_heights(top, base)
         ends = {name: end for name, end in (("start", top), ("stop", base)) if end is not None}
-        class_column = self._class_column([*ends.values(), *self.ends], True)
-        has_class, classes = cells.read_labels(self.sheet, class_column, request.nodata, True)
+        class_column = self._class_column([*ends.values(), *self.ends], in_wells=True)
+        has_class, classes = cells.read_labels(
+            self.sheet, class_column, request.nodata, in_logs=True
+        )
         # Rows without a class stay for now, with a negative number, as they are no gaps in the log.
         names, numbers = np.unique(classes, return_inverse=True)
         labels = np.full(len(has_class), -1)
@@ -356,11 +367,8 @@ class TableReader:
         tops, bases = logs.ordered(self.sheet, *downwards)
         at = np.column_stack([values[role].values for role in "xy" if role in values])
         title = "/".join(dict.fromkeys(values[end].heading for end in ("start", "stop")))
-        unit, remark, paths = (
-            values["start"].unit or values["stop"].unit,
-            f"their ends as {axis}s",
-            None,
-        )
+        unit = values["start"].unit or values["stop"].unit
+        remark, paths = f"their ends as {axis}s", None
         if axis == "depth" and "z" in values:
             paths = logs.Paths(wells, tops, bases, np.column_stack([at, values["z"].values]))
             axis, unit = "depth" if paths.z_grows else "elevation", values["z"].unit
@@ -369,7 +377,7 @@ class TableReader:
         elif axis == "depth" and not np.isnan(collars).all():
             depths = Column(values["start"].heading, np.stack([tops, bases]), unit)
             _, (tops, bases), unit = logs.in_unit_of(self.sheet, depths, values["collar"])
-            remark = f"depths below the collars in {excerpt(values['collar'].heading)!r}"
+            remark = _hung_from(values["collar"])
         holes = wells if paths else logs.vertical_holes(self.sheet, wells, at)
         index, tops, bases = logs.disjoint(self.sheet, holes, tops, bases, labels)
         classes = cells.settled_classes(
@@ -525,3 +533,7 @@ class TableReader:
             in_degrees = axes == ["longitude", "latitude"]
         horizontal = ("longitude", "latitude")[: len(roles)] if in_degrees else roles
         return (*horizontal, *([vertical] if vertical else []))
+
+
+def _hung_from(collars: Column) -> str:
+    return f"depths below the collars in {excerpt(collars.heading)!r}"

@@ -162,9 +162,9 @@ def test_the_list_of_variables_stays_short():
 
 def test_a_map_in_a_group_with_quality_flags_beside_it():
     cover = (("y", "x"), MAP.data, {"ancillary_variables": "quality"})
-    xr.Dataset({"cover": cover, "quality": (("y", "x"), HOLES)}).to_netcdf("a.nc", group="land")
+    xr.Dataset({"cover": cover, "quality": (("y", "x"), HOLES)}).to_netcdf("a.nc", group="a/land")
     assert_same(gf.read_map("a.nc").codes, MAP.data)
-    assert_same(gf.read_map("a.nc", variable="/land/quality").codes, HOLES)
+    assert_same(gf.read_map("a.nc", variable="/a/land/quality").codes, HOLES)
 
 
 @pytest.mark.parametrize("compression", ["zlib", "zstd", "bzip2"])

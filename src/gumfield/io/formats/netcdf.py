@@ -114,8 +114,8 @@ def _open_classic(stream: BinaryIO, files: ExitStack) -> tuple[cf.Attributes, li
         with _end_of_memory_as_cut():
             return np.asarray(variable[window])
 
-    return _attrs(file), [
-        StoredVariable(PurePosixPath(name), v.dimensions, v.shape, _attrs(v), partial(read, v), {})
+    return file.__dict__, [
+        StoredVariable(PurePosixPath(name), v.dimensions, v.shape, v.__dict__, partial(read, v), {})
         for name, v in file.variables.items()
     ]
 
@@ -134,7 +134,7 @@ def _open_netcdf4(stream: BinaryIO, files: ExitStack) -> tuple[cf.Attributes, li
     """As ``_open_classic``, and also for plain HDF5. h5netcdf describes what h5py then reads."""
     arrays = files.enter_context(h5py.File(stream))
     hdf5.refuse_links(arrays)
-    with h5netcdf.legacyapi.Dataset(stream) as file:
+    with h5netcdf.File(stream) as file:
         spare_names = map("phony_dim_{}".format, itertools.count(len(file.dimensions)))
         return _attrs(file), list(_variables(file, arrays, spare_names))
 
@@ -186,8 +186,8 @@ def _records(array: h5py.Dataset, attrs: cf.Attributes, window: tuple[slice, ...
     return padded
 
 
-def _attrs(owner: Any) -> dict[str, Any]:
-    return {name: _as_text(owner.getncattr(name)) for name in owner.ncattrs()}
+def _attrs(owner: h5netcdf.Group | h5netcdf.Variable) -> dict[str, Any]:
+    return {name: _as_text(value) for name, value in owner.attrs.items()}
 
 
 def _as_text(value: Any) -> Any:

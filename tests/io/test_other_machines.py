@@ -12,6 +12,7 @@ import psutil
 import pytest
 import rasterio
 import tifffile
+import xarray as xr
 
 import gumfield as gf
 from gumfield.io.read import read_values
@@ -96,6 +97,15 @@ def test_a_good_file_is_never_called_damaged(cover, monkeypatch, error, message)
     ) as raised:
         gf.read_map(cover.path)
     assert "damaged" not in str(raised.value)
+
+
+def test_a_library_that_fails_as_it_loads(monkeypatch):
+    xr.DataArray(MAP.data.astype("i2")).to_netcdf("a.nc", format="NETCDF3_CLASSIC")
+    Path("netCDF4.py").write_text("raise ValueError('numpy.dtype size changed')")
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.delitem(sys.modules, "netCDF4")
+    with pytest.raises(gf.MapError, match=r"does not load.*dtype size"):
+        gf.read_map("a.nc")
 
 
 def test_an_old_library_is_named(cover, monkeypatch):

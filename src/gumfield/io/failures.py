@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
@@ -47,8 +48,9 @@ def _explanation(cause: BaseException, reason: str, libraries: Sequence[str]) ->
         return f"it cannot be read ({reason}{file})"
     if outdated := _outdated(libraries):
         return f"{outdated}; upgrade it ({reason})"
-    if isinstance(cause, ImportError):
-        return f"a library that it needs is missing; install that ({reason})"
+    frames = traceback.extract_tb(cause.__traceback__)
+    if isinstance(cause, ImportError) or any(frame.name == "<module>" for frame in frames):
+        return f"a library that it needs is missing or does not load; install that ({reason})"
     if isinstance(cause, NotImplementedError) or _NO_DECODER.search(reason):
         return f"it uses a codec or a feature that is not installed; save it without ({reason})"
     if isinstance(cause, _FAULTS_OF_CODE):

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -27,10 +27,12 @@ from gumfield.io.raster import (
 
 @contextmanager
 def opened(path: Path, options: ReadOptions) -> Iterator[LazyRaster]:
-    with scratch_folder() as folder, ExitStack() as files:
+    with scratch_folder() as folder:
         _copy_checked(path, copy := folder / "plain")
-        name = files.enter_context(gdal.isolated(path, copy))
-        with gdal.dataset(name, "AAIGrid", DATATYPE="Float64") as raster:
+        with (
+            gdal.isolated(path, copy) as name,
+            gdal.dataset(name, "AAIGrid", DATATYPE="Float64") as raster,
+        ):
             yield gdal.lazy_raster(raster, options)
 
 

@@ -136,26 +136,34 @@ def _open_netcdf4(stream: BinaryIO, files: ExitStack) -> tuple[cf.Attributes, li
     hdf5.refuse_links(arrays)
     with h5netcdf.File(stream) as file:
         spare_names = map("phony_dim_{}".format, itertools.count(len(file.dimensions)))
-        return _attrs(file), list(_variables(file, arrays, spare_names))
+        return _attrs(file), list(_variables(file, arrays, {}, spare_names))
 
 
 def _variables(
-    group: h5netcdf.Group, arrays: h5py.Group, spare_names: Iterator[str]
+    group: h5netcdf.Group,
+    arrays: h5py.Group,
+    outer_sizes: dict[str, int],
+    spare_names: Iterator[str],
 ) -> Iterator[StoredVariable]:
-    sizes = {name: dimension.size for name, dimension in group.dimensions.items()}
+    """Those of a group and of the groups in it. ``outer_sizes`` has the dimensions above it."""
+    # Asked once, since h5netcdf visits every variable to learn the size of an unlimited dimension.
+    own_sizes = {name: dimension.size for name, dimension in group.dimensions.items()}
+    sizes = outer_sizes | own_sizes
     for name, variable in group.variables.items():
         # netCDF renames a variable that bears the name of a dimension, but is not its coordinate.
         array = arrays.get(f"_nc4_non_coord_{name}", arrays[name])
         try:
-            dims, shape = variable.dimensions, variable.shape
+            dims = variable.dimensions
         except ValueError:
-            dims, shape = _dims_of_plain_array(array, sizes, spare_names), array.shape
+            dims = _dims_of_plain_array(array, own_sizes, spare_names)
+        axes = zip(dims, array.shape or (), array.maxshape or (), strict=True)
+        shape = tuple(side if limit else max(side, sizes.get(dim, 0)) for dim, side, limit in axes)
         path, attrs = PurePosixPath(arrays.name.strip("/"), name), _attrs(variable)
         is_flag = array.dtype == bool  # h5py makes booleans of that enum.
         members = {"FALSE": 0, "TRUE": 1} if is_flag else h5py.check_enum_dtype(array.dtype) or {}
         yield StoredVariable(path, dims, shape, attrs, partial(_records, array, attrs), members)
     for name, child in group.groups.items():
-        yield from _variables(child, arrays[name], spare_names)
+        yield from _variables(child, arrays[name], sizes, spare_names)
 
 
 def _dims_of_plain_array(

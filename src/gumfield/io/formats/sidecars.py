@@ -47,7 +47,8 @@ def belonging_to(path: Path) -> list[Path]:
     exclusive = [auxiliary(path), mask(path), path.with_name(f"{path.name}.ovr")]
     # These may be another raster's, unless this one is there already.
     shared = [path.with_suffix(".prj")] if suffix == ".asc" else placing(path)[:2]
-    return [name for old in exclusive + shared * path.exists() for name in _spellings(old)]
+    stale = exclusive + (shared if path.exists() else [])
+    return [name for sidecar in stale for name in _spellings(sidecar)]
 
 
 def read_legend(band: Element) -> tuple[dict[int, str], dict[int, str]]:

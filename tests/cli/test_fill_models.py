@@ -99,3 +99,73 @@ def test_rough_data_get_a_remedy_that_the_model_takes(model, remedy):
     with pytest.warns(gf.FitWarning, match=remedy) as caught:
         ModelChoice.of(model, None, {}, None, None).with_nugget(work, None)
     assert ("nu=" in str(caught[0].message)) == (model == "dgum")
+
+
+def save_wells(with_collars):
+    """Twelve wells through beds, under a soil that follows the ground."""
+    random = np.random.default_rng(seeded(0))
+    x, y, collar = random.uniform([0, 0, 90], [400, 300, 110], (12, 3)).repeat(15, axis=0).T
+    depth = np.tile(np.arange(15) + 0.5, 12)
+    beds = np.where(np.sin((collar - depth) / 1.5 + x / 150) > 0, "sand", "clay")
+    beds[:15] = beds[:15][::-1]
+    vertical = {"collar": collar, "depth": depth} if with_collars else {"z": collar - depth}
+    rock = np.where(with_collars & (depth < 4), "soil", beds)
+    pd.DataFrame({"x": x, "y": y, **vertical, "rock": rock}).to_csv("t.csv", index=False)
+
+
+@pytest.mark.slow
+def test_a_fit_that_the_command_saves_fills_as_the_table_does(gumfield):
+    save_wells(with_collars=True)
+    fitted = json.loads(gumfield("fit t.csv -o m.toml --json"))
+    line = "fill t.csv --cell-size 40,1 --ground collars --seed 1 --json"
+    direct = json.loads(gumfield(f"{line} -o a.nc"))
+    saved = json.loads(gumfield(f"{line} -o b.nc --model-file m.toml"))
+    assert (fitted["kappa"], fitted["nugget"]) == (saved["model"]["kappa"], saved["nugget"])
+    # A grid moves a point that lies on the edge of a cell by a millionth.
+    assert direct["model"]["kappa"] == pytest.approx(fitted["kappa"], 1e-3)
+    assert "depth" in fitted["covariates"] and fitted["covariates"] == saved["covariates"]
+    assert direct["model"]["proportions"] == pytest.approx(saved["model"]["proportions"], 1e-4)
+
+    # The soil, code 2, lies under the ground everywhere, though the wells hardly reach each other.
+    volume = gf.read_map("b.nc").codes
+    tops = np.take_along_axis(volume, (~volume.mask).argmax(axis=0)[None], axis=0)
+    assert np.mean(tops == 2) > 0.8 > 2 * np.mean(volume == 2)
+    assert json.loads(gumfield(f"{line} -o c.nc --nu 1"))["covariates"] == []
+
+
+@pytest.mark.filterwarnings("ignore::gumfield.GumfieldWarning")
+@pytest.mark.parametrize("order", [[0, 1, 2], [2, 1, 0]])
+def test_a_fit_to_points_is_saved_with_its_axes_and_its_unit(gumfield, order):
+    save_wells(with_collars=False)
+    table = gf.maps.read_points("t.csv")
+    fit = gf.fit_points(table.points[:, order], table.labels, stretched=True)
+    gf.maps.write_model("m.toml", fit)
+    saved = gf.maps.read_model("m.toml")
+    filled = gf.maps.fill(table, "a.nc", cell_size=(40, 2), model=saved, seed=0)
+    expected = np.array(fit.model.covariance.kappa)[order][::-1]
+    assert filled.model.covariance.kappa == pytest.approx(expected, rel=1e-6)
+
+
+def test_an_axis_that_is_guessed_on_saving_is_said(gumfield):
+    fit = gf.Fit(gf.DGUM(2, gf.Matern((1, 2))), np.arange(2), 0, [], [], axes=("x", "y"))
+    with pytest.warns(gf.DataWarning, match="saved as the axes x, y"):
+        gf.maps.write_model("m.toml", fit)
+
+
+def test_several_scales_keep_the_keys_of_one(gumfield, codes):
+    survey(codes, NAMES)
+    model = gf.DGUM(3, gf.Matern(0.02, 1, 0.6) + gf.Matern(0.004, 1.5, 0.8))
+    told = gf.maps.fill("t.csv", "a.nc", grid="grid.tif", model=model, seed=0).as_dict()["model"]
+    assert [told[key] for key in ("kappa", "nu", "sigma", "angle")] == [0.004, 1.5, 1, 0]
+    assert len(json.loads(told["covariance"])[0]) == 2
+
+
+def test_options_for_the_other_kind_of_data_are_refused(gumfield, codes):
+    survey(codes, NAMES)
+    for line, message in {
+        "fit t.csv --plot a.png": "--plot applies only to a map",
+        "fit t.csv -o t.txt": "must end in .toml",
+        "fit grid.tif --class-column 3": "--class-column applies only to a table",
+        "fill t.csv --grid grid.tif --covariate grid.tif --proportions 1:1:1 -o a.tif": "cannot go",
+    }.items():
+        assert message in gumfield(line, fails=True)

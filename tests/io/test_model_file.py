@@ -81,6 +81,10 @@ def test_edits():
     [
         ("format_version = 1", "format_version = 3", "upgrade gumfield"),
         ("format_version = 1", "", "no model file"),
+        ("format_version = 1", "format_version = 1\nnugget = 1", "nugget needs format_version = 2"),
+        ("format_version = 1", "format_version = 2\nnugget = -1", "nugget must be 0 or more"),
+        ("format_version = 1", "format_version = 2\nnugget = 1\nnugget_axis = 2", "nugget_axis"),
+        ("format_version = 1", "format_version = 2\ncovariates = 'depth'", "a list of names"),
         ("kappa = 0.2", "kappa = 0,2", r"line \d+.*decimal point"),
         ("kappa = 0.2", "kapa = 0.2", "field 2: .*'kapa'"),
         ("kappa = 0.2", "length = 5", "field 2: a matern term has the key 'length'"),
@@ -106,3 +110,33 @@ def test_a_model_of_an_rgb_image_draws_one():
     saved = gf.maps.SavedModel(gf.DGUM(2, gf.Matern(0.5)), list(colours), colours=colours)
     gf.maps.sample_to_file("a.png", saved, (20, 30), seed=0)
     assert gf.read_map("a.png").classes.tolist() == list(colours)
+
+
+def test_only_a_model_that_needs_new_keys_gets_version_2():
+    gf.maps.write_model("a.toml", gf.maps.SavedModel(MODEL, range(4), nugget=gf.Microscale(0)))
+    assert "format_version = 1" in Path("a.toml").read_text()
+    noise = gf.Microscale(0.5, along=1)
+    gf.maps.write_model("b.toml", gf.maps.SavedModel(MODEL, range(4), nugget=noise))
+    assert "format_version = 2" in Path("b.toml").read_text()
+    assert repr(gf.maps.read_model("b.toml").nugget) == "Microscale(0.5, along=1)"
+
+
+CLASS, TERM = "{ code = 5, proportion = 0.125 },", '{ kind = "matern", kappa = 0.2'
+TOO_MUCH = {
+    "304 classes; the limit is 255": (CLASS, CLASS * 301),
+    "too many keys.*255 classes": (CLASS, "{code=5,proportion=1}," * 140_000),
+    "too large.*255 classes": (CLASS, CLASS * 140_000),
+    "5,001 terms; the limit is 64": (TERM, f"{TERM} }}," * 5000 + TERM),
+    "5,003 terms; the limit is 2,048": (
+        TEXT,
+        TEXT + f"[[field]]\ncovariance = [{TERM}}}]\n" * 5000,
+    ),
+    "nested too deeply": ("[[-1, 7, 5], 300]", "[" * 100_000),
+    "too many keys": ("model =", "a." * 500_000 + "model ="),
+}
+
+
+@pytest.mark.parametrize("message", TOO_MUCH)
+def test_a_huge_model_is_refused_before_it_is_built(message):
+    with pytest.raises(gf.MapError, match=message):
+        edited(*TOO_MUCH[message])

@@ -12,7 +12,7 @@ from sklearn.neighbors import KNeighborsClassifier
 import gumfield as gf
 from gumfield.tasks.fill import model
 from helpers import seeded
-from map_files import MAP
+from map_files import MAP, UTM, raster
 
 # Six wells of one class each. The nearest other well is of the same class only for the first two.
 WELL, DEPTH = np.indices((6, 10)).reshape(2, -1)
@@ -96,3 +96,19 @@ def test_twins_go_out_together_and_even_points_singly(gumfield):
     found = json.loads(gumfield(line))["validation"]
     assert found["held_out"].startswith("clusters") and found["n_groups"] <= 60
     assert found["nearest_neighbour"]["accuracy"] < 0.7
+    assert "class shares predict held-out data as well" in gumfield.stderr
+
+
+@pytest.mark.slow
+def test_held_out_points_get_the_effect_of_a_covariate(gumfield):
+    """The class follows a raster of noise, so nothing else can predict it."""
+    random = np.random.default_rng(seeded(0))
+    band = random.uniform(size=(40, 40)).astype("f4")
+    raster("band.tif", band, **UTM)
+    rows, columns = np.divmod(random.permutation(1600)[:200], 40)
+    x, y = UTM["transform"] @ (columns + 0.5, rows + 0.5)
+    pd.DataFrame({"x": x, "y": y, "c": (band[rows, columns] > 0.5) * 1}).to_csv("t.csv")
+    line = f"fill t.csv --cross-validate --folds 2 --seed {seeded(0)} --n-draws 32 --json"
+    told = json.loads(gumfield(f"{line} --covariate band.tif"))
+    assert told["covariates"] == ["band.tif"] and told["validation"]["model"]["brier"] < 0.2
+    assert "class shares predict" not in gumfield.stderr

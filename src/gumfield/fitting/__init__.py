@@ -2,7 +2,9 @@
 
 Every fit compares pairs of sites with the model's exact ``two_point`` probabilities. A map's pairs
 come from ``pair_counts``, ``anisotropy`` fits a covariance to them, and ``rule_search`` finds a
-plurigaussian's rule from either kind of data.
+plurigaussian's rule from either kind of data. For points, ``pair_likelihood`` fits one scale;
+``structure`` fits several and a nugget, from the ``neighbours`` of each point; and ``trend`` fits
+the effect of covariates.
 
 The tuning constants of this package were set by judgement, unless a comment gives their origin.
 """

@@ -6,6 +6,8 @@ from ``rule_search``. A plurigaussian's fields are independent, so each is fitte
 pairs that lie within its tuple of the rule.
 """
 
+from __future__ import annotations
+
 import math
 import warnings
 from collections.abc import Sequence
@@ -53,7 +55,8 @@ def fit_dgum(
 
     The proportions are the map's. κ and ν bring the exact similarity curve closest to the map's,
     measured along the axes and diagonals. A ``FitWarning`` says if the map does not determine the
-    model or is unlike it, or if no-data hides its borders.
+    model or is unlike it, or if no-data hides its borders. ν stays within 0.05 to 20. A fit at 20
+    says that the borders are smooth, and only √ν / κ then matters.
 
     Args:
         class_map: A 1D, 2D or 3D map of whole-number codes. Masked and NaN sites are left out.
@@ -70,6 +73,13 @@ def fit_dgum(
         TypeError: If the map is not numeric.
         ValueError: If it holds fractions, one class only or over 255, or too few pairs of sites,
             or if it has over three axes and ``ndim`` is not given.
+
+    Example:
+        >>> codes = 10 + np.asarray(gf.DGUM(3, gf.Matern(0.3)).sample(0, (96, 96)))
+        >>> fit = gf.fit_dgum(codes)
+        >>> look_alike = fit.classes[fit.model.sample(1, codes.shape)]
+        >>> fit.classes.tolist()
+        [10, 11, 12]
     """
     stretched = checks.flag("stretched", stretched)
     counts = count_map(class_map, nodata, ndim, isotropic=not stretched)
@@ -110,6 +120,11 @@ def fit_plurigaussian(
     Raises:
         TypeError: If the map is not numeric, or the rule is not nested tuples.
         ValueError: If ``fit_dgum`` would refuse the map, or the rule does not hold each code once.
+
+    Example:
+        >>> layers = gf.Plurigaussian((0, 1, 2), gf.Matern(0.3, 1.5)).sample(0, (96, 96))
+        >>> gf.fit_plurigaussian(np.asarray(layers)).model.rule
+        (0, 1, 2)
     """
     counts = count_map(class_map, nodata, ndim)
     nested = None if rule is None else rule_in_labels(rule, counts.classes.tolist())

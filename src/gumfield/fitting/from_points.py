@@ -29,6 +29,7 @@ from gumfield.fitting.structure import (
     KrigingLoss,
     Structure,
     StructureSearch,
+    rounded,
 )
 from gumfield.fitting.trend import Trend, fit_trend
 from gumfield.messages import keyword
@@ -111,8 +112,10 @@ def fit_points(
     if checks.choice("form", form, ("single", "auto")) == "auto":
         if nu not in (1, None):
             raise ValueError(f"{keyword('form', form)} fits the smoothness; leave out nu={nu!r}")
-        nu, stretched = None, checks.flag("stretched", stretched) or None  # type: ignore[assignment]
-    return fit_scattered(points, labels, nu, stretched, form, model=model, rule=rule, rows=rows)[0]
+        nu = None
+    options: dict[str, Any] = {"form": form, "model": model, "rule": rule, "rows": rows}
+    is_open = form == "auto" and not checks.flag("stretched", stretched)
+    return fit_scattered(points, labels, nu, None if is_open else stretched, **options)[0]
 
 
 def fit_scattered(
@@ -120,8 +123,8 @@ def fit_scattered(
     labels: ArrayLike,
     nu: float | None = 1.0,
     stretched: bool | None = False,
-    form: str = "single",
     *,
+    form: str = "single",
     model: str = "dgum",
     rule: Sequence[Any] | None = None,
     rows: ArrayLike | None = None,
@@ -201,14 +204,11 @@ class _SingleScale:
             layout.places, labels, nu or 1.0, self._smoothness, layout.stretched
         )
         self.structure, self.shares = self._estimate.structure, self._estimate.proportions
-        self._nu = nu
-        self.structure = self._with_exact_nu(self.structure)
 
     def fields(self, rule: Nested | None) -> tuple[Nested, list[Structure]]:
         """The rule, unless it is given, and the structure of each of its fields."""
         rule = rule or pair_likelihood.find_rule(self._estimate)
-        fields = pair_likelihood.estimate_fields(self._estimate, rule)
-        return rule, [*map(self._with_exact_nu, fields)]
+        return rule, pair_likelihood.estimate_fields(self._estimate, rule)
 
     def doubts(self, wording: Wording) -> Iterator[str]:
         estimate, smoothness = self._estimate, self._smoothness
@@ -223,13 +223,9 @@ class _SingleScale:
         if self._is_rejected():
             yield (
                 "the points reject one scale without a nugget: the closest pairs have set kappa, "
-                f"and maps and probabilities will be poor between the points; "
+                "so maps and probabilities will be poor between the points; "
                 f"{wording.for_more_scales}"
             )
-
-    def _with_exact_nu(self, structure: Structure) -> Structure:
-        """The user's ν, which its logarithm has rounded."""
-        return structure._replace(nu=self._nu or structure.nu)
 
     def _is_rejected(self) -> bool:
         layout, variogram = self._layout, IndicatorVariogram(self._estimate.likelihood.disagreement)
@@ -258,7 +254,10 @@ class _Automatic:
         # The variogram's shape hardly depends on the shares, so it is not made again with them.
         self._variogram = IndicatorVariogram(two_point.dgum_disagreement(self.shares))
         plain = self._search.plain(self._loss_about(self.shares))
-        self.shares = self._local_shares = plain.declustered_shares(layout.places, labels)
+        # In whole millionths, so that a model file holds them exactly.
+        millionths = np.ceil(1e6 * plain.declustered_shares(layout.places, labels))
+        millionths[millionths.argmax()] += 1e6 - millionths.sum()
+        self.shares = self._local_shares = millionths / 1e6
         self._loss = self._loss_about(self.shares)
         self.structure = self._search.best(self._loss, plain)
 
@@ -305,7 +304,7 @@ class _Automatic:
 
 def _nugget(layout: Layout, estimate: _SingleScale | _Automatic) -> float:
     nugget = estimate.structure.nugget
-    return Microscale(nugget, layout.well_axis) if nugget else 0.0
+    return Microscale(rounded(nugget), layout.well_axis) if nugget else 0.0
 
 
 def _likely_axes(ndim: int, well_axis: int | None) -> tuple[str, ...]:

@@ -17,6 +17,8 @@ ABSENT = -1
 # Points lie along wells if one axis holds this share of the squared way to their nearest neighbour.
 # Scattered points give a third. So many of them are looked at.
 _ALONG_WELLS, _MOST_CHECKED = 0.8, 3000
+# A section shows wells if it has this many times as many levels as spots.
+_LEVELS_PER_SPOT = 3
 # The neighbours of a point: so many near ones, and so many among a sixteenth as many sites, which
 # show the regional scale.
 _N_NEAR, _N_FAR = 11, 5
@@ -50,7 +52,7 @@ class Layout:
 
     def __init__(self, places: np.ndarray, stretched: bool) -> None:
         self.places, self.stretched = places, stretched
-        self.well_axis = axis = axis_of_wells(places) if stretched else None
+        self.well_axis = axis = _well_axis(places) if stretched else None
         site = np.arange(len(places)) if axis is None else _wells(places, axis)
         across = places if axis is None else np.delete(places, axis, axis=1)
         positions = np.column_stack([np.bincount(site, x) / np.bincount(site) for x in across.T])
@@ -59,7 +61,7 @@ class Layout:
 
     @cached_property
     def extents(self) -> np.ndarray:
-        """How far the points reach along each axis, or along the longest where that is no way."""
+        """How far the points reach along each axis, or along the longest where they are flat."""
         extents = np.ptp(self.places, axis=0)
         return np.where(self.stretched & (extents > 0), extents, extents.max())
 
@@ -190,6 +192,16 @@ def shuffled(places: np.ndarray) -> np.ndarray:
 def standardised(places: np.ndarray) -> np.ndarray:
     spread = places.std(axis=0)
     return places / np.where(spread > 0, spread, 1)
+
+
+def _well_axis(places: np.ndarray) -> int | None:
+    """As ``axis_of_wells``, and also for upright wells in a section."""
+    if places.shape[1] != 2:
+        return axis_of_wells(places)
+    counts = [len(np.unique(column)) for column in places.T]
+    axis = int(np.argmax(counts))
+    # A lattice has as few distinct values along one axis, but then not so many along the other.
+    return axis if _LEVELS_PER_SPOT * counts[1 - axis] <= counts[axis] else None
 
 
 def _wells(places: np.ndarray, axis: int) -> np.ndarray:

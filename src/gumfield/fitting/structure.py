@@ -72,10 +72,10 @@ class Structure(NamedTuple):
 
     def covariance(self, stretched: bool) -> Covariance:
         """With the shortest term first."""
-        terms: list[Covariance] = [
-            Matern(kappas.tolist() if stretched else float(kappas[0]), self.nu, math.sqrt(weight))
-            for kappas, weight in zip(self.kappas, self.weights, strict=True)
-        ]
+        terms: list[Covariance] = []
+        for kappas, weight in zip(self.kappas, self.weights, strict=True):
+            nu, sigma, *kappa = map(rounded, (self.nu, math.sqrt(weight), *kappas))
+            terms.append(Matern(kappa if stretched else kappa[0], nu, sigma))
         first, *others = (terms[term] for term in np.argsort(self.lengths.prod(axis=1)))
         return sum(others, first)
 
@@ -119,6 +119,11 @@ class Structure(NamedTuple):
             cluster_sizes.append(1 + correlated * len(scaled) / len(others))
         totals = np.bincount(labels, 1 / np.concatenate(cluster_sizes))
         return totals / totals.sum()
+
+
+def rounded(value: float) -> float:
+    """To the seven digits of a model file, so that a saved fit is the very same."""
+    return float(f"{value:.7g}")
 
 
 def open_length(
@@ -193,7 +198,7 @@ class StructureSearch:
                 break
         if form.fits_nugget and loss(quiet := best._replace(nugget=0.0)) < loss(best) + _PRICE / 4:
             best = quiet
-        if has_wells:
+        if has_wells and len(self.axes[1]) == 2:
             form = Form(self.axes, is_elongated=True)
             elongated = self._minimise(loss, best, form)[0]
             if loss(elongated) < loss(best) - _PRICE_OF_ELONGATION:

@@ -24,8 +24,8 @@ from gumfield.fitting.structure import IndicatorVariogram, SetKriging, Structure
 _KNOTS = (0, 0.02, 0.06, 0.15, 0.3, 0.5, 0.7, 0.85, 0.94, 0.98, 1)
 # The joint effect of the covariates is a sum of bumps round this many of the points.
 _N_BUMPS = 96
-# So many targets bound the cost.
-_MOST_TARGETS = 4000
+# So many targets bound the time, and so many targets times features the memory.
+_MOST_TARGETS, _MOST_ENTRIES = 4000, 10**6
 _N_FOLDS = 8
 # The prior variances that a block may have, as shares of the indicators' own.
 _VARIANCES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
@@ -45,7 +45,7 @@ class _Basis:
     def __init__(self, values: np.ndarray) -> None:
         """``values`` has a row for each of some points, in a random order."""
         known = [column[np.isfinite(column)] for column in values.T]
-        self._knots = [np.unique(np.quantile(c, _KNOTS, method="nearest")) for c in known]
+        self._knots = [_knots(column) for column in known]
         self._means = np.array([column.mean() for column in known])
         self._spreads = np.array([column.std() for column in known])
         scores = self._scores(values)
@@ -54,7 +54,7 @@ class _Basis:
         variances, directions = np.linalg.eigh(scores.T @ scores / len(scores))
         stretch = directions / np.sqrt(variances + 0.1)
         self._stretch = stretch / np.sqrt(np.mean(np.sum((scores @ stretch) ** 2, axis=1)))
-        self._centres = np.unique(scores[:_N_BUMPS], axis=0) @ self._stretch
+        self._centres = np.unique(scores[:_N_BUMPS].round(3), axis=0) @ self._stretch
         variances, directions = np.linalg.eigh(self._bumps(self._centres))
         # With this mixing, a ridge makes the sum a Gaussian process (Nyström's method).
         self._mixing = directions / np.sqrt(np.maximum(variances, 1e-4))
@@ -82,6 +82,16 @@ class _Basis:
     def _bumps(self, joint: np.ndarray) -> np.ndarray:
         scaled = 1.5 * cdist(joint, self._centres)
         return (1 + scaled) * np.exp(-scaled)
+
+
+def _knots(values: np.ndarray) -> np.ndarray:
+    """Those that differ by rounding alone are one, or the ramp between them would follow it."""
+    knots = np.quantile(values, _KNOTS, method="nearest")
+    return knots[np.append(True, np.diff(knots) > 1e-5 * np.ptp(knots))]
+
+
+def _varies(values: np.ndarray) -> bool:
+    return len(values) > 0 and np.ptp(values) > 1e-9 * np.abs(values).max()
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,11 +149,12 @@ def fit_trend(
         structure: That of the spatial field.
     """
     sample = covariates[shuffled(layout.places)[:_MOST_TARGETS]]
-    varying = np.flatnonzero([len(np.unique(c[np.isfinite(c)])) > 1 for c in sample.T])
+    varying = np.flatnonzero([_varies(column[np.isfinite(column)]) for column in sample.T])
     if not len(varying) or len(layout.positions) < 3:
         return None
     basis, every_block = _Basis(sample[:, varying]), range(2 + len(varying))
-    sets = layout.neighbour_sets(_MOST_TARGETS, most_repeats=2)
+    n_features = _N_BUMPS + len(_KNOTS) * len(varying)
+    sets = layout.neighbour_sets(min(_MOST_TARGETS, _MOST_ENTRIES // n_features), most_repeats=2)
     points, rows = np.unique(sets.members, return_inverse=True)
     rows = rows.reshape(sets.members.shape)
     blocks = basis.blocks(covariates[points][:, varying], every_block)

@@ -59,7 +59,10 @@ def describe_fit(
         rule: For the latter, a rule of codes or names, in place of the one that would be found.
         stretched: Whether a DGUM gets a κ per axis, and for a map the angle of those axes. Points
             with a z always get a κ per axis.
-        nu: For a table, as in ``fill``; and so are ``crs``, ``ground`` and ``covariates``.
+        nu: For a table: a smoothness at which to fit one scale, with no nugget.
+        crs: For a table: that of the points, or one to project them to.
+        ground: For wells: a raster of the ground's elevation, from which depths count.
+        covariates: For a table: rasters whose effect is to be left out of the covariance.
         output: A ``.toml`` file in which to save the model.
         plot: For a map: a ``.png``, ``.pdf`` or ``.svg`` file for it beside a look-alike.
         seed: That of the look-alike.

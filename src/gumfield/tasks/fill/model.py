@@ -295,9 +295,9 @@ class ModelChoice:
         return fit_scattered(
             data.points,
             data.codes,
-            nu,
-            self._is_stretched(data),
-            "single" if nu is not None and covariates is None else "auto",
+            nu=nu,
+            stretched=self._is_stretched(data),
+            form="single" if nu is not None and covariates is None else "auto",
             model=self.kind if self.is_fitted else "dgum",
             rule=rule,
             rows=data.rows,

@@ -207,6 +207,13 @@ def test_bad_requests_fail_before_the_fit_and_any_output(gumfield, options, mess
     assert set(Path().iterdir()) == before and not gumfield.stderr
 
 
+def test_cells_in_metres_for_wells_in_degrees_name_the_remedy():
+    logs = pd.read_csv("depths.csv")
+    logs["lon"], logs["lat"] = TO_DEGREES(logs.pop("x"), logs.pop("y"))
+    with pytest.raises(gf.MapError, match="for cells in metres, pass a projected crs="):
+        read_scattered(logs, ground="ground.tif", cell_size=(40, 1))
+
+
 def test_a_keyword_that_does_not_exist_is_refused():
     with pytest.raises(TypeError, match="unexpected keyword argument 'colars'"):
         gf.maps.fill("logs.csv", "a.nc", colars="collars.csv")

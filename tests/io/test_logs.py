@@ -61,6 +61,7 @@ KEPT = {
         {},
     ),
     "units": (headed("Well,X,Y,Ground Level (m),Depth From (m),Depth To (m),Soil"), None, {}),
+    "a mine's": (headed("BHID,XCOLLAR,YCOLLAR,ZCOLLAR,mFrom,mTo,LITH_PRIM"), None, {}),
     "top and base": (headed("name,x,y,altitude,top,base,formation"), None, {}),
     "an end named as z": (PLAIN, None, {"coordinates": ["x", "y", "to"]}),
     "the collar named as z": (PLAIN, None, {"coordinates": ["x", "y", "elevation"]}),

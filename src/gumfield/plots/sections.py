@@ -52,7 +52,7 @@ def fences_through(marks: Marks, shape: Sequence[int]) -> list[Fence]:
     sides = marks.spacing[1:]
     places = [np.bincount(well, column) / counts for column in marks.sites[inside, 1:].T]
     places = np.column_stack(places) * sides
-    fences = []
+    fences: list[Fence] = []
     for direction in np.linalg.eigh(np.cov(places.T)).eigenvectors.T[::-1]:
         # From west to east, or else from south to north, which is towards the first row.
         south, east = direction
@@ -68,8 +68,8 @@ def fences_through(marks: Marks, shape: Sequence[int]) -> list[Fence]:
         for _ in range(2):  # Once to find where it leaves the grid, and once between those places.
             along = np.linspace(*ends, _COLUMNS_OF_A_SECTION)
             sites = np.column_stack([np.interp(along, distances, c) for c in corners.T]) / sides
-            ends = np.append(along[_inside(sites, shape[1:])], distances[[1, -2]])
-            ends = ends.min(), ends.max()
+            within = np.append(along[_inside(sites, shape[1:])], distances[[1, -2]])
+            ends = within.min(), within.max()
         cells = {*map(tuple, np.floor(sites + 0.5))}
         chosen += [i for i, at in enumerate(np.floor(places / sides + 0.5)) if tuple(at) in cells]
         fences.append(
@@ -86,7 +86,8 @@ def _wells_in_line(places: np.ndarray, lengths: np.ndarray, direction: np.ndarra
     """Long wells near a line through the middle, such that no leg turns 45° away from it."""
     centred = places - np.median(places, axis=0)
     along, across = centred @ direction, centred @ [direction[1], -direction[0]]
-    least_gap, chosen = np.ptp(along) / _MOST_WELLS, []
+    least_gap = np.ptp(along) / _MOST_WELLS
+    chosen: list[int] = []
     for well in np.argsort(abs(across) - np.ptp(across) * lengths / 5, kind="stable"):
         gaps, offsets = abs(along[chosen] - along[well]), abs(across[chosen] - across[well])
         if (gaps > np.maximum(least_gap, offsets)).all():

@@ -194,7 +194,7 @@ def interval_ends(sheet: Sheet, named: Sequence[str]) -> list[tuple[int, int]]:
 
 
 def _plainest(sheet: Sheet, matches: list[int]) -> list[int]:
-    plain = [i for i in matches if not re.match(headings.OF_A_PART, folded(sheet.header[i]))]
+    plain = [i for i in matches if not re.search(headings.OF_A_PART, folded(sheet.header[i]))]
     return plain or matches
 
 

@@ -13,11 +13,11 @@ ROLES = {
 FOOT = 0.3048
 
 _AFFIX = "(coord(inate)?s?|loc(ation)?|pos(ition)?|point|utm|gps|decimal|wgs84|centroid)?"
-#: Before a coordinate, these say that it is a well's or an interval's, and not the row's own.
+#: Beside a coordinate, these say that it is a well's or an interval's, and not the row's own.
 OF_A_PART = "collar|bh|mid"
 _COORDINATE_WORDS = {
-    "x": f"({OF_A_PART})?(x|east(ing)?s?)|utme",
-    "y": f"({OF_A_PART})?(y|north(ing)?s?)|utmn",
+    "x": f"({OF_A_PART})?(x|east(ing)?s?)|utme|xcollar",
+    "y": f"({OF_A_PART})?(y|north(ing)?s?)|utmn|ycollar",
     "longitude": "lon|long|lng|longitude",
     "latitude": "lat|latitude",
     "z": f"({OF_A_PART})?z",
@@ -25,7 +25,9 @@ _COORDINATE_WORDS = {
     "depth": "depth|tvd(ss)?",
 }
 _DOWN, _UP = "depth|dep|md|tvd|bg[ls]", "elev(ation)?|alt(itude)?|level|rl|z"
-_OF_AN_END = f"({_DOWN}|{_UP}|ss|ft|feet|of|interval|layer|unit|strat(um|a)?|lith|geol){{0,3}}"
+_OF_AN_END = (
+    f"({_DOWN}|{_UP}|ss|m|ft|feet|of|samp(le)?|interval|layer|unit|strat(um|a)?|lith|geol){{0,3}}"
+)
 _NUMBERED = "(id|name|no|nr|num(ber)?|code)"
 # The first that matches counts.
 _HEADINGS = {
@@ -42,7 +44,7 @@ _HEADINGS = {
     "rock": (
         "(major|main|primary|dominant|geo|geological|hydro|litho)?"
         "(lith|litho(logy)?|facies|formation|strat(igraphy)?|geology|rock|soil|material|unit)"
-        "(type|class|name|code|id|unit|1)?"
+        "(type|class|name|code|id|unit|prim(ary)?|1)?"
     ),
     "id": "|unnamed:?\\d*|(f|o|object|point|sample|site|row)?id|index|no|nr|sample|site|station",
     "from": f"{_OF_AN_END}(from|top|start|upper){_OF_AN_END}",

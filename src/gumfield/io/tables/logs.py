@@ -94,15 +94,15 @@ def joined(
     unmatched = {name: _loosely(name) for name in logged - index_of.keys()}
     spellings.update(_loosely(name) for name in logged & index_of.keys())
     index_of |= {name: loose[key] for name, key in unmatched.items() if spellings[key] == 1}
-    index = np.array([index_of.get(name, -1) for name in names])
-    if (index < 0).all():
+    found = np.array([index_of.get(name, -1) for name in names])
+    if (found < 0).all():
         raise MapError(
             f"none of its wells, {listing(sorted(logged))}, is among those of {collars.origin}, "
             f"{listing(listed)}; name the column that they share with {keyword('well_column')}"
         )
-    names = [listed[i] if i >= 0 else name for i, name in zip(index, names, strict=True)]
+    names = [listed[i] if i >= 0 else name for i, name in zip(found, names, strict=True)]
     return names, {
-        role: column._replace(values=np.append(column.values, np.nan)[index])
+        role: column._replace(values=np.append(column.values, np.nan)[found])
         for role, column in values.items()
     }
 

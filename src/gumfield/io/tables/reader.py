@@ -462,7 +462,7 @@ class TableReader:
     def _placed(self, values: dict[str, Column], matters: np.ndarray | bool = True) -> np.ndarray:
         """The rows that have an x and a y. Only logs can lack them."""
         horizontal = [values[role].values for role in "xy" if role in values]
-        lost = np.isnan([np.zeros(len(self.names)), *horizontal]).any(axis=0)
+        lost = np.isnan(sum(horizontal, np.zeros(len(self.names))))
         if lost.all():
             raise MapError("none of its wells has a collar with an x and a y")
         if (lost & matters).any():

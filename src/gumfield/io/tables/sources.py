@@ -253,7 +253,7 @@ def _frame_layer(frame: Any) -> Layer:
     if getattr(frame, "active_geometry_name", None):
         geometries, crs = np.asarray(frame.geometry, object), frame.crs and frame.crs.to_wkt()
     attributes = [
-        (name, np.where(np.asarray(column.isna()), None, np.asarray(column, object)).tolist())
+        (name, np.where(np.asarray(column.isna()), "", np.asarray(column, object)).tolist())
         for name, column in series
         if str(column.dtype) != "geometry"
     ]

@@ -245,12 +245,15 @@ def _cells_round(
         start, step = (low, size) if axis == "x" else (high, -size)
         affine[SPACE.index(axis)] = [*(step if other == axis else 0 for other in SPACE), start]
     shape, dims = _checked_shape(sides[::-1]), tuple(axes[::-1])
-    if max(shape) < 3 and bounds is None and "x" in axes:
-        spans = _spans(positions)
-        raise MapError(
-            f"{keyword('cell_size')} is in the units of the points, and they only span {spans}"
-        )
     place = Georeference(dims, dims, affine + 0.0, crs)  # Adding 0 turns −0 into 0.
+    # A size in metres for points in degrees is the usual cause.
+    too_few = max(sides[:2] if place.in_degrees and sizes[0] >= 1 else sides) < 3
+    if too_few and bounds is None and "x" in axes:
+        remedy = f"; for cells in metres, pass a projected {keyword('crs')}" * place.in_degrees
+        raise MapError(
+            f"{keyword('cell_size')} is in the units of the points, and they only span "
+            f"{_spans(positions)}{remedy}"
+        )
     if has_depth:
         depths = -centres(place.row("z"), ["z"], shape[:1])
         coordinate = Coordinate(("depth",), depths, {"positive": "down", **NOMINAL_UNIT})

@@ -129,7 +129,8 @@ def reprojected(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Unless either CRS is unknown. Longitudes then lie within half a turn of the ``meridian``."""
     if source and target and source != target:
-        x, y = transformed(*np.broadcast_arrays(x, y), source, target)
+        x, y = np.broadcast_arrays(x, y)
+        x, y = transformed(x, y, source, target)
     if source and target and target.is_geographic and meridian is not None:
         turns = np.nan_to_num((x - meridian) / _turn(target), posinf=0, neginf=0).round()
         x = x - _turn(target) * turns

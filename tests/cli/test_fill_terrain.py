@@ -1,6 +1,5 @@
 """``gumfield fill`` with logs, a ground, an area and covariates. xarray and GDAL find the cells."""
 
-import json
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from xml.etree import ElementTree
@@ -220,14 +219,13 @@ def test_a_keyword_that_does_not_exist_is_refused():
 
 
 @pytest.mark.slow
-def test_the_sections_have_the_soil_above_the_rock(gumfield):
-    line = f"fill depths.csv --ground ground.tif --cell-size 40,1 {MODEL} --n-draws 8"
-    told = json.loads(gumfield(f"{line} --plot a.png --json"))
-    pixels, palette = np.asarray(Image.open("a.png").convert("RGB")), CLASS_COLOURS
-    middle = pixels[len(pixels) * 3 // 10 : len(pixels) * 3 // 7]  # The first row of sections.
-    colours = [bytes.fromhex(palette[told["names"].index(name)][1:]) for name in BEDS.rock]
-    levels = [np.nonzero((middle == list(colour)).all(axis=-1))[0].mean() for colour in colours]
-    assert levels == sorted(levels)
+@pytest.mark.parametrize("ground", ["", "--ground ground.tif"])
+def test_the_sections_have_the_sand_above_the_slate(gumfield, ground):
+    beds = f"--kappa 0.2,0.001,0.001 --seed {seeded(1)}"
+    gumfield(f"fill depths.csv {ground} --cell-size 40,1 {beds} --n-draws 8 --plot a.png")
+    pixels = np.asarray(Image.open("a.png").convert("RGB"))
+    sand, slate = ((pixels == list(bytes.fromhex(c[1:]))).all(-1) for c in CLASS_COLOURS[:2])
+    assert (sand[:-1] & slate[1:]).sum() > 2 * (slate[:-1] & sand[1:]).sum()
 
 
 @pytest.mark.slow

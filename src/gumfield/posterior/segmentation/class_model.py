@@ -8,7 +8,8 @@ import math
 from functools import cmp_to_key
 
 import numpy as np
-from scipy import ndimage, optimize
+import scipy
+from scipy import ndimage
 
 from gumfield.messages import keyword
 from gumfield.posterior.segmentation import patches
@@ -28,9 +29,9 @@ _TIE = 0.2
 _SURE, _LEAST_WEIGHT = 2.0, 0.02
 # Less correlation than this is within the error of its measurement.
 _NO_CORRELATION = 0.08
-# Where spreads differ, this share of each class is as wide as the widest. A value far from all
-# classes then goes to the nearest, and not to the widest.
-_WIDE_SHARE = 0.05
+# Where spreads differ, this share of each class has up to this many times its variance, but no more
+# than the widest. Real classes have such tails, which would otherwise go to the widest class.
+_WIDE_SHARE, _WIDENING = 0.05, 9.0
 # Classes with a smaller Bhattacharyya distance than that of means 2.2 spreads apart are refitted.
 _NOISY = 2.2**2 / 8
 # Noise with more correlation than this mimics classes that are less than 4 spreads apart.
@@ -197,11 +198,10 @@ class ImageClasses:
         parts = found.borders.parts if found.borders else parts
         if found.mixture or not found.are_separate:
             return parts
-        widest = own.covariances[
-            np.full_like(classes, np.linalg.slogdet(own.covariances)[1].argmax())
-        ]
+        variances = np.exp(np.linalg.slogdet(own.covariances)[1] / own.means.shape[1])
+        factors = np.minimum(variances.max() / variances, _WIDENING)
         return ClassParts(
-            parts.gaussians.join(Gaussians(own.means, widest)),
+            parts.gaussians.join(Gaussians(own.means, factors[:, None, None] * own.covariances)),
             np.append(parts.classes, classes),
             np.vstack([parts.log_weights, parts.log_weights[classes] + math.log(_WIDE_SHARE)]),
         )
@@ -276,7 +276,7 @@ def _ascending(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     def compare(one: int, other: int) -> int:
         gaps = means[one] - means[other]
         clear_gaps = gaps[
-            abs(gaps) > _TIE * np.maximum(spreads[one], spreads[other]) + 1e-9 * abs(means[one])
+            abs(gaps) > _TIE * np.maximum(spreads[one], spreads[other]) + 1e-13 * abs(means[one])
         ]
         return int(np.sign([*clear_gaps, np.sum(spreads[one] - spreads[other])][0]))
 
@@ -322,7 +322,7 @@ class NoisyLabels:
         agreement = np.eye(n_classes) / 2
         np.add.at(agreement, (given[given != UNKNOWN], shown[given != UNKNOWN]), 1)
         costs = -agreement if means is None else (means - codes) ** 2
-        order = optimize.linear_sum_assignment(costs)[1]
+        order = scipy.optimize.linear_sum_assignment(costs)[1]
         logs = np.log(counts / counts.sum(axis=1, keepdims=True))[order]
         self._logs = (logs - logs.max(axis=0)).astype(np.float32)
         appearance = Appearance(noise="labels", outlier_share=float(rate))

@@ -46,6 +46,8 @@ _SCALES = (0.0, 0.7, 1.2, 2.0, 3.2)
 # Smoothing stops when so few pixels are in doubt, or when the clarity has fallen by so much. It
 # also loses thin shapes, so each site of spread must raise the clarity by the last share.
 _LEAST_DOUBT, _CLARITY_SLACK, _SMOOTHING_COST = 0.003, 0.02, 0.12
+# It also stops if the classes' variance grows by this factor, as when letters merge into words.
+_MOST_WIDENING = 2.0
 # A pixel is on a border if its squared gradient is this many times the median.
 _STEEP = 3.0
 # Once they are found, this much of each class's covariance is its own. With none, a class of
@@ -55,8 +57,11 @@ _OWN_SPREAD = 0.5
 _LEAST_SEPARATE_GAIN = 0.015
 # Roughness is averaged at this scale. It must explain this part of the log of a ratio of spreads.
 _TEXTURE_SCALE, _ROUGH_PART = 2.0, 0.5
-# Noise with less correlation between neighbours counts as white.
-_WHITE = 0.15
+# Noise with less correlation between neighbours counts as white. Up to the second number, that is
+# tried as well, and holds if no class keeps the third.
+_WHITE, _PERHAPS_WHITE, _LEFT_CORRELATION = 0.15, 0.6, 0.05
+# With this many labelled pixels of each class, those may describe the classes by themselves.
+_ENOUGH_LABELS = 10
 # The sites of a near pair are this many steps apart.
 _PAIR_STEPS = 6
 #: Classes are twins if their Bhattacharyya distance is that of means 0.3 spreads apart.
@@ -108,10 +113,51 @@ def find_classes(
     correlations, borders = view.correlations(gaussians), view.borders(gaussians)
     if not borders and max(correlations, default=0) < _WHITE:
         return _white_classes(sample, gaussians, options.spreads)
+    if are_separate and max(correlations, default=0) < _PERHAPS_WHITE:
+        # Skewed noise that grows with the signal misleads the smoothed view, and can mimic blur.
+        white = _white_classes(sample, gaussians, options.spreads)
+        if _leaves_white_noise(white.gaussians, sample.blocks):
+            return white
     is_surplus = view.is_surplus(correlations)
-    return FoundClasses(
+    found = FoundClasses(
         gaussians, are_separate, is_surplus, sample.shading, sample.blocks, borders, correlations
     )
+    return _best_on_labels(found, sample, options.spreads) if means is None else found
+
+
+def _best_on_labels(found: FoundClasses, sample: "_ImageSample", spreads: str) -> FoundClasses:
+    """These classes, or plain Gaussians of the labelled pixels if those tell the labels better.
+
+    Only labels can show that what looks like a border is a class, as clay between grains is.
+    """
+    is_labelled, blocks = sample.labels != UNKNOWN, sample.blocks
+    sites, labels = sample.sites[is_labelled], sample.labels[is_labelled]
+    counts = np.bincount(labels, minlength=sample.n_classes)
+    if counts.min() < _ENOUGH_LABELS:
+        return found
+    values, sides = blocks.values[:, sites].astype(float), blocks.sides[:, sites]
+
+    def cost(classes: FoundClasses, n_parameters: int) -> float:
+        """Akaike's criterion. A floor keeps a few wrong labels from deciding."""
+        logs = classes.gaussians.log_density(values, sides)
+        if borders := classes.borders:
+            logs = borders.parts.log_likelihood(
+                values, sides, borders.steepness.bins(blocks)[sites]
+            )
+        probabilities = special.softmax(logs + np.log(counts)[:, None], axis=0)
+        return n_parameters - np.log(probabilities[labels, np.arange(len(sites))] + 0.01).sum()
+
+    options = [(cost(found, 0), found)]
+    memberships = np.eye(sample.n_classes)[:, labels]
+    for separate in {"shared": [False], "separate": [True]}.get(spreads, [False, True]):
+        labelled = Mixture(
+            values, np.ones(len(sites)), sample.reader.rounding, sides, None, separate
+        )
+        gaussians = labelled.resumed(memberships).gaussians
+        taught = found._replace(gaussians=gaussians, are_separate=separate, borders=None)
+        n_spreads = separate * _n_spreads(sample.n_classes, len(values))
+        options.append((cost(taught, gaussians.means.size + 2 * n_spreads), taught))
+    return min(options, key=lambda option: option[0])[1]
 
 
 class _ImageSample:
@@ -157,11 +203,13 @@ class _ImageSample:
     def clearest_view(self) -> "_SmoothedView":
         """Smooth more and more, for as long as that parts the classes better."""
         best = _SmoothedView(self, _SCALES[0])
+        finest = best.log_variance()
         for scale in _SCALES[1:]:
             if 1 - best.fit.memberships.max(axis=0).mean() < _LEAST_DOUBT:
                 break
             view = _SmoothedView(self, scale)
-            if view.clarity < best.clarity - _CLARITY_SLACK:
+            is_blurring = view.log_variance() > finest + math.log(_MOST_WIDENING)
+            if is_blurring or view.clarity < best.clarity - _CLARITY_SLACK:
                 break
             best = max(best, view, key=lambda v: v.clarity / (1 + _SMOOTHING_COST * v.scale))
         best.polish()
@@ -178,7 +226,7 @@ class _ImageSample:
         widths = np.linalg.slogdet(gaussians.covariances)[1] / (2 * len(self.metric))
         is_rough = textures[:, None] - textures > _ROUGH_PART * abs(widths[:, None] - widths)
         has_twins = np.count_nonzero(by_mean + by_spread < TWINS) > len(by_mean)
-        if has_twins or not (is_rough & (by_spread > by_mean + TWINS)).any():
+        if has_twins or not (is_rough & (by_spread > 2 * TWINS) & (by_mean < 3 * TWINS)).any():
             return None
         of_rival = view.mixture.resumed(rival.fit.memberships)
         return view if view.fit.score > of_rival.score + _LEAST_SEPARATE_GAIN else None
@@ -228,6 +276,11 @@ class _SmoothedView:
         total = np.cov(self.mixture.values[:, : sample.n_drawn]) + self.mixture.floor
         #: How much likelier the mixture is than one Gaussian, as a log per pixel.
         self.clarity = self.fit.score + (np.linalg.slogdet(total)[1] + len(total)) / 2
+
+    def log_variance(self) -> float:
+        """Per band, of the pixels themselves within these classes."""
+        classes = replace(self.raw, sides=None).maximise(self.fit.memberships, self.fit.gaussians)
+        return float(np.linalg.slogdet(classes.covariances[0])[1]) / len(self.raw.values)
 
     def polish(self) -> None:
         """Let the classes differ in spread, and see the pixels themselves beside the smoothed."""
@@ -362,8 +415,8 @@ def _white_classes(sample: _ImageSample, other_start: Gaussians, spreads: str) -
     differ = bool(of_separate.score - of_shared.score > chance + _LEAST_SEPARATE_GAIN)
     are_separate = differ if spreads == "auto" else spreads == "separate"
     mixture, fit = (mixture, of_separate) if are_separate else (shared, of_shared)
-    # A surplus class gains up to a half for its proportion in each context.
-    is_surplus = not sample.is_held and mixture.loss(fit) * n_pixels < len(fit.proportions.T) / 2
+    # A surplus class gains up to about 1 for its proportion in each context.
+    is_surplus = not sample.is_held and mixture.loss(fit) * n_pixels < len(fit.proportions.T)
     return FoundClasses(
         fit.gaussians, are_separate, is_surplus, sample.shading, blocks, mixture=mixture
     )
@@ -402,7 +455,7 @@ def _contexts(rng: np.random.Generator, blocks: Blocks, n_contexts: int) -> np.n
     return mixtures.clusters(rng, np.vstack([0.5 * kept @ near, far, spread])[:, sites], n_contexts)
 
 
-# Patches that no class explains.
+# What the classes leave unexplained.
 
 # A rough labelling by mean field: its rounds, the coupling, and the spread of its neighbourhood.
 _MEAN_FIELD_ROUNDS, _COUPLING, _COUPLING_SCALE = 4, 8.0, 1.2
@@ -417,21 +470,43 @@ _MOST_PATCHES, _RARE = 5, 0.005
 _CORE = 0.65
 
 
+def _rough_labels(gaussians: Gaussians, blocks: Blocks) -> np.ndarray:
+    posterior = log_density = gaussians.log_density(np.nan_to_num(blocks.values), blocks.sides)
+    for _ in range(_MEAN_FIELD_ROUNDS):
+        around = blocks.smoothed(special.softmax(posterior, axis=0), _COUPLING_SCALE)
+        posterior = log_density + _COUPLING * around
+    return posterior.argmax(axis=0)
+
+
+def _leaves_white_noise(gaussians: Gaussians, blocks: Blocks) -> bool:
+    """Whether in each class the residuals of neighbours are uncorrelated, but for chance."""
+    labels, is_ordinary = _rough_labels(gaussians, blocks), np.zeros_like(blocks.valid)
+    is_ordinary[blocks.ordinary] = True
+    for label, metric in enumerate(whitening(gaussians.covariances)):
+        inside = is_ordinary & (labels == label)
+        firsts = [np.flatnonzero(inside[:-step] & inside[step:]) for step in blocks.strides]
+        pairs = np.hstack(
+            [np.add.outer([0, step], f) for step, f in zip(blocks.strides, firsts, strict=True)]
+        )
+        if (n_pairs := pairs.shape[1]) > 1:
+            scores = np.tensordot(metric, blocks.values[:, pairs], 1)
+            scores -= scores.mean(axis=(1, 2), keepdims=True)
+            limit = (_LEFT_CORRELATION + 3 / math.sqrt(n_pairs)) * np.mean(scores**2)
+            if np.mean(scores[:, 0] * scores[:, 1]) > limit:
+                return False
+    return True
+
+
 def _unexplained_patches(gaussians: Gaussians, blocks: Blocks) -> list[np.ndarray]:
     """The clearest few, each as a mask on the ordinary sites."""
     sites, n_bands, values = blocks.ordinary, len(blocks.values), np.nan_to_num(blocks.values)
-    log_density = gaussians.log_density(values, blocks.sides)
-    posterior = special.softmax(log_density, axis=0)
-    for _ in range(_MEAN_FIELD_ROUNDS):
-        around = blocks.smoothed(posterior, _COUPLING_SCALE)
-        posterior = special.softmax(log_density + _COUPLING * around, axis=0)
-    labels = posterior.argmax(axis=0)
+    labels = _rough_labels(gaussians, blocks)
     # A misfit is a squared distance from the class. Its mean is bands, and its variance twice that.
     misfits = np.take_along_axis(gaussians.squared_distances(values), labels[None], axis=0)[0]
     excess = np.minimum((misfits - n_bands) / math.sqrt(2 * n_bands), _MOST_MISFIT)
     excess[blocks.sides.any(axis=0)] = 0
     # A rare class is put to the same test, or it might be lost among the new ones.
-    is_rare = np.bincount(labels[sites], minlength=len(posterior)) < _RARE * len(sites)
+    is_rare = np.bincount(labels[sites], minlength=len(gaussians.means)) < _RARE * len(sites)
     excess[is_rare[labels]] = _MOST_MISFIT / 2
     to_unit_variance = (2 * math.sqrt(math.pi) * _MISFIT_SCALE) ** (len(blocks.axes) / 2)
     scores = blocks.summed(excess, _MISFIT_SCALE) * to_unit_variance * blocks.valid

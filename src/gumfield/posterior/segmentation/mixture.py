@@ -11,7 +11,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize, special
+import scipy
+from scipy import linalg, special
 from scipy.cluster import vq
 
 from gumfield.posterior.segmentation.chains import UNKNOWN
@@ -236,7 +237,7 @@ class Mixture:
         else:
             return fit
         order = np.empty_like(classes)
-        order[held] = optimize.linear_sum_assignment(costs)[1]
+        order[held] = scipy.optimize.linear_sum_assignment(costs)[1]
         order[np.setdiff1d(classes, held)] = np.setdiff1d(classes, order[held])
         means, covariances = gaussians.take(order)
         return self.expect(Gaussians(self.held(means, covariances), covariances))

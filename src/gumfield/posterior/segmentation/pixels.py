@@ -21,14 +21,14 @@ from gumfield.posterior.segmentation.tiling import Window
 _SAMPLED_SITES, _FEW_BANDS = 2**18, 4
 # A band that others explain but for this share of its variance only repeats them.
 _REPEATED = 1e-10
-# A band is clipped at its extreme if so many more pixels have it than twice those of the next value.
+# A band is clipped at an extreme that has twice the pixels of the next value, and so many more.
 _FEWEST_CLIPPED = 5
 # Values that are rarer than this, and fill no patch, do not count towards a band's range.
 _RARE = 0.003
 # A lone pixel lies beyond all its neighbours but one: by this many spreads of the noise, and by
 # this many times their own range. Gaussian noise does that at about one pixel in ten thousand.
 _LONE_SPREADS, _LONE_RANGES = 3.0, 1.5
-# Where more than this share of the pixels are lone, some hide others, so two neighbours are spared.
+# If over this share of the pixels are lone, some hide others, so two neighbours are spared.
 _CROWDED = 0.005
 # A value is blank if it has this share of the pixels, and that share of those have no other around.
 _BLANK_SHARE, _SOLID = 0.02, 0.6
@@ -69,16 +69,17 @@ class PixelReader:
         #: Standard values give all the image's bands as ``origin + axes @ value``.
         self.origin = tamed.mean(axis=1)
         self.axes = np.linalg.solve(standard.T @ standard, standard.T @ (tamed.T - self.origin)).T
-        # Half of a uniform's 1/12, so that an image of clean codes stays certain.
-        is_whole = (sample == np.rint(sample)).all(axis=1)[bands]
-        #: The covariance of rounding, for an image of whole numbers.
-        self.rounding = np.diag(is_whole / (24 * self.scale**2))
         #: Each band's lower and upper limit, or NaN where it is not clipped.
         self.limits = np.array([_limits(band) for band in tamed[bands]]).T
         noise = np.array(list(map(_noise, blocks[bands], self.limits.T)))
         # In a drawing the darkest and the brightest colour are no limits.
         self.limits[:, (noise == 0) | is_plain] = np.nan
         self.noise = np.maximum(noise / self.scale, np.inf if is_plain else 1e-3)
+        # With a variance of 1/6 no density exceeds 1, so a class gains nothing by shrinking onto one
+        # whole number. Clean codes get less, and stay certain.
+        is_whole = (sample == np.rint(sample)).all(axis=1)[bands]
+        #: The least covariance of a class.
+        self.rounding = np.diag(is_whole * np.where(noise > 0, 1 / 6, 1 / 24) / self.scale**2)
         self.blank = self._blank(blocks) if noise.any() else None
 
     def read(self, windows: list[Window], shading: Shading | None = None) -> "Blocks":

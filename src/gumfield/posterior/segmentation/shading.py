@@ -76,6 +76,8 @@ class _ShadedFit(NamedTuple):
     field: np.ndarray
     shading: Shading | None = None
     n_terms: int = 0
+    #: The log-likelihood per pixel that it adds by moving the means, and not by scaling the noise.
+    effect: float = 0.0
 
 
 class ShadingSearch:
@@ -121,7 +123,8 @@ class ShadingSearch:
         gradual = self._refined(unshaded, 1, is_regional=False)
         gradual = self._refined(gradual, _FIRST_DEGREE, is_regional=False)
         chance = gradual.n_terms / self.mixture.weights.sum()
-        if not is_forced and gradual.fit.score < flat.score + _LEAST_GAIN + chance:
+        gain = min(gradual.fit.score - flat.score, 2 * gradual.effect)
+        if not is_forced and gain < _LEAST_GAIN + chance:
             return None
 
         def started(form: ShadingForm, field: np.ndarray) -> _ShadedFit:
@@ -150,7 +153,8 @@ class ShadingSearch:
             cost = (
                 _COST_PER_TERM * (shaded.n_terms - best.n_terms + 2) / self._n_independent(shaded)
             )
-            if shaded.fit.score - best.fit.score > cost + _LEAST_GAIN * (best.shading is None):
+            gain = min(shaded.fit.score - best.fit.score, shaded.effect)
+            if gain > cost + _LEAST_GAIN * (best.shading is None):
                 best = shaded
         return best.shading
 
@@ -183,7 +187,9 @@ class ShadingSearch:
             even = self._even(form, field, is_regional)
             fit = even.step(fit.memberships, fit.gaussians)
         shading = polynomials.shading(form, coefficients)
-        return _ShadedFit(form, fit, field, shading, len(coefficients))
+        shifts = field - np.average(field, weights=information)
+        effect = float(np.mean(information * shifts**2)) / 2
+        return _ShadedFit(form, fit, field, shading, len(coefficients), effect)
 
     def _trend(self, form: ShadingForm) -> np.ndarray:
         """The field of an image whose classes are evenly mixed, as in a page of text."""

@@ -16,7 +16,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, optimize, special
+import scipy
+from scipy import ndimage, special
 
 from gumfield._support.progress import counted
 from gumfield._support.scores import brier
@@ -232,5 +233,5 @@ def _fit_tempering(
         ridge = _SUPPORT_PENALTY * parameters[1] ** 2 / len(labels)
         return (brier(tempered, labels).mean() + (_GAP_PENALTY * gap**2 / error + ridge)) / error
 
-    best = optimize.minimize(loss, [-1, 0], method="L-BFGS-B", bounds=[(-6, 2), (0, 10)])
+    best = scipy.optimize.minimize(loss, [-1, 0], method="L-BFGS-B", bounds=[(-6, 2), (0, 10)])
     return _Tempering(*best.x.tolist())

@@ -25,9 +25,9 @@ import threading, gumfield as gf
 def late():
     threading.main_thread().join()
     options = {"n_samples": 4, "exact_proportions": True, "progress": True}
-    gf.maps.sample_to_file("late.npy", gf.DGUM(3, gf.Matern(0.5)), (30, 40), seed=1, **options)
+    gf.maps.sample_to_file("late.tif", gf.DGUM(3, gf.Matern(0.5)), (30, 40), seed=1, **options)
 threading.Thread(target=late).start()
 """
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True, timeout=300)
     expected = gf.DGUM(3, gf.Matern(0.5)).sample(1, (30, 40), n_samples=4, exact_proportions=True)
-    np.testing.assert_array_equal(np.load(tmp_path / "late.npy"), expected)
+    np.testing.assert_array_equal(gf.read_map(tmp_path / "late.tif").codes, expected)

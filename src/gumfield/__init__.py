@@ -12,6 +12,9 @@ plots start without JAX. The examples in their docstrings assume these two impor
     import numpy as np
 """
 
+# tifffile imports this, which Python refuses in a thread that has outlived the main one.
+import concurrent.futures.thread as _thread_pool  # noqa: F401
+
 import lazy_loader
 
 __version__ = "0.2.0"

@@ -7,8 +7,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import Image
 
+import gumfield as gf
 from project import ROOT
 
 manual = SimpleNamespace(**runpy.run_path(str(ROOT / "docs/pictures.py")))
@@ -95,17 +97,18 @@ def test_a_command_that_fails_stops_its_page(tmp_path):
 
 @pytest.mark.slow
 def test_the_example_data_are_what_their_script_makes(tmp_path):
-    import tifffile
-
     folder = ROOT / "examples/data"
     runpy.run_path(str(folder / "make.py"))["main"](tmp_path)
-    made = {path.name for path in tmp_path.iterdir()}
-    assert made == {path.name for path in folder.iterdir() if path.is_file()} - {
-        "make.py",
-        "README.md",
-    }
-    for name in made:
-        if name.endswith(".tif"):
-            assert np.array_equal(tifffile.imread(tmp_path / name), tifffile.imread(folder / name))
-        else:
-            assert (tmp_path / name).read_text("utf-8") == (folder / name).read_text("utf-8"), name
+    supplied = {path.name for path in folder.iterdir() if path.is_file()} - {"make.py", "README.md"}
+    assert {path.name for path in tmp_path.iterdir()} == supplied
+    for name in supplied:
+        assert content(tmp_path / name) == content(folder / name), name
+
+
+def content(path):
+    """What a file says, whichever version of a library wrote it."""
+    if path.suffix == ".tif":
+        return tifffile.imread(path).tobytes()
+    if path.name.endswith(".aux.xml"):
+        return gf.read_map(str(path).removesuffix(".aux.xml")).names
+    return path.read_text(encoding="utf-8")

@@ -26,6 +26,8 @@ _WIDTH = 13
 _SECTION_HEIGHT = 2.0
 _MOST_WELLS = 16
 _N_PROBABILITIES = 4
+#: More classes than this are no sequence of beds, but mostly rare codes.
+_MOST_IN_A_SEQUENCE = 20
 #: In points.
 _WELL_WIDTH = 4
 _COLUMNS_OF_A_SECTION = 900
@@ -119,7 +121,7 @@ def draw_sections(
     probabilities = probabilities[:_N_PROBABILITIES]
     row_height = natural_height * aspect + 0.55
     heights = [min(maps.panel_height(level), 4), row_height * len(panels) + 0.3, 1.9]
-    legend = replace(spec, classes=_from_the_top(spec, marks, section.up))
+    legend = replace(spec, classes=_legend_order(spec, marks, section.up))
     titles, legend_columns, legend_height = maps.legend_layout(legend, _WIDTH - 1)
     figure = Figure(figsize=(_WIDTH, sum(heights) + legend_height), layout="constrained")
     top, middle, bottom = figure.subfigures(3, 1, squeeze=False, height_ratios=heights).flat
@@ -147,8 +149,10 @@ def draw_sections(
     maps.save_figure(figure, path)
 
 
-def _from_the_top(spec: MapSpec, marks: Marks, vertical: PictureAxis) -> list[int]:
-    """The classes by their mean level in the wells, as the legend of a section has them."""
+def _legend_order(spec: MapSpec, marks: Marks, vertical: PictureAxis) -> list[int]:
+    """The classes from the top down, by their mean level in the wells; or the commonest first."""
+    if len(spec.classes) > _MOST_IN_A_SEQUENCE:
+        return sorted(spec.classes, key=lambda code: -np.count_nonzero(marks.codes == code))
     downwards = marks.sites[:, 0] * (1 if vertical.reverse else -1)
     levels = {code: downwards[marks.codes == code].mean() for code in set(marks.codes.tolist())}
     return sorted(spec.classes, key=lambda code: levels.get(code, math.inf))

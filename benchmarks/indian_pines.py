@@ -45,8 +45,7 @@ def split(
     is_training = np.random.default_rng(seed).random(len(groups)) < TRAINING_SHARE
     training = np.where(is_training, groups, -1)
     alone, labels = classified(features, training, seed), training.reshape(SIDE, SIDE)
-    # A likelihood is the classifier's answer without the class shares that it was trained on.
-    logs = np.log((alone + 0.01) / np.bincount(training[training >= 0])[:, None, None])
+    logs = np.log(alone + 0.01)
     found = {"classifier alone": alone}
     uses: dict[str, dict[str, Any]] = {
         "self-tuned": {},

@@ -371,6 +371,11 @@ def _checked_options(
                 f"its shape is {means.shape}"
             )
         means = means.reshape(n_classes, n_bands)
+        if spreads != "separate" and len(np.unique(means, axis=0)) < n_classes:
+            raise ValueError(
+                f"{keyword('means')} has two that are equal; if those classes differ in spread "
+                f"alone, add {keyword('spreads', 'separate')}"
+            )
     return ImageOptions(
         checks.choice("spreads", spreads, ("auto", "shared", "separate")),
         "auto" if isinstance(shading, str) else bool(shading),

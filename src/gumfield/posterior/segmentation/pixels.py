@@ -12,6 +12,7 @@ import math
 import numpy as np
 from scipy import linalg, ndimage
 
+from gumfield.messages import keyword
 from gumfield.posterior.segmentation import patches
 from gumfield.posterior.segmentation.mixture import Gaussians, typical
 from gumfield.posterior.segmentation.shading import Shading
@@ -75,8 +76,8 @@ class PixelReader:
         # In a drawing the darkest and the brightest colour are no limits.
         self.limits[:, (noise == 0) | is_plain] = np.nan
         self.noise = np.maximum(noise / self.scale, np.inf if is_plain else 1e-3)
-        # With a variance of 1/6 no density exceeds 1, so a class gains nothing by shrinking onto one
-        # whole number. Clean codes get less, and stay certain.
+        # With a variance of 1/6 no density exceeds 1, so a class gains nothing by shrinking onto
+        # one whole number. Clean codes get less, and stay certain.
         is_whole = (sample == np.rint(sample)).all(axis=1)[bands]
         #: The least covariance of a class.
         self.rounding = np.diag(is_whole * np.where(noise > 0, 1 / 6, 1 / 24) / self.scale**2)
@@ -97,7 +98,13 @@ class PixelReader:
 
     def standard(self, means: np.ndarray) -> np.ndarray:
         """From (K, bands) values in the image's own units."""
-        return (means[:, self.bands] - self.centre) / self.scale
+        gaps = means[:, self.bands] - self.centre
+        if (abs(gaps) > _FARTHEST * self.scale).any():
+            raise ValueError(
+                f"{keyword('means')} lie far outside the image's values, which are around "
+                f"{self.centre[0]:.3g}; give them in the image's own units"
+            )
+        return gaps / self.scale
 
     def in_bands(self, gaussians: Gaussians) -> Gaussians:
         """In the image's own bands and units."""
@@ -264,7 +271,12 @@ def _bounds(blocks: np.ndarray) -> tuple[float, float]:
     """A band's range, and as much again on each side. What lies beyond is a fault of the sensor."""
     is_valid = ~np.isnan(blocks)
     values = blocks[is_valid]
-    lowest, highest = np.quantile(values, [_RARE, 1 - _RARE])
+    lowest, low, high, highest = np.quantile(values, [_RARE, 0.05, 0.95, 1 - _RARE])
+    if highest - lowest > 5 * (high - low) > 0:
+        # Outliers may be commoner than that, but few have two like them around, as a line has.
+        filled = np.where(is_valid, blocks, low)
+        below, above = (ndimage.rank_filter(filled, n, 3, axes=(-2, -1))[is_valid] for n in (2, 6))
+        lowest, highest = np.quantile(below, _RARE), np.quantile(above, 1 - _RARE)
     for sign in (1, -1):
         if (sign * values).max() > max(sign * lowest, sign * highest) + highest - lowest:
             signed = np.where(is_valid, sign * blocks, np.inf)

@@ -88,7 +88,7 @@ def memory(rounds: int) -> Iterator[Row]:
 def _in_turn(script: str, times: int, **fields: object) -> tuple[np.ndarray, np.ndarray]:
     """What ``run`` gives for the release and for this version."""
     old, new = (
-        (_START + script).format(folder=_compiled_release(), package=package, **fields)
+        (_START + script).format(folder=compiled_release(), package=package, **fields)
         for package in (released.NAME, "gumfield")
     )
     turns = np.array([[run(old, 1)[0], run(new, 1)[0]] for _ in range(times)])
@@ -96,7 +96,7 @@ def _in_turn(script: str, times: int, **fields: object) -> tuple[np.ndarray, np.
 
 
 @cache
-def _compiled_release() -> str:
+def compiled_release() -> str:
     """The release's folder. Both versions get their bytecode, as installed packages do."""
     folder = str(released.folder())
     for source in (folder, *gumfield.__path__):

@@ -86,7 +86,7 @@ class Cost(NamedTuple):
 
 def command(package: str, *arguments: object) -> Cost:
     words = [*map(str, arguments), "--seed", "0", "--force"]
-    code = _COMMAND.format(folder=str(released.folder()), package=package, arguments=words)
+    code = _COMMAND.format(folder=cold.compiled_release(), package=package, arguments=words)
     return Cost(*cold.run(code, 1)[0])
 
 

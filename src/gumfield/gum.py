@@ -7,9 +7,11 @@ A draw from a softmax is the largest logit after Gumbel noise is added. So a GUM
 little white noise in its field, and a DGUM is a GUM with that noise taken out of its spectrum.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -43,6 +45,13 @@ class GUM(DGUM):
 
     Raises:
         ValueError: If an argument is out of its range.
+
+    Example:
+        >>> prior = gf.GUM(2, gf.Matern(0.2, nu=2.0), c=0.5)
+        >>> log_likelihood = np.zeros((2, 16, 16))
+        >>> log_likelihood[0, :, :6] = log_likelihood[1, :, 10:] = 2
+        >>> gf.segment(0, log_likelihood, prior).labels[8, [0, 15]].tolist()
+        [0, 1]
     """
 
     c: float
@@ -95,9 +104,3 @@ def shares(prior: DGUM) -> np.ndarray:
     noisy = [Matern(sigma=sigma) for sigma in sigmas]
     hard = DGUM(prior.n_classes, noisy if len(noisy) > 1 else noisy[0], prior.mean)
     return (1 - prior.specks) * hard.proportions + prior.specks / prior.n_classes
-
-
-def renumbered(prior: GUM, order: np.ndarray) -> GUM:
-    """Class k is the old class ``order[k]``. All components must have one covariance."""
-    to_logits = basis(prior.n_classes)
-    return replace(prior, mean=(to_logits @ prior.mean)[order] @ to_logits)

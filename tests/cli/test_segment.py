@@ -15,6 +15,7 @@ import gumfield as gf
 from gumfield._support.silence import silenced
 from gumfield.io.image import read_image
 from gumfield.posterior.segmentation import inference
+from gumfield.tasks.segment import inputs
 from gumfield.tasks.segment import task as segment
 from helpers import seeded
 from map_files import COLOURS, HOLES, MAP, NAMES, UTM, assert_same, patches, raster
@@ -116,6 +117,17 @@ def test_a_map_of_labels_is_cleaned_and_keeps_its_legend(gumfield):
     assert colours.items() <= found.colours.items()
     np.testing.assert_array_equal(found.codes.mask, HOLES)
     assert np.mean(found.codes != 10 * MAP) < 0.6 * np.mean(speckled != MAP)
+
+
+@pytest.mark.parametrize("form", ["palette.tif", "palette.png", "rgb.png", "plain.npy"])
+def test_a_map_of_labels_is_recognised(form):
+    if form == "rgb.png":
+        Image.fromarray((200 * np.eye(3)[MAP.data - 1]).astype("u1")).save(form)
+    else:
+        gf.write_map(form, MAP, colours=None if form == "plain.npy" else COLOURS)
+    source = inputs.read_input(Path(form))
+    assert (source.kind, source.n_classes) == ("labels", 3)
+    assert_same(source.labels.codes, gf.read_map(form).codes)
 
 
 def test_the_model_of_the_classes_can_be_set_and_is_reported(gumfield):

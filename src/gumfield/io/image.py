@@ -38,6 +38,8 @@ class Image:
     band_codes: Sequence[int] = ()
     #: Whether the bands were read as red, green and blue.
     coloured: bool = False
+    #: Whether they are the colours that a palette gives to the file's one band.
+    paletted: bool = False
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -119,7 +121,9 @@ def _read(
         hidden = np.broadcast_to(hidden[0].copy(), hidden.shape)
     bands = np.ma.masked_array(data, hidden)
     names, codes = _band_labels(place) if place.batch and not coloured else ([], [])
-    return Image(bands, place.for_samples(False), names, codes, COLOURS in raster.place.roles)
+    has_channels = COLOURS in raster.place.roles
+    paletted = coloured and not has_channels and layers != "colours"
+    return Image(bands, place.for_samples(False), names, codes, has_channels, paletted)
 
 
 def _hidden(values: np.ma.MaskedArray, markers: Sequence[float]) -> np.ndarray:

@@ -96,7 +96,10 @@ _NEGLIGIBLE_STRETCH = math.log(1.2)
 
 
 class PriorLearner:
-    """Holds the present ``spectrum`` and ``specks``. The field's mean is left to frequency 0."""
+    """Holds the present ``spectrum`` and ``specks``. The field's mean is left to frequency 0.
+
+    ``coverage`` discounts the information where data cover only a part of the torus.
+    """
 
     def __init__(self, n_classes: int, torus: tuple[int, ...], coverage: float) -> None:
         self.n_components, self.torus, self.coverage = n_classes - 1, torus, coverage
@@ -138,15 +141,17 @@ class PriorLearner:
     def _scoring_step(self, moments: np.ndarray, curvature: float) -> np.ndarray:
         (power, cross), spectrum = moments, self.spectrum
         roots = np.sqrt(column_counts(self.torus), dtype=np.float32)
-        excess = (power + cross / (curvature + 1e-12)) / spectrum
-        excess = roots * (excess / (self.n_components * math.prod(self.torus)) - 1)
         weights = roots * data_weight(spectrum, curvature)
         weights.flat[0] = 0  # Frequency 0 holds the class proportions.
-        rows = (self.derivatives * weights).reshape(len(self.theta), -1)
-        # Not BLAS products, whose idle threads would spin against the other chain.
-        information = np.einsum("in,jn->ij", rows, rows).astype(float) * self.n_components / 2
-        score = np.einsum("in,n->i", rows, excess.ravel()).astype(float) * self.n_components / 2
-        information *= self.coverage
+        # The weighted derivatives, and last each frequency's excess of power.
+        rows = np.empty((len(self.theta) + 1, *spectrum.shape), np.float32)
+        np.multiply(self.derivatives, weights, out=rows[:-1])
+        excess = (power + cross / (curvature + 1e-12)) / spectrum
+        rows[-1] = roots * (excess / (self.n_components * math.prod(self.torus)) - 1)
+        # Slice by slice, so that BLAS starts no threads to spin against the other chain.
+        slices = rows.reshape(len(rows), len(spectrum), -1).swapaxes(0, 1)
+        products = (slices @ slices.mT).sum(axis=0, dtype=float) * self.n_components / 2
+        information, score = self.coverage * products[:-1, :-1], products[-1, :-1]
         score -= self.precisions * (self.theta - self.first_theta)
         # An entry that presses against its limit must not hold the others back.
         stuck = np.where(score > 0, self.theta >= self.highest, self.theta <= self.lowest)

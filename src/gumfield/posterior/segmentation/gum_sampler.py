@@ -135,7 +135,10 @@ class GumChain(Chain):
 
     def warm_up(self, refit: Refit | None) -> Iterator[None]:
         n_stages, step_scale = self.n_adapting, self.schedule.step_scale
-        self.curvature = self._mean_curvature(self._evaluate())
+        # Where f is 0, the gradient is that of the data's own probabilities from equal ones.
+        alone = self.likelihood / self.likelihood.sum(axis=0)
+        self.curvature = self._mean_curvature(float(np.square(alone - 1 / len(alone)).sum()))
+        del alone
         if self.prior is None:
             learner = PriorLearner(len(self.likelihood), self.torus, math.sqrt(self.coverage))
             self.spectra, self.specks = learner.spectrum[None], learner.specks
@@ -156,7 +159,8 @@ class GumChain(Chain):
                 self._adapt_step_size(end.sums.energy_error)
             # The first values come from a field that has hardly formed, and are not remembered.
             memory = 0.0 if stage < 3 else 0.5
-            self.curvature = (1 - memory) * self._mean_curvature(end) + memory * self.curvature
+            curvature = self._mean_curvature(end.sums.squared_gradient)
+            self.curvature = (1 - memory) * curvature + memory * self.curvature
             if refit and stage >= _FORMING * n_stages:
                 self.likelihood = refit(self._evaluate().probabilities)
             if learner and learns:
@@ -257,14 +261,14 @@ class GumChain(Chain):
         self.spectra, self.specks = factor**2 * law.spectra, law.specks
         self.offsets = (gum.basis(len(self.likelihood)) @ (factor * law.mean)).astype(np.float32)
 
-    def _mean_curvature(self, end: TrajectoryEnd) -> float:
+    def _mean_curvature(self, squared_gradient: float) -> float:
         """Per component and cell. By Fisher's identity it is the mean squared gradient.
 
         Where data cover only a part of the box, the mean over that part would be best for it, and
         the mean over all for the gaps. Their geometric mean did best in trials.
         """
         n_cells = math.prod(self.torus) * math.sqrt(self.coverage)
-        return end.sums.squared_gradient / (self.n_components * n_cells)
+        return squared_gradient / (self.n_components * n_cells)
 
 
 def _coverage(likelihood: np.ndarray) -> float:

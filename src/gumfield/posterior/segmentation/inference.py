@@ -85,19 +85,6 @@ class Posterior(NamedTuple):
     acceptance: float | None
     torus: tuple[int, ...] | None
 
-    def renumbered(self, order: np.ndarray) -> "Posterior":
-        """Class k is the old class ``order[k]``. A GUM's components must have one covariance."""
-        if (order == np.arange(len(order))).all():
-            return self
-        new_class, prior = np.argsort(order).astype(np.uint8), self.prior
-        return self._replace(
-            probabilities=self.probabilities[order],
-            labels=new_class[self.labels],
-            drawn=new_class[self.drawn],
-            samples=None if self.samples is None else new_class[self.samples],
-            prior=gum.renumbered(prior, order) if isinstance(prior, gum.GUM) else prior,
-        )
-
 
 def infer(
     rng: np.random.Generator, evidence: Evidence, prior: ChainPrior, settings: ChainSettings

@@ -117,7 +117,7 @@ def _kind_of(image: Image, n_classes: int | None) -> str:
                 f"classes; leave out {keyword('n_classes')}, or pass {keyword('kind', 'image')}"
             )
         return "probabilities"
-    if len(image.values) > 1 and not image.coloured:
+    if len(image.values) > 1 and not (image.coloured or image.paletted):
         return "image"
     most = n_classes or _MOST_GUESSED_CODES
     values = _distinct_pixels(image, most + 1)

@@ -9,6 +9,7 @@ from scipy import ndimage
 
 import gumfield as gf
 from gumfield import gum
+from gumfield._support.silence import silenced
 from gumfield.posterior.segmentation import gum_learning, gum_sampler, inference, tiling
 from gumfield.posterior.segmentation.chains import ChainSettings
 from gumfield.samplers import native
@@ -91,6 +92,18 @@ def test_tiles_share_a_prior_that_is_learned_on_a_mosaic(small_tiles, prior):
     assert errors[0] / errors[1] < 1.12  # 0.98 ± 0.03
     assert (tiled.probabilities.max(axis=0)[known >= 0] == 1).all()
     assert (tiled.labels == tiled.probabilities.argmax(axis=0)).all()
+
+
+def test_rare_classes_survive_in_tiles_where_one_of_many_prevails(small_tiles):
+    """The mean curvature is then far below that of the common class's contrast."""
+    small_tiles()
+    rng, (rows, columns) = np.random.default_rng(seeded(0)), np.indices((150, 64))
+    truth = np.where((rows % 20 > 11) & (abs(columns - 20) < 4), 1 + rows // 20, 0)
+    seen = np.where(rng.random(truth.shape) < 0.3, rng.integers(10, size=truth.shape), truth)
+    logs = np.log(0.03 + 0.7 * (seen == np.arange(10)[:, None, None]))
+    with silenced(gf.ConvergenceWarning):
+        labels = gf.segment(seeded(0), logs, fast=True).labels
+    assert np.mean(labels != truth) / np.mean(truth > 0) < 0.2  # 0.08 ± 0.02; if unstable, over 0.3
 
 
 def test_a_result_does_not_depend_on_the_threads(small_tiles, monkeypatch):

@@ -6,7 +6,7 @@ probabilities. The warm-up adapts the step size and the mass, and may learn the 
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,6 +76,10 @@ _MOST_STEPS = 80
 _ERROR_PER_MODE, _EXACT_ERROR = 0.14, 0.45
 # Beyond this many modes the error is a steady drift and no longer noise, so it may grow with them.
 _MANY_MODES = 16_000
+# Where one or two of many classes prevail, their contrast has far more than the mean curvature, and
+# the first steps are unstable. A trajectory of the warm-up whose error is this many times too large
+# would heat the field for long. So it is made again with a step size times the second number.
+_UNSTABLE_EXCESS, _STABILISING, _MOST_ATTEMPTS = 20, 0.65, 4
 # Data hold both borders, so the torus needs less room between them than a prior's sample does.
 # A given prior may keep this correlation across the padding.
 _PADDING_LEVEL = 0.01
@@ -86,7 +90,7 @@ _BLOCK_SITES = 64
 
 
 class GumChain(Chain):
-    """It starts at the prior's mean. An iteration is a trajectory."""
+    """An iteration is a trajectory."""
 
     bytes_per_value, iterations_per_map, iterations_per_stage = 56, 2, 1
     prior: GumPrior
@@ -119,18 +123,15 @@ class GumChain(Chain):
     @staticmethod
     def torus_of(prior: GumPrior, grid: tuple[int, ...]) -> tuple[int, ...]:
         if isinstance(prior, DGUM):
-            covariances = latent_prior(prior).covariances
-            padding = np.max([embedding.extent(c, grid, _PADDING_LEVEL) for c in covariances], 0)
-        else:
-            is_flat = sum(side > 1 for side in grid) <= 2
-            padding = np.minimum(grid, _PADDING_2D if is_flat else _PADDING_3D)
-        return fast_torus(grid, padding)
+            return fast_torus(grid, reach(prior, grid))
+        is_flat = sum(side > 1 for side in grid) <= 2
+        return fast_torus(grid, np.minimum(grid, _PADDING_2D if is_flat else _PADDING_3D))
 
     @staticmethod
-    def pooled(priors: Sequence[DGUM | LearnedGum]) -> DGUM:
+    def pooled(priors: Sequence[Any]) -> DGUM:
         if isinstance(priors[0], DGUM):
             return priors[0]
-        theta, mean, specks = (np.mean(parts, axis=0) for parts in zip(*priors, strict=True))  # type: ignore[arg-type]
+        theta, mean, specks = (np.mean(parts, axis=0) for parts in zip(*priors, strict=True))
         return LearnedGum(theta, mean, float(specks)).model()
 
     def warm_up(self, refit: Refit | None) -> Iterator[None]:
@@ -145,6 +146,10 @@ class GumChain(Chain):
         else:
             learner, law = None, logit_law(self.prior, self.likelihood.shape[1:], self.torus)
             first_factor = factor = min(1, FIRST.sharpness / law.sharpness)
+            if isinstance(self.prior, LearnedGum):
+                # All classes start level, as in learning. A rare one could not catch up in time.
+                origin = (0,) * len(self.torus)
+                self.position[:, *origin] = -factor * law.mean * math.prod(self.torus)
 
         for stage in range(n_stages):
             if not learner and (factor < 1 or stage == 0):
@@ -154,9 +159,8 @@ class GumChain(Chain):
                 self._set_prior(law, factor := first_factor**remaining)
             learns = learner is not None and 0 < stage < n_stages - 1
             counts = stage >= max(1, n_stages - self.schedule.overlap) and not self.settings.exact
-            end = self._move(_SHORT_DURATION if learner else self.schedule.settling, counts, learns)
-            if stage:
-                self._adapt_step_size(end.sums.energy_error)
+            duration = _SHORT_DURATION if learner else self.schedule.settling
+            end = self._move_and_adapt(duration, counts, learns, gain=0.075 * (stage > 0))
             # The first values come from a field that has hardly formed, and are not remembered.
             memory = 0.0 if stage < 3 else 0.5
             curvature = self._mean_curvature(end.sums.squared_gradient)
@@ -186,7 +190,7 @@ class GumChain(Chain):
                 self.acceptance = sum(self._passed) / len(self._passed)
                 self.sums += self._probabilities
             else:
-                self._move(self.schedule.duration, counts=True)
+                self._move(self.schedule.duration)
 
     def take_sums(self) -> np.ndarray:
         sums, self.sums = self.sums, np.zeros_like(self.sums)
@@ -201,21 +205,34 @@ class GumChain(Chain):
             labels += remaining >= bound
         return labels
 
-    def _move(self, duration: float, counts: bool, learns: bool = False) -> TrajectoryEnd:
+    def _move(self, duration: float) -> None:
         """One trajectory, always accepted."""
-        end = self._trajectory(self._leapfrog(duration, exact=False), counts, learns)
+        end = self._trajectory(self._leapfrog(duration, exact=False), True, False)
+        self.position = end.position
+        self.sums += end.probabilities
+
+    def _move_and_adapt(
+        self, duration: float, counts: bool, learns: bool, gain: float
+    ) -> TrajectoryEnd:
+        """The same, and a change of the step size by the error in energy."""
+        for _ in range(_MOST_ATTEMPTS):
+            end = self._trajectory(self._leapfrog(duration, exact=False), counts, learns)
+            excess = end.sums.energy_error / self._allowed_error()
+            if excess < _UNSTABLE_EXCESS:
+                break
+            self.step_size *= _STABILISING
+        self._change_step_size(gain * max(1 - abs(excess), -2))
         self.position = end.position
         if counts:
             self.sums += end.probabilities
         return end
 
-    def _adapt_step_size(self, energy_error: float) -> None:
+    def _allowed_error(self) -> float:
         weights = data_weight(self.spectra[0], self.curvature).reshape(-1, self.spectra.shape[-1])
-        n_determined = self.n_components * float(weights.sum(axis=0) @ column_counts(self.torus))
-        n_determined = math.sqrt(self.coverage) * n_determined + 1e-6
+        per_component = float(weights.sum(axis=0) @ column_counts(self.torus))
+        n_determined = math.sqrt(self.coverage) * self.n_components * per_component + 1e-6
         allowed = _ERROR_PER_MODE * math.sqrt(n_determined * max(1, n_determined / _MANY_MODES))
-        target = self.schedule.step_scale * allowed
-        self._change_step_size(0.075 * max(1 - abs(energy_error) / target, -2))
+        return self.schedule.step_scale * allowed
 
     def _move_exactly(self, gain: float = 0.0) -> bool:
         """One trajectory with a Metropolis test, and whether it passed.
@@ -269,6 +286,12 @@ class GumChain(Chain):
         """
         n_cells = math.prod(self.torus) * math.sqrt(self.coverage)
         return squared_gradient / (self.n_components * n_cells)
+
+
+def reach(prior: DGUM, grid: tuple[int, ...]) -> list[int]:
+    """The sites along each axis beyond which its correlation is negligible."""
+    extents = [embedding.extent(c, grid, _PADDING_LEVEL) for c in latent_prior(prior).covariances]
+    return [math.ceil(extent) for extent in np.max(extents, axis=0)]
 
 
 def _coverage(likelihood: np.ndarray) -> float:

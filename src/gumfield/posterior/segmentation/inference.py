@@ -21,7 +21,7 @@ from gumfield.messages import keyword
 from gumfield.posterior.segmentation import tiling
 from gumfield.posterior.segmentation.chains import UNKNOWN, Chain, ChainOutput, ChainSettings, Refit
 from gumfield.posterior.segmentation.gum_learning import Hyperparameters
-from gumfield.posterior.segmentation.gum_sampler import GumChain
+from gumfield.posterior.segmentation.gum_sampler import GumChain, reach
 from gumfield.posterior.segmentation.potts_sampler import PottsChain
 from gumfield.posterior.segmentation.tiling import Mosaic, Tile, Window, shape_of
 from gumfield.potts import Potts
@@ -127,8 +127,8 @@ def _plan(
         return [Tile.of_whole(grid)], None
     informed = evidence.known != UNKNOWN
     informed |= ~evidence.missing
-    torus = GumChain.torus_of(prior, grid) if isinstance(prior, DGUM) else grid
-    tiles = tiling.plan_tiles(informed, n_classes, np.subtract(torus, grid).tolist())
+    distances = reach(prior, grid) if isinstance(prior, DGUM) else [0] * len(grid)
+    tiles = tiling.plan_tiles(informed, n_classes, distances)
     if len(tiles) == 1 or not learns:
         return tiles, None
 

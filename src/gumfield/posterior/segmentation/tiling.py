@@ -31,8 +31,8 @@ class _TileSizes(NamedTuple):
 # overlap that its tiles are as large as a second's trajectory allows.
 _FLAT = _TileSizes(tile=2**19, overlap=32, mosaic=2**18, patch=128, gap=16)
 _DEEP = _TileSizes(tile=2**21, overlap=16, mosaic=2**19, patch=40, gap=8)
-# With more classes than this, tiles and mosaics shrink to keep their memory.
-_USUAL_CLASSES = 4
+# With more classes than these, tiles and mosaics shrink to keep their memory.
+_TILE_CLASSES, _MOSAIC_CLASSES = 4, 16
 # A box is cut down to its informed sites if that saves this share of it, and this many sites.
 _LEAST_SAVED_SHARE, _LEAST_SAVED_SITES = 0.25, 2**14
 # Beyond a box its probabilities fade to this share of themselves, within this many sites.
@@ -119,8 +119,10 @@ def plan_tiles(informed: np.ndarray, n_classes: int, reach: Sequence[int]) -> li
 
 def _sizes(grid: tuple[int, ...], n_classes: int) -> _TileSizes:
     sizes = _FLAT if sum(side > 1 for side in grid) <= 2 else _DEEP
-    share = min(1, _USUAL_CLASSES / n_classes)
-    return sizes._replace(tile=int(sizes.tile * share), mosaic=int(sizes.mosaic * share))
+    return sizes._replace(
+        tile=int(sizes.tile * min(1, _TILE_CLASSES / n_classes)),
+        mosaic=int(sizes.mosaic * min(1, _MOSAIC_CLASSES / n_classes)),
+    )
 
 
 def _longest_side(shape: tuple[int, ...], n_sites: float) -> int:
@@ -221,6 +223,6 @@ def plan_mosaic(
     n_patches = max(1, sizes.mosaic // math.prod(sides))
     shares = [shares_in(patch) for patch in candidates[: max(_MOST_CANDIDATES, n_patches)]]
     rarest_first = np.argsort(np.mean(shares, axis=0))
-    richest = np.argmax(shares, axis=0)[rarest_first[: n_patches // 2]].tolist()
+    richest = np.argmax(shares, axis=0)[rarest_first[: 3 * n_patches // 4]].tolist()
     chosen = list(dict.fromkeys([*richest, *range(len(shares))]))[:n_patches]
     return Mosaic([candidates[index] for index in chosen], int(np.argmax(sides)), sizes.gap)

@@ -44,7 +44,7 @@ class Segmented:
     result: "Segmentation" = field(repr=False)
 
     def as_dict(self) -> dict[str, Any]:
-        """Give the report as plain values, which is what ``--json`` prints.
+        """Give the report as plain values, which the command prints as JSON.
 
         Returns:
             The attributes but ``result``, and from that ``means``, ``spreads``, ``appearance``, the

@@ -94,7 +94,7 @@ def _gain(
 ) -> np.ndarray:
     """The cubic that takes the classes' mean greys to the image, fitted by turns with them."""
     axes = np.meshgrid(*(np.linspace(-1, 1, side) for side in image.shape), indexing="ij")
-    factors = itertools.combinations_with_replacement([1, *axes], 3)
+    factors = itertools.combinations_with_replacement([np.ones(1), *axes], 3)
     terms = np.stack(np.broadcast_arrays(*(a * b * c for a, b, c in factors)), axis=-1)
     sites = np.random.default_rng(0).choice(np.flatnonzero(inside), _GAIN_PIXELS)
     greys, design = image.ravel()[sites], terms.reshape(image.size, -1)[sites]

@@ -1,5 +1,7 @@
 """Covariances: the Matérn one, its smooth limit, and sums of them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -24,6 +26,11 @@ class Covariance:
     Attributes:
         sigma: The standard deviation.
         terms: The covariances that it adds up, or only itself.
+
+    Example:
+        >>> beds = gf.Matern((0.5, 0.05), nu=0.5)
+        >>> beds.at([[0, 0], [2, 0], [0, 2]]).round(2).tolist()
+        [1.0, 0.37, 0.9]
     """
 
     if TYPE_CHECKING:
@@ -31,7 +38,7 @@ class Covariance:
         @property
         def sigma(self) -> float: ...
         @property
-        def terms(self) -> tuple["Matern | SquaredExponential", ...]: ...
+        def terms(self) -> tuple[Matern | SquaredExponential, ...]: ...
         @property
         def materns(self) -> tuple[Term, ...]: ...
 
@@ -86,10 +93,10 @@ class Covariance:
             raise ValueError(f"an offset has 1 to 3 steps, on the last axis, not {steps.shape}")
         return self._value(lambda term: _scaled_lengths(term, steps))
 
-    def __add__(self, other: "Covariance") -> "Sum":
+    def __add__(self, other: Covariance) -> Sum:
         return Sum((self, other)) if isinstance(other, Covariance) else NotImplemented
 
-    def __radd__(self, zero: int) -> "Covariance":
+    def __radd__(self, zero: int) -> Covariance:
         """For the built-in ``sum``."""
         return self if isinstance(zero, int) and zero == 0 else NotImplemented
 
@@ -121,6 +128,10 @@ class Matern(Covariance):
 
     Raises:
         ValueError: If κ, ν or σ is not positive, or the angles do not suit the number of axes.
+
+    Example:
+        >>> gf.Matern(kappa=0.1, nu=1)([0, 10, 28]).round(2).tolist()
+        [1.0, 0.6, 0.14]
     """
 
     kappa: PerAxis
@@ -139,7 +150,7 @@ class Matern(Covariance):
         object.__setattr__(self, "nu", pytrees.parameter("nu", nu, checks.positive))
 
     @property
-    def terms(self) -> tuple["Matern"]:
+    def terms(self) -> tuple[Matern]:
         return (self,)
 
     @property
@@ -159,6 +170,10 @@ class SquaredExponential(Covariance):
 
     Raises:
         ValueError: If ℓ or σ is not positive, or the angles do not suit the number of axes.
+
+    Example:
+        >>> gf.SquaredExponential(length=8)([0, 8, 16]).round(2).tolist()
+        [1.0, 0.61, 0.14]
     """
 
     length: PerAxis
@@ -174,7 +189,7 @@ class SquaredExponential(Covariance):
         _set_checked(self, "length", length, sigma, angle)
 
     @property
-    def terms(self) -> tuple["SquaredExponential"]:
+    def terms(self) -> tuple[SquaredExponential]:
         return (self,)
 
     @property
@@ -194,6 +209,11 @@ class Sum(Covariance):
 
     Raises:
         ValueError: If the terms are stretched along different numbers of axes.
+
+    Example:
+        >>> regions_and_patches = gf.SquaredExponential(50, sigma=4) + gf.Matern(0.5, sigma=3)
+        >>> len(regions_and_patches.terms), regions_and_patches.sigma
+        (2, 5.0)
     """
 
     terms: tuple[Matern | SquaredExponential, ...]
@@ -236,6 +256,9 @@ class Microscale(float):
     Attributes:
         along: That axis, or ``None``.
 
+    Raises:
+        ValueError: If the share is negative, or the axis is not 0, 1 or 2.
+
     Example:
         >>> model, pit = gf.DGUM(2, gf.Matern(0.1)), {"points": [[0, 0]], "labels": [1]}
         >>> given = model.condition(**pit, nugget=gf.Microscale(1.0))
@@ -245,9 +268,11 @@ class Microscale(float):
 
     along: int | None
 
-    def __new__(cls, share: float, along: int | None = None) -> "Microscale":
+    def __new__(cls, share: float, along: int | None = None) -> Microscale:
+        if checks.number("share", share) < 0:
+            raise ValueError(f"a nugget must be 0 or more, not {share!r}")
         self = super().__new__(cls, share)
-        self.along = along
+        self.along = None if along is None else checks.whole_number("along", along, 0, 2)
         return self
 
     def __repr__(self) -> str:

@@ -127,7 +127,7 @@ class Conditioned(Generic[_Model]):
             key: A JAX key or an integer seed.
             n_samples: If given, that many independent maps along a new first axis.
             at: Points of shape (N, ndim), such as the cells of a mesh, in place of the grid. They
-                are drawn together, as one map; another call gives another map. If the data are a
+                are drawn together, as one map, which other points would change. If the data are a
                 map, each point stands for its cell.
             progress: Whether long work shows its progress on standard error.
 
@@ -171,8 +171,8 @@ class Conditioned(Generic[_Model]):
             progress: Whether long work shows its progress on standard error.
 
         Returns:
-            float32 probabilities of shape (K, *shape), which are NaN in gaps outside ``where``;
-            or of shape (K, N) for ``at``.
+            float32 probabilities of shape ``(K, *shape)``, which are NaN in gaps outside
+            ``where``; or of shape (K, N) for ``at``.
 
         Raises:
             RoughDataError: If the known classes change too often for the covariance.

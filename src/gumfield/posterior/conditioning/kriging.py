@@ -199,7 +199,7 @@ class DataNoise:
             for well in wells:
                 matrix = nugget * quick_covariance(covariance, points[well], points[well])
                 matrix.flat[:: len(well) + 1] *= 1 + LEAST_NUGGET
-                self._factors.append((np.ix_(fields, well), cholesky(matrix)))
+                self._factors.append((np.ix_(np.array(fields), well), cholesky(matrix)))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         noise = np.sqrt(self._variances) * rng.standard_normal(self._variances.shape)

@@ -20,7 +20,7 @@ from gumfield.shares import requested
 #: The most data that a map is conditioned on together. Their matrices grow as the square, and take
 #: 2.3 GB at this number. More are taken part by part.
 MAX_POINTS = 12_000
-#: The most draws behind probabilities. Their Sobol points are counted in float32.
+#: The most draws behind probabilities. Their standard error is then about 0.0003.
 MAX_DRAWS = 2**20
 #: The label of a site that is not known.
 UNKNOWN = 255

@@ -184,7 +184,10 @@ class _CoreParticle(_Particle):
         deviations = np.sqrt(
             matrix.diagonal()[: self._size] * np.sum((vectors[0] - vectors[1]) ** 2)
         )
-        offsets, limit = _padded(offsets, self._size, OUT_OF_REACH), np.int32([self._most_impacts])
+        offsets, limit = (
+            _padded(offsets, self._size, OUT_OF_REACH),
+            np.array(self._most_impacts, np.int32),
+        )
         self._walls = matrix, own, offsets, deviations.astype(np.float32), limit
         self._scores = self._scores_of(start)
 
@@ -236,9 +239,8 @@ class _JaxParticle(_Particle):
 
     def _follow(self, velocity: np.ndarray, duration: float) -> np.ndarray:
         speed, limit = self._padded_heights(velocity), 0
-        now: Any = _TrajectoryState(
-            self._height, speed, np.zeros_like(speed), np.float32(duration), np.int32(0)
-        )
+        start: Any = self._height, speed, np.zeros_like(speed), np.float32(duration), np.int32(0)
+        now = _TrajectoryState(*start)
         while np.asarray(now.time_left) > 0 and limit < self._most_impacts:
             checkpoint()
             limit = min(limit + _WALLS_PER_CALL // speed.size, self._most_impacts)

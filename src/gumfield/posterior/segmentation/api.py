@@ -278,7 +278,7 @@ def _checked_log_likelihood(
         is_sound &= bool((np.isfinite(logs.max(axis=0)) | absent[slab]).all())
         if are_probabilities and is_sound:
             logs = logs[:, ~absent[slab]]
-            are_probabilities = (logs >= 0).all() and (abs(logs.sum(axis=0) - 1) < 0.01).all()
+            are_probabilities = bool((logs >= 0).all() & (abs(logs.sum(axis=0) - 1) < 0.01).all())
 
     def where(test: Callable[[np.ndarray], np.ndarray]) -> str:
         return _sites_where(lambda slab: test(array[:, slab].max(axis=0)) & ~absent[slab], grid)
@@ -496,11 +496,11 @@ def _real_array(name: str, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
 
 def _sites_where(test: Callable[[slice], np.ndarray], grid: tuple[int, ...]) -> str:
     """Names the sites at which a test of each slab is true. It is empty if there are none."""
-    count, first = 0, ()
+    count, first = 0, ""
     for slab in slabs(grid):
         found = test(slab)
         if not count and found.any():
             row, *rest = map(int, np.unravel_index(found.argmax(), found.shape))
-            first = (slab.start + row, *rest)
+            first = str((slab.start + row, *rest))
         count += int(np.count_nonzero(found))
     return f"site {first}" + f" and {count - 1:,} more" * (count > 1) if count else ""

@@ -18,7 +18,7 @@ from gumfield.posterior.segmentation.chains import UNKNOWN
 from gumfield.posterior.segmentation.class_search import TWINS, ImageOptions, find_classes
 from gumfield.posterior.segmentation.inference import N_CHAINS, Evidence
 from gumfield.posterior.segmentation.mixture import Gaussians, Mixture
-from gumfield.posterior.segmentation.pixels import Blocks, PixelReader
+from gumfield.posterior.segmentation.pixels import Blocks, PixelReader, without_rims
 from gumfield.posterior.segmentation.result import Appearance, ImageDescription
 from gumfield.posterior.segmentation.tiling import Window, slabs
 
@@ -107,7 +107,7 @@ class ImageClasses:
 
         return evidence._replace(calibrate=calibrate)
 
-    def log_likelihood(self, window: Window, chain: int = 0) -> np.ndarray:
+    def log_likelihood(self, window: Window, chain: int) -> np.ndarray:
         """Of shape (K, *window), with each site's largest at 0, and all 0 without data."""
         borders, grid = self.found.borders, self.reader.missing.shape
         halo = _HALO + (borders.steepness.reach if borders else 0)
@@ -128,8 +128,7 @@ class ImageClasses:
         specks = np.logaddexp(specks, math.log(_LOOK_ALIKES * self.outlier_share + 1e-30))
         is_outlier = self.found.gaussians.are_strange(blocks.lone_values) | sides.any(axis=0)
         logs[:, lone] = np.where(is_outlier, 0, specks - specks.max(axis=0))
-        without_rim = logs.reshape(len(logs), *blocks.shape[1:])[:, *[slice(1, -1)] * len(grid)]
-        return without_rim[self.order, *inner]
+        return without_rims(logs.reshape(-1, *blocks.shape))[:, 0][:, *inner][self.order]
 
     def description(self) -> ImageDescription:
         found, shading = self.found, self.found.shading
@@ -220,8 +219,7 @@ class ImageClasses:
         rules, sites = self.found.mixture, blocks.ordinary
         assert rules
         memberships = np.zeros((len(self.order), *blocks.shape), np.float32)
-        inner = [slice(1, -1)] * len(windows[0])
-        memberships[self.order, :, *inner] = np.stack(probabilities, axis=1)
+        without_rims(memberships)[self.order] = np.stack(probabilities, axis=1)
         values, sides = blocks.values[:, sites], blocks.sides[:, sites]
         pixels = Mixture(values, np.ones(len(sites)), rules.floor, sides, separate=rules.separate)
         weights = memberships.reshape(len(self.order), -1).take(sites, axis=1)
@@ -307,7 +305,9 @@ class NoisyLabels:
         self.reader, self.codes, n_classes = reader, codes, len(codes)
         blocks, classes = reader.read(reader.windows), np.arange(n_classes)
         shown = np.searchsorted(codes, blocks.of(reader.pixels[0])).clip(max=n_classes - 1)
-        votes = blocks.smoothed(np.float32(classes[:, None] == shown), _VOTE_SCALE, own=False)
+        votes = blocks.smoothed(
+            (classes[:, None] == shown).astype(np.float32), _VOTE_SCALE, own=False
+        )
         votes, given = votes[:, blocks.valid], blocks.of(labels, UNKNOWN)[blocks.valid]
         shown, winners, majorities = shown[blocks.valid], votes.argmax(axis=0), votes.max(axis=0)
         counts = np.zeros((n_classes, n_classes))
@@ -335,7 +335,7 @@ class NoisyLabels:
     def description(self) -> ImageDescription:
         return self._description
 
-    def log_likelihood(self, window: Window, chain: int = 0) -> np.ndarray:
+    def log_likelihood(self, window: Window, chain: int) -> np.ndarray:
         shown = np.searchsorted(self.codes, self.reader.pixels[0][window])
         return self._logs.take(shown, axis=1, mode="clip") * ~self.reader.missing[window]
 

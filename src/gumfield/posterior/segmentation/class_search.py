@@ -59,7 +59,7 @@ _LEAST_SEPARATE_GAIN = 0.015
 _TEXTURE_SCALE, _ROUGH_PART = 2.0, 0.5
 # Noise with less correlation between neighbours counts as white. Up to the second number, that is
 # tried as well, and holds if no class keeps the third.
-_WHITE, _PERHAPS_WHITE, _LEFT_CORRELATION = 0.15, 0.6, 0.05
+_WHITE, _PERHAPS_WHITE, _LEFT_CORRELATION = 0.12, 0.6, 0.05
 # With this many labelled pixels of each class, those may describe the classes by themselves.
 _ENOUGH_LABELS = 10
 # The sites of a near pair are this many steps apart.
@@ -111,7 +111,7 @@ def find_classes(
     if options.noise == "white":
         return _white_classes(sample, gaussians, options.spreads)
     correlations, borders = view.correlations(gaussians), view.borders(gaussians)
-    if not borders and max(correlations, default=0) < _WHITE:
+    if not borders and max(correlations, default=0) < _WHITE + 4 / math.sqrt(sample.n_drawn):
         return _white_classes(sample, gaussians, options.spreads)
     if are_separate and max(correlations, default=0) < _PERHAPS_WHITE:
         # Skewed noise that grows with the signal misleads the smoothed view, and can mimic blur.

@@ -328,7 +328,8 @@ def clusters(rng: np.random.Generator, features: np.ndarray, count: int) -> np.n
     """Each column's cluster, by a few rounds of k-means from a start that favours rare points."""
     points = np.ascontiguousarray(features.T, np.float32)
     chosen = points[rng.permutation(len(points))[:_CLUSTERED]]
-    first, gaps = [], np.ones(len(chosen))
+    first: list[np.ndarray] = []
+    gaps = np.ones(len(chosen))
     while len(first) < count and gaps.any():
         # k-means++ draws by the square of the distance, and this by its fourth power.
         odds = np.cumsum(gaps**2)

@@ -18,7 +18,7 @@ def bounding_box(missing: np.ndarray) -> Window:
     """The smallest window that holds all data, or the whole grid if there are none."""
     box = []
     for axis in range(missing.ndim):
-        is_empty = missing.all(axis=tuple(np.delete(range(missing.ndim), axis)))
+        is_empty = np.asarray(missing.all(axis=tuple(np.delete(range(missing.ndim), axis))))
         box.append(slice(int(is_empty.argmin()), len(is_empty) - int(is_empty[::-1].argmin())))
     return tuple(box)
 

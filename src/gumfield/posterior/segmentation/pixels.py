@@ -90,7 +90,7 @@ class PixelReader:
         sides -= raw == self.limits[0][per_band]
         if shading:
             for index, window in enumerate(windows):
-                shading.remove(raw[:, index, *[slice(1, -1)] * len(window)], window)
+                shading.remove(without_rims(raw)[:, index], window)
         raw -= self.centre[per_band]
         raw /= self.scale[per_band]
         values = raw.clip(-_FARTHEST, _FARTHEST, out=raw).astype(np.float32)
@@ -117,7 +117,7 @@ class PixelReader:
         n_bands = np.arange(len(self.pixels))[bands].size
         raw = np.full((n_bands, len(windows), *sides), np.nan)
         for index, window in enumerate(windows):
-            inner = raw[:, index, *[slice(1, -1)] * len(sides)]
+            inner = without_rims(raw)[:, index]
             np.copyto(inner, self.pixels[bands, *window], where=~self.missing[window])
         return raw
 
@@ -257,6 +257,11 @@ class Blocks:
         for band, (sites, median) in zip(self.values, medians, strict=True):
             band[sites] = median
         return lone
+
+
+def without_rims(array: np.ndarray) -> np.ndarray:
+    """A view of (rows, windows, *sides) blocks."""
+    return array[(slice(None),) * 2 + (slice(1, -1),) * (array.ndim - 2)]
 
 
 def _noise(blocks: np.ndarray, limits: np.ndarray) -> float:

@@ -76,7 +76,8 @@ class _ShadedFit(NamedTuple):
     field: np.ndarray
     shading: Shading | None = None
     n_terms: int = 0
-    #: The log-likelihood per pixel that it adds by moving the means, and not by scaling the noise.
+    #: The mean square by which it moves a class, in spreads. No more than that counts of what it
+    #: adds to the score, since a gain can also stand in for noise that varies.
     effect: float = 0.0
 
 
@@ -123,7 +124,7 @@ class ShadingSearch:
         gradual = self._refined(unshaded, 1, is_regional=False)
         gradual = self._refined(gradual, _FIRST_DEGREE, is_regional=False)
         chance = gradual.n_terms / self.mixture.weights.sum()
-        gain = min(gradual.fit.score - flat.score, 2 * gradual.effect)
+        gain = min(gradual.fit.score - flat.score, gradual.effect)
         if not is_forced and gain < _LEAST_GAIN + chance:
             return None
 
@@ -188,7 +189,7 @@ class ShadingSearch:
             fit = even.step(fit.memberships, fit.gaussians)
         shading = polynomials.shading(form, coefficients)
         shifts = field - np.average(field, weights=information)
-        effect = float(np.mean(information * shifts**2)) / 2
+        effect = float(np.mean(information * shifts**2))
         return _ShadedFit(form, fit, field, shading, len(coefficients), effect)
 
     def _trend(self, form: ShadingForm) -> np.ndarray:

@@ -116,7 +116,7 @@ def _read(
         n_channels = 1 if (hidden | (data == data[..., :1])).all() else 3
         data, hidden = (np.moveaxis(array[..., :n_channels], -1, 0) for array in (data, hidden))
     shape = (-1, *data.shape[-len(place.space) :])
-    data, hidden = np.require(data.reshape(shape), requirements="WE"), hidden.reshape(shape)
+    data, hidden = np.require(data.reshape(shape), requirements="W"), hidden.reshape(shape)
     if all(np.array_equal(band, hidden[0]) for band in hidden[1:]):
         hidden = np.broadcast_to(hidden[0].copy(), hidden.shape)
     bands = np.ma.masked_array(data, hidden)
@@ -133,7 +133,7 @@ def _hidden(values: np.ma.MaskedArray, markers: Sequence[float]) -> np.ndarray:
         part = values[window]
         marked = np.ma.getmask(part) | cf.equals_any(part.data, markers)
         if values.dtype.kind == "f":
-            n_infinite += np.count_nonzero(np.isinf(part.data) & ~marked)
+            n_infinite += int(np.count_nonzero(np.isinf(part.data) & ~marked))
             marked |= ~np.isfinite(part.data)
         hidden[window] = marked
     if n_infinite:

@@ -134,9 +134,9 @@ class PriorLearner:
 
     def finish(self, position: np.ndarray, curvature: float) -> LearnedGum:
         """The mean is what the data say of frequency 0, which is 0 if they say nothing."""
-        origin = (0,) * len(self.torus)
-        weight = data_weight(self.spectrum[origin], curvature) / math.prod(self.torus)
-        return LearnedGum(self.theta, weight * position[:, *origin].real.astype(float), self.specks)
+        weight = data_weight(self.spectrum.ravel()[:1], curvature) / math.prod(self.torus)
+        mean = weight * position.reshape(len(position), -1)[:, 0].real.astype(float)
+        return LearnedGum(self.theta, mean, self.specks)
 
     def _scoring_step(self, moments: np.ndarray, curvature: float) -> np.ndarray:
         (power, cross), spectrum = moments, self.spectrum

@@ -41,8 +41,8 @@ class _HmcSchedule(NamedTuple):
     half: int
     #: The mean duration of those in the run. A frequency takes about 2π for one oscillation.
     duration: float
-    #: That in the warm-up under a given prior, where no learning helps the field to form.
-    settling: float
+    #: That of those in a warm-up that learns.
+    learning: float
     #: The last trajectories of the warm-up that count towards the result.
     overlap: int
     first_step_size: float
@@ -53,12 +53,14 @@ class _HmcSchedule(NamedTuple):
     exact_half: int
 
 
-# The constants here were set by judgement; docs/beyond.md measures the errors that they leave.
-# The fast schedule is cut to a fifth of the usual one's time.
-_USUAL = _HmcSchedule(30, 13, 5.0, 2.5, 0, 0.4, step_scale=1.0, exact_warm_up=25, exact_half=39)
-_FAST = _HmcSchedule(8, 1, 4.5, 3.5, 4, 0.5, step_scale=2.0, exact_warm_up=15, exact_half=6)
-# Adaptation and the Metropolis test act between trajectories, and so want more and shorter ones.
-_SHORT_DURATION = 2.5
+# The constants here were set by judgement and by trials on other images than those of
+# docs/beyond.md, which measures the errors that they leave. The fast schedule is cut to a fifth
+# of the usual one's time.
+_USUAL = _HmcSchedule(27, 7, 8.0, 3.5, 0, 0.4, step_scale=1.0, exact_warm_up=25, exact_half=39)
+_FAST = _HmcSchedule(8, 1, 4.5, 2.5, 4, 0.5, step_scale=2.0, exact_warm_up=15, exact_half=6)
+# The durations in a warm-up under a given prior, and with a Metropolis test, which a long
+# trajectory would seldom pass.
+_SETTLING_DURATION, _EXACT_DURATION = 3.5, 2.5
 # The share of the warm-up over which a given prior reaches its sharpness.
 _SHARPENING = 0.6
 # And that for which an image's classes stay as they start: before the field has formed, a rare
@@ -148,8 +150,8 @@ class GumChain(Chain):
             first_factor = factor = min(1, FIRST.sharpness / law.sharpness)
             if isinstance(self.prior, LearnedGum):
                 # All classes start level, as in learning. A rare one could not catch up in time.
-                origin = (0,) * len(self.torus)
-                self.position[:, *origin] = -factor * law.mean * math.prod(self.torus)
+                modes = self.position.reshape(self.n_components, -1)
+                modes[:, 0] = -factor * law.mean * math.prod(self.torus)
 
         for stage in range(n_stages):
             if not learner and (factor < 1 or stage == 0):
@@ -159,7 +161,7 @@ class GumChain(Chain):
                 self._set_prior(law, factor := first_factor**remaining)
             learns = learner is not None and 0 < stage < n_stages - 1
             counts = stage >= max(1, n_stages - self.schedule.overlap) and not self.settings.exact
-            duration = _SHORT_DURATION if learner else self.schedule.settling
+            duration = self.schedule.learning if learner else _SETTLING_DURATION
             end = self._move_and_adapt(duration, counts, learns, gain=0.075 * (stage > 0))
             # The first values come from a field that has hardly formed, and are not remembered.
             memory = 0.0 if stage < 3 else 0.5
@@ -239,7 +241,7 @@ class GumChain(Chain):
 
         ``gain`` is for adapting the step size, which must end before the chain counts.
         """
-        end = self._trajectory(self._leapfrog(_SHORT_DURATION, exact=True), True, False)
+        end = self._trajectory(self._leapfrog(_EXACT_DURATION, exact=True), True, False)
         error = end.sums.energy_error
         if passed := error < self.rng.exponential():
             self.position, self._probabilities = end.position, end.probabilities

@@ -104,7 +104,7 @@ def infer(
     n_cells = math.prod(torus) if torus else max(math.prod(shape_of(tile.box)) for tile in tiles)
     n_workers = _n_workers(evidence, kind, n_cells, len(tiles), prior, settings)
 
-    work = sum(math.prod(shape_of(tile.box)) for tile in tiles)
+    work: float = sum(math.prod(shape_of(tile.box)) for tile in tiles)
     if mosaic:
         work += _WARM_UP_SHARE * sum(math.prod(shape_of(window)) for window in mosaic.windows)
     assembly = _Assembly(evidence, tiles, settings.n_samples)
@@ -331,7 +331,7 @@ def chain_sums(
     (first_early, first_late), (second_early, second_late) = halves
     early, late = (first_early + second_early) / 2, (first_late + second_late) / 2
     return ChainSums(
-        total(np.float32(1)),
+        float(weights.sum(dtype=np.float64)),
         total(1 - np.square(early + late).sum(axis=0) / 4),
         variance_of_mean(first_early + first_late, second_early + second_late) / 4,
         variance_of_mean(*reported),

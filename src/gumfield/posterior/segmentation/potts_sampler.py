@@ -45,6 +45,9 @@ class PottsChain(Chain):
     """Its maps start from each site's likeliest class. An iteration is a sweep of each."""
 
     bytes_per_value, iterations_per_map, iterations_per_stage = 48, 10, 25
+    #: These two and the likelihood's copy are laid out by colour.
+    maps: list[np.ndarray]
+    sums: np.ndarray
 
     def __init__(
         self,

@@ -227,7 +227,7 @@ def take_logarithms(stack: Image) -> np.ndarray:
     """In place. A 0 is what rounding or a vote left of a small probability, so it gets a floor."""
     parts = [stack.values[window] for window in slabs(stack.values.shape)]
     least = min(part.filled(1).min(initial=1, where=part.data > 0) for part in parts)
-    floor = max(min(float(least) / 2, _HIGHEST_FLOOR), np.finfo(np.float32).tiny)
+    floor = max(min(float(least) / 2, _HIGHEST_FLOOR), float(np.finfo(np.float32).tiny))
     for part in parts:
         part.data[...] = np.log(np.maximum(part.filled(1), floor, dtype=np.float32))
     return stack.values.data

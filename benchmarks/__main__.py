@@ -22,7 +22,8 @@ TARGETS: list[Group] = [*WARM_RACES, cold.first_calls, cold.many_models, cores.c
 OTHERS: list[Group] = [
     *[warm.floor, warm.options, warm.models, warm.scaling, segmentation.segmentation],
     *[peers.gaussianfft, peers.gstools, peers.finufft, peers.thrml, peers.peapods],
-    *[conditioning.conditioning, conditioning.geostatistics],
+    *[conditioning.conditioning, conditioning.probabilities, conditioning.many_points],
+    conditioning.geostatistics,
 ]
 
 

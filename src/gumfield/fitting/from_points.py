@@ -42,8 +42,9 @@ _FEWEST_FOR_A_FIELD = 30
 # So many targets bound the cost of a fit, and of the check of a single scale. Of few points, each
 # is a target up to so many times.
 _N_TARGETS, _N_TARGETS_OF_A_CHECK, _MOST_REPEATS = 2000, 600, 6
-# The data reject a single scale if another structure lowers the loss by this much.
-_REJECTION = 6.0
+# The data reject a single scale if another structure lowers the loss by this much. Data drawn from
+# one scale gave at most 6.4 in 28 trials, and a border through a tight cluster over 40.
+_REJECTION = 8.0
 
 
 class Wording(NamedTuple):
@@ -239,11 +240,7 @@ class _Automatic:
     """The estimate of the structure that the points support, and of a trend."""
 
     def __init__(
-        self,
-        layout: Layout,
-        labels: np.ndarray,
-        nu: float | None,
-        nugget: float | None,
+        self, layout: Layout, labels: np.ndarray, nu: float | None, nugget: float | None
     ) -> None:
         self._layout, self._labels, self._nu = layout, labels, nu
         self._search = StructureSearch(layout, nu, nugget)

@@ -45,6 +45,9 @@ _N_TARGETS, _N_TARGETS_OF_A_CHECK, _MOST_REPEATS = 2000, 600, 6
 # The data reject a single scale if another structure lowers the loss by this much. Data drawn from
 # one scale gave at most 6.4 in 28 trials, and a border through a tight cluster over 40.
 _REJECTION = 8.0
+# The structure is fitted again if a trend removes this part of the error. On real wells, a weaker
+# one stood in for regional scales that predicted better.
+_STRONG_TREND = 0.15
 
 
 class Wording(NamedTuple):
@@ -175,7 +178,8 @@ def fit_scattered(
         fitted = Plurigaussian(nested, covariances, estimate.shares.tolist())
     distances, observed = _similarity_curve(layout, indices, estimate.structure)
     directions = np.tile(np.eye(ndim)[0], (len(distances), 1)) if stretched else None
-    fit = compared(fitted, classes, distances, observed, directions, _nugget(layout, estimate))
+    noise = _nugget(layout, estimate)
+    fit = compared(fitted, classes, distances, observed, directions, nugget=noise)
     return replace(fit, axes=_likely_axes(ndim, well_axis)), estimate.trend
 
 
@@ -246,8 +250,8 @@ class _Automatic:
         self._search = StructureSearch(layout, nu, nugget)
         self._sets = layout.neighbour_sets(_N_TARGETS, _MOST_REPEATS)
         self.trend: Trend | None = None
-        self.shares = np.bincount(labels, layout.crowd_weights[layout.site])
-        self.shares /= self.shares.sum()
+        counts = np.bincount(labels, layout.crowd_weights[layout.site])
+        self.shares: np.ndarray = counts / counts.sum()
         # The variogram's shape hardly depends on the shares, so it is not made again with them.
         self._variogram = IndicatorVariogram(two_point.dgum_disagreement(self.shares))
         plain = self._search.plain(self._loss_about(self.shares))
@@ -259,11 +263,11 @@ class _Automatic:
         self.structure = self._search.best(self._loss, plain)
 
     def add_trend(self, covariates: np.ndarray) -> None:
-        """Let the covariates explain what they can, and fit the structure to what they leave."""
+        """Let the covariates explain what they can. If that is much, fit again to what is left."""
         given = self._layout, self._labels, covariates, self.shares, self._variogram
-        self.trend = fit_trend(*given, self.structure)
-        if self.trend:
-            self._local_shares = self.trend.shares(covariates).T
+        if found := fit_trend(*given, self.structure):
+            self.trend, self._local_shares = found
+        if self.trend and self.trend.gain > _STRONG_TREND:
             self._loss = self._loss_about(self._local_shares)
             self.structure = self._search.best(self._loss, self._search.plain(self._loss))
 

@@ -90,18 +90,18 @@ class Layout:
         n_beds = len(labels) - np.count_nonzero(labels[first] == labels[second])
         return min(1, 2 * n_beds / min(len(labels), n_targets))
 
-    def neighbour_sets(self, count: int, most_repeats: int) -> NeighbourSets:
+    def neighbour_sets(self, count: int, most_repeats: int, thinned: bool = True) -> NeighbourSets:
         """Up to ``count`` targets. Of few points each comes several times, with other neighbours.
 
-        As in Vecchia's approximation with a random order, each target sees a random share of the
-        other sites. So all distances are met, and no cluster or well hides the rest.
+        If ``thinned``, each target sees a random share of the other sites, as in Vecchia's
+        approximation. So all distances are met, and no cluster or well hides the rest.
         """
         random, n_points = np.random.default_rng(0), len(self.places)
         targets = np.resize(shuffled(self.places), min(count, most_repeats * n_points))
         # Among many sites, small shares must be likelier, or the long distances would go unseen.
         power = max(1, 1 + np.log10(len(self.positions) / count))
         shares = (random.permutation(len(targets)) + 0.5) / len(targets)
-        shares, own = shares**power, self.site[targets]
+        shares, own = shares ** (power * thinned), self.site[targets]
         counts = (_N_NEAR, _N_FAR) if self.well_axis is None else (_N_NEAR_WELLS, _N_FAR_WELLS)
         near = self._nearest_sites(own, shares, counts[0], random)
         far = self._nearest_sites(own, shares / _THINNING**2, counts[1], random)

@@ -61,6 +61,7 @@ def compared(
     distances: np.ndarray,
     observed: np.ndarray,
     directions: np.ndarray | None = None,
+    *,
     nugget: float = 0.0,
 ) -> Fit:
     """The ``Fit`` of a model, with its error against an observed similarity curve."""

@@ -12,7 +12,7 @@ Forms are tried from the simplest on, and a richer one must earn its parameters.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -490,7 +490,8 @@ class KrigingLoss:
             across = pullback(-by_pairs[:-2])
             if not self._lags:
                 return across
-            return Structure(*map(np.add, across, pull_along(by_along)))
+            parts: list[Any] = [across, pull_along(by_along)]
+            return Structure(*map(np.add, *parts))
 
         return float(value), gradient
 

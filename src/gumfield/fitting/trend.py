@@ -28,11 +28,11 @@ _N_BUMPS = 96
 _MOST_TARGETS, _MOST_ENTRIES = 4000, 10**6
 _N_FOLDS = 8
 # The prior variances that a block may have, as shares of the indicators' own.
-_VARIANCES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+_VARIANCES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 # Added to a target's kriging variance, so that the easiest targets do not outweigh the rest.
 _VARIANCE_FLOOR = 0.1
 # The powers to which the shares may be raised.
-_POWERS = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
+_POWERS = (1.0, 1.25, 1.5, 2.0)
 # No class falls below this part of its overall share, so that a datum can always overrule a trend.
 _LEAST_SHARE = 0.01
 # Places are taken so many at a time, which bounds the memory.
@@ -108,6 +108,8 @@ class Trend:
     #: The shares over all points.
     overall: np.ndarray
     sharpness: float
+    #: The part of the squared error at held-out sites that it removes.
+    gain: float
 
     def shares(self, covariates: np.ndarray) -> np.ndarray:
         """The shares, of shape (K, N), at places whose covariates have the shape (N, C)."""
@@ -137,7 +139,7 @@ def fit_trend(
     shares: np.ndarray,
     variogram: IndicatorVariogram,
     structure: Structure,
-) -> Trend | None:
+) -> tuple[Trend, np.ndarray] | None:
     """The effect of the covariates, or ``None`` if they have none that held-out sites confirm.
 
     Args:
@@ -147,6 +149,10 @@ def fit_trend(
         shares: The overall class shares.
         variogram: That of the model's indicators.
         structure: That of the spatial field.
+
+    Returns:
+        The trend; and at each point the shares, of shape (N, K), from a fit without its site. What
+        those leave unexplained has not been flattered by the fit.
     """
     sample = covariates[shuffled(layout.places)[:_MOST_TARGETS]]
     varying = np.flatnonzero([_varies(column[np.isfinite(column)]) for column in sample.T])
@@ -154,7 +160,9 @@ def fit_trend(
         return None
     basis, every_block = _Basis(sample[:, varying]), range(2 + len(varying))
     n_features = _N_BUMPS + len(_KNOTS) * len(varying)
-    sets = layout.neighbour_sets(min(_MOST_TARGETS, _MOST_ENTRIES // n_features), most_repeats=2)
+    sets = layout.neighbour_sets(
+        min(_MOST_TARGETS, _MOST_ENTRIES // n_features), most_repeats=1, thinned=False
+    )
     points, rows = np.unique(sets.members, return_inverse=True)
     rows = rows.reshape(sets.members.shape)
     blocks = basis.blocks(covariates[points][:, varying], every_block)
@@ -180,43 +188,51 @@ def fit_trend(
         operator = sparse.csr_array((contrasts.flat, rows.flat, starts), (len(rows), len(table)))
         errors, held = operator @ table, is_held[:, 0]
         products = errors[~held, : len(block_of)].T @ errors[~held]
-        return _Fold(products, errors[held], table[rows[held, 0]], sites[held, 0])
+        return _Fold(products, errors[held], operator[held], sites[held, 0])
 
     folds = [fold(sites % _N_FOLDS == number) for number in range(_N_FOLDS)]
-    if not (variances := _select(folds, block_of)).any():
+    variances, gain = _select(folds, block_of)
+    if not variances.any():
         return None
-    columns, coefficients = _ridge(fold(sites < 0).products, variances[block_of])
-    return Trend(
-        varying=varying,
-        used=varying[variances[2:] + variances[:2].sum() > 0].tolist(),
-        basis=basis,
-        blocks=np.flatnonzero(variances).tolist(),
-        coefficients=coefficients,
-        intercepts=shares - means[columns] @ coefficients,
-        overall=shares,
-        sharpness=_sharpness(folds, variances[block_of], shares),
-    )
+    used = varying[variances[2:] + variances[:2].sum() > 0].tolist()
+    kept_blocks, variances = np.flatnonzero(variances).tolist(), variances[block_of]
+    sharpness = _sharpness(folds, table, variances, shares)
+
+    def trend_of(fold: _Fold) -> Trend:
+        columns, coefficients = _ridge(fold.products, variances)
+        intercepts = shares - means[columns] @ coefficients
+        return Trend(
+            varying, used, basis, kept_blocks, coefficients, intercepts, shares, sharpness, gain
+        )
+
+    unseen = np.empty((len(labels), len(shares)))
+    for number, part in enumerate(folds):
+        is_held = layout.site % _N_FOLDS == number
+        unseen[is_held] = trend_of(part).shares(covariates[is_held]).T
+    return trend_of(fold(sites < 0)), unseen
 
 
 class _Fold(NamedTuple):
     #: The products of the features' kriging errors with themselves and with the indicators', over
     #: the training.
     products: np.ndarray
-    #: For each held-out target: those errors, the features and indicators themselves, and its site.
+    #: For each held-out target: those errors, the row that gives such errors, and its site.
     held_out: np.ndarray
-    unkriged: np.ndarray
+    operator: sparse.csr_array
     sites: np.ndarray
 
 
-def _sharpness(folds: list[_Fold], variances: np.ndarray, overall: np.ndarray) -> float:
-    """The power with which the shares alone predict the held-out classes best."""
-    effects = []
+def _sharpness(
+    folds: list[_Fold], table: np.ndarray, variances: np.ndarray, overall: np.ndarray
+) -> float:
+    """The power with which the shares, and kriging of the rest, predict held-out sites best."""
+    truth, errors = overall + table[:, len(variances) :], np.zeros(len(_POWERS))
     for fold in folds:
         columns, coefficients = _ridge(fold.products, variances)
-        effects.append(fold.unkriged[:, columns] @ coefficients)
-    linear = overall + np.vstack(effects)
-    truth = overall + np.vstack([fold.unkriged[:, len(variances) :] for fold in folds])
-    return min(_POWERS, key=lambda power: np.sum((_as_shares(linear, overall, power) - truth) ** 2))
+        linear = overall + table[:, columns] @ coefficients
+        misses = (truth - _as_shares(linear, overall, power) for power in _POWERS)
+        errors += [np.sum((fold.operator @ miss) ** 2) for miss in misses]
+    return _POWERS[errors.argmin()]
 
 
 def _as_shares(linear: np.ndarray, overall: np.ndarray, power: float) -> np.ndarray:
@@ -226,11 +242,12 @@ def _as_shares(linear: np.ndarray, overall: np.ndarray, power: float) -> np.ndar
     return shares / shares.sum(axis=1, keepdims=True)
 
 
-def _select(folds: list[_Fold], block_of: np.ndarray) -> np.ndarray:
-    """Each block's prior variance, by a greedy search.
+def _select(folds: list[_Fold], block_of: np.ndarray) -> tuple[np.ndarray, float]:
+    """Each block's prior variance, by a greedy search; and the part of the error that they remove.
 
-    A block enters if it lowers the held-out error by about a standard error, and by more if there
-    are many blocks, of which one is then likely to do so by chance.
+    A block enters if it lowers the held-out error by about two standard errors, and by more if
+    there are many blocks, of which one is then likely to do so by chance. Weaker effects helped
+    linear kriging on real wells, but harmed the model.
     """
     site = np.unique(np.concatenate([fold.sites for fold in folds]), return_inverse=True)[1]
 
@@ -244,32 +261,33 @@ def _select(folds: list[_Fold], block_of: np.ndarray) -> np.ndarray:
         return np.bincount(site, np.concatenate(squares))
 
     def tuned(block: int) -> tuple[np.ndarray, np.ndarray]:
-        """The variances with this block's at its best, and their errors."""
+        """The variances, with this block's raised while that clearly helps; and their errors."""
         is_block, best = np.arange(len(variances)) == block, None
         for variance in _VARIANCES:
             trial = np.where(is_block, variance, variances)
             trial_errors = errors(trial)
-            if best and trial_errors.sum() >= best[1].sum():
+            if best and not _is_clear(best[1] - trial_errors, 1):
                 break
             best = trial, trial_errors
         assert best
         return best
 
     variances = np.zeros(block_of.max() + 1)
-    current = errors(variances)
-    candidates, evidence = list(range(len(variances))), np.sqrt(np.log(len(variances)))
+    without = current = errors(variances)
+    candidates, evidence = list(range(len(variances))), np.sqrt(2 * np.log(2 * len(variances)))
     while candidates:
         trials = {block: tuned(block) for block in candidates}
         gains = {block: current - trial[1] for block, trial in trials.items()}
-        candidates = [
-            block
-            for block, gain in gains.items()
-            if gain.mean() > evidence * gain.std(ddof=1) / np.sqrt(len(gain))
-        ]
+        candidates = [block for block, gain in gains.items() if _is_clear(gain, evidence)]
         if candidates:
             candidates.remove(best := max(candidates, key=lambda block: gains[block].sum()))
             variances, current = trials[best]
-    return variances
+    return variances, float(1 - current.sum() / (without.sum() or 1))
+
+
+def _is_clear(gains: np.ndarray, n_errors: float) -> bool:
+    """Whether the sites' mean gain is over so many standard errors."""
+    return bool(gains.mean() > n_errors * gains.std(ddof=1) / np.sqrt(len(gains)))
 
 
 def _ridge(products: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Unpack
+from typing import Unpack, cast
 
 import numpy as np
 
 from gumfield._support.progress import timed
 from gumfield.io import model_file
 from gumfield.io.point_table import TableOptions
-from gumfield.io.read import read_map
+from gumfield.io.read import MapSource, read_map
 from gumfield.tasks.arguments import File, RuleOfClasses, refuse, stated, with_released_keywords
 from gumfield.tasks.describe import describe_map_fit
 from gumfield.tasks.fill.data import (
@@ -100,7 +100,7 @@ def describe_fit(
         else:
             refuse("applies to a file, and the source is already in memory", **of_raster)
         return describe_map_fit(
-            source,
+            cast(MapSource, source),
             model,
             rule,
             stretched,

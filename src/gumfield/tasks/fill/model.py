@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import optimize
 
 from gumfield._support import arrays, checks
@@ -171,7 +170,7 @@ class ModelChoice:
 
         model, nugget = self.whole, self._saved_nugget(data) if self.nugget is None else self.nugget
         if model is None:
-            proportions: ArrayLike | None = self.proportions
+            proportions: Sequence[float] | np.ndarray | None = self.proportions
             if proportions is None:
                 classes, proportions = present, counts / counts.sum()
             if rule is None:

@@ -36,7 +36,7 @@ def test_the_monte_carlo_error_counts_what_was_learned(learned):
         results = [
             gf.segment(seed, logs, "potts", **short)
             if learned == "beta"
-            else gf.segment_image(seed, image, 2, ISING, **short)
+            else gf.segment_image(seed, image, 2, ISING, spreads="shared", shading=False, **short)
             for seed in seeds
         ]
     # Its standard deviation is up to 0.12. From the chains alone it would be 0.65 to 1.7.

@@ -32,7 +32,7 @@ _NO_CORRELATION = 0.08
 # Where spreads differ, this share of each class has up to this many times its variance, but no more
 # than the widest. Real classes have such tails, which would otherwise go to the widest class.
 _WIDE_SHARE, _WIDENING = 0.05, 9.0
-# Classes with a smaller Bhattacharyya distance than that of means 2.2 spreads apart are refitted.
+# Classes with a smaller Bhattacharyya distance than that of means 2.2 spreads apart overlap much.
 _NOISY = 2.2**2 / 8
 # Noise with more correlation than this mimics classes that are less than 4 spreads apart.
 _MOST_CORRELATION, _CLEAR = 0.93, 4**2 / 8
@@ -165,7 +165,7 @@ class ImageClasses:
                 "file is read, or mask them.",
             )
         distance, one, other = _nearest(self._gaussians().take(self.order))
-        if distance < TWINS or self.found.is_surplus:
+        if distance < (_NOISY if self.found.is_surplus else TWINS):
             return (
                 f"Classes {one} and {other} look alike, so the border between them means little. "
                 f"Ask for fewer classes, or say where they lie with {keyword('means')} or a few "

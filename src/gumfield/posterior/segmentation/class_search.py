@@ -101,9 +101,13 @@ def find_classes(
     means = None if options.means is None else reader.standard(options.means)
     sample = _ImageSample(reader, n_classes, labels, means, None)
     view = sample.clearest_view()
+    if options.shading is not True and (white := _if_unevenly_white(view, options.spreads)):
+        return white
     if options.shading and (shading := view.shading(is_forced=options.shading is True)):
         sample = _ImageSample(reader, n_classes, labels, means, shading)
         view = sample.clearest_view()
+        if white := _if_unevenly_white(view, options.spreads):
+            return white
     spreads = options.spreads
     if spreads != "shared" and means is None and (textured := sample.textured_view(view)):
         view, spreads = textured, "separate"
@@ -113,16 +117,25 @@ def find_classes(
     correlations, borders = view.correlations(gaussians), view.borders(gaussians)
     if not borders and max(correlations, default=0) < _WHITE + 4 / math.sqrt(sample.n_drawn):
         return _white_classes(sample, gaussians, options.spreads)
-    if are_separate and max(correlations, default=0) < _PERHAPS_WHITE:
-        # Skewed noise that grows with the signal misleads the smoothed view, and can mimic blur.
-        white = _white_classes(sample, gaussians, options.spreads)
-        if _leaves_white_noise(white.gaussians, sample.blocks):
-            return white
     is_surplus = view.is_surplus(correlations)
     found = FoundClasses(
         gaussians, are_separate, is_surplus, sample.shading, sample.blocks, borders, correlations
     )
     return _best_on_labels(found, sample, options.spreads) if means is None else found
+
+
+def _if_unevenly_white(view: "_SmoothedView", spreads: str) -> FoundClasses | None:
+    """Classes with white noise of unequal spreads, if those leave nothing to explain.
+
+    Skewed noise that grows with the signal misleads a smoothed view, and mimics shading and blur.
+    """
+    gaussians, are_separate = view.classes("auto")
+    if not are_separate or max(view.correlations(gaussians), default=0) > _PERHAPS_WHITE:
+        return None
+    white = _white_classes(view.sample, gaussians, spreads)
+    return (
+        white if white.are_separate and _leaves_white_noise(white.gaussians, white.blocks) else None
+    )
 
 
 def _best_on_labels(found: FoundClasses, sample: "_ImageSample", spreads: str) -> FoundClasses:

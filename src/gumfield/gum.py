@@ -48,9 +48,8 @@ class GUM(DGUM):
 
     Example:
         >>> prior = gf.GUM(2, gf.Matern(0.2, nu=2.0), c=0.5)
-        >>> log_likelihood = np.zeros((2, 16, 16))
-        >>> log_likelihood[0, :, :6] = log_likelihood[1, :, 10:] = 2
-        >>> gf.segment(0, log_likelihood, prior).labels[8, [0, 15]].tolist()
+        >>> image = np.arange(16) // 8 + np.random.default_rng(0).normal(0, 0.5, (16, 16))
+        >>> gf.segment_image(0, image, 2, prior).labels[8, [2, 13]].tolist()
         [0, 1]
     """
 

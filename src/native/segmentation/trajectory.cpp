@@ -75,7 +75,9 @@ class Trajectory {
         n_groups_(blocks_of(n_panels_, panels_per_group_)),
         n_cells_(static_cast<float>(job.torus[0] * job.torus[1] * job.torus[2])),
         philox_(job.key),
-        ffts_{InverseFft(job.torus[0]), InverseFft(job.torus[1]), InverseFft(job.torus[2])},
+        first_fft_(job.torus[0]),
+        middle_fft_(job.torus[1]),
+        last_fft_(job.torus[2]),
         modes_(n_blocks_ * n_components_ * job.torus[0]),
         spectra_(n_blocks_ * n_spectra() * job.torus[0]),
         mixed_(n_components_ * n_panels_ * panel_size()),
@@ -241,13 +243,14 @@ class Trajectory {
   // How many of the torus's columns each of a block stands for.
   Floats counts_of(Index block) const {
     const Ints last = (iota<Ints>() + static_cast<int>(block * lanes)) % static_cast<int>(n_kept_);
-    return (last == 0) | (2 * last == static_cast<int>(job_.torus[2])) ? splat<Floats>(1) : 2;
+    const Ints is_edge = (last == 0) | (2 * last == static_cast<int>(job_.torus[2]));
+    return is_edge ? splat<Floats>(1) : 2;
   }
 
   // Both overwrite `sequence`, which has room for two.
   void to_mixed(Index block, int component, Complex* sequence) const {
     Complex* sites = sequence + sequence_size();
-    ffts_[0]({sequence}, sites, {sites});
+    first_fft_({sequence}, sites, {sites});
     std::fill(sites + job_.shape[0], sites + n_panels_ * lanes, Complex{});
     for (Index panel = 0; panel < n_panels_; ++panel) {
       transpose_square(sites + panel * lanes, panel_of(component, panel) + block * lanes);
@@ -262,7 +265,7 @@ class Trajectory {
       transpose_square(square, sites + panel * lanes);
     }
     std::fill(sites + job_.shape[0], sites + job_.torus[0], Complex{});
-    ffts_[0]({sites}, sequence, {sequence});
+    first_fft_({sites}, sequence, {sequence});
   }
 
   // Sites
@@ -283,7 +286,7 @@ class Trajectory {
         Complex* field = fields.data() + component * length;
         // A line without a partner takes itself for one.
         join(line_of(component, line), line_of(component, line + n_lines - 1), work.data());
-        ffts_[2]({work.data()}, field, {field});
+        last_fft_({work.data()}, field, {field});
       }
       for (int part = 0; part < n_lines; ++part) {
         if (step == 0) read_likelihood(line + part);
@@ -297,7 +300,7 @@ class Trajectory {
         if (n_lines == 1) {
           for (Index site = 0; site < length; ++site) gradient[site].im = gradient[site].re;
         }
-        ffts_[2]({gradient}, work.data(), {work.data()});
+        last_fft_({gradient}, work.data(), {work.data()});
         split(work.data(), line_of(component, line), line_of(component, line + n_lines - 1));
       }
     }
@@ -312,7 +315,7 @@ class Trajectory {
         Complex* values = panel_of(component, panel);
         std::fill(values + n_lines * n_kept_, values + n_columns_, Complex{});
         for (Index column = 0; column < n_kept_; ++column) {
-          ffts_[1]({values + column, n_kept_, 1}, work, {values + column, n_kept_});
+          middle_fft_({values + column, n_kept_, 1}, work, {values + column, n_kept_});
         }
       }
     }
@@ -520,7 +523,9 @@ class Trajectory {
   const Index n_groups_;
   const float n_cells_;
   const Philox philox_;
-  const InverseFft ffts_[3];
+  const InverseFft first_fft_;
+  const InverseFft middle_fft_;
+  const InverseFft last_fft_;
   const Scratch<Mode> modes_;
   const Scratch<Floats> spectra_;
   const Scratch<Complex> mixed_;

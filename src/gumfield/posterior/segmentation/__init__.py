@@ -8,7 +8,8 @@ learns on some ``patches``. That reads ``pixels``, and fits a ``mixture`` of Gau
 ``shading`` and the blurred ``borders``.
 
 From likelihoods to the posterior: ``inference`` runs the ``chains`` of ``potts_sampler`` or
-``gum_sampler`` on the tiles of ``tiling``. The GUM's chain learns its prior in ``gum_learning``.
+``gum_sampler`` on the tiles of ``tiling``. The GUM's chain learns its prior in ``gum_learning``,
+and ``gum_trajectory`` is its inner loop.
 """
 
 from gumfield.posterior.segmentation.api import segment, segment_image

@@ -81,11 +81,16 @@ def test_depths_without_collars_keep_the_soil_on_top(gumfield):
     assert names_at(labels, *WELLS.loc[2, ["x", "y"]], labels.depth) == beds_at(labels.depth)
 
 
-def test_logs_give_the_volume_of_the_same_wells_as_points(gumfield):
-    points = WELLS.merge(pd.DataFrame({"depth": np.arange(0.5, 12)}), how="cross")
-    points.assign(z=height(points.x) - points.depth, rock=beds_at(points.depth)).to_csv("t.csv")
-    gumfield(f"fill t.csv --cell-size 40,1 {MODEL} -o a.nc")
-    gumfield(f"fill logs.csv --collars collars.csv --cell-size 40,1 {MODEL} -o b.nc")
+@pytest.mark.parametrize("model", [MODEL, pytest.param("--seed 1", marks=pytest.mark.slow)])
+def test_logs_give_the_volume_of_the_same_wells_as_points(gumfield, model):
+    """The fit sees a log of 30 m at every metre, as the points are."""
+    beds = pd.DataFrame({"from": [0, 4, 12], "to": [4, 12, 30], "rock": BEDS.rock})
+    WELLS[["hole"]].merge(beds, how="cross").to_csv("logs.csv", index=False)
+    points = WELLS.merge(pd.DataFrame({"depth": np.arange(0.5, 30)}), how="cross")
+    rock = BEDS.rock.to_numpy()[np.searchsorted(beds.to, points.depth)]
+    points.assign(z=height(points.x) - points.depth, rock=rock).to_csv("t.csv")
+    gumfield(f"fill t.csv --cell-size 40,1 {model} -o a.nc")
+    gumfield(f"fill logs.csv --collars collars.csv --cell-size 40,1 {model} -o b.nc")
     xr.testing.assert_equal(xr.load_dataset("a.nc").labels, xr.load_dataset("b.nc").labels)
 
 
@@ -106,6 +111,21 @@ def test_the_ground_gives_a_missing_collar_and_questions_a_wrong_one():
     assert "rows 2, 3 and 4, so ground= gives it" in str(caught[0].message)
     assert "collar lies off ground= by up to 206.9 in rows 5, 6 and 7" in str(caught[1].message)
     assert data.covariates.at(data.points[:1])[0, 0] == pytest.approx(height(WELLS.x[0]))
+
+
+def test_depths_that_are_taken_for_elevations_are_questioned_by_the_ground():
+    points = WELLS.merge(pd.DataFrame({"z": [-1, -5], "rock": [1, 2]}), how="cross")
+    with pytest.warns(gf.DataWarning, match="point lies below ground= .* vertical='depth'"):
+        read_scattered(points, ground="ground.tif")
+    data = read_scattered(points, ground="ground.tif", vertical="depth")
+    np.testing.assert_allclose(data.covariates.at(data.points)[:2, -1], [1, 5])
+
+
+def test_depths_below_the_sea_do_not_hang_from_the_ground():
+    points = WELLS.merge(pd.DataFrame({"TVDSS": [-95, 50], "rock": [1, 2]}), how="cross")
+    data = read_scattered(points, ground="ground.tif")
+    heights, depths = data.covariates.at(data.points[:2]).T
+    np.testing.assert_allclose(heights - depths, [95, -50])
 
 
 def test_depths_in_feet_hang_from_a_ground_in_metres():

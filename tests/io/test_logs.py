@@ -102,7 +102,7 @@ KEPT = {
             lambda w, x, y, z, a, b, c: (x, y, z, a - z, b - z, c),
         ),
         None,
-        {},
+        {"vertical": "depth"},
     ),
     "both kinds of ends": (
         text(
@@ -151,6 +151,28 @@ KEPT = {
             "x,y,Elevation (m),From (ft),To (ft),class",
             lambda w, x, y, z, a, b, c: (x, y, z, a / 0.3048, b / 0.3048, c),
         ),
+        None,
+        {},
+    ),
+    **{
+        f"depths as {top}": (
+            text(
+                f"x,y,GL_mAOD,{top},{base},class",
+                lambda w, x, y, z, a, b, c, unit=unit: (x, y, z, a / unit, b / unit, c),
+            ),
+            None,
+            {},
+        )
+        for top, base, unit in [
+            ("FromFt", "ToFt", 0.3048),
+            ("Top (in)", "Bottom (in)", 0.0254),
+            ("top in cm", "bottom in cm", 0.01),
+            ("TOPMM", "BOTTOMMM", 0.001),
+            ("Depth to top", "Depth to base", 1),
+        ]
+    },
+    "an RL in each interval": (
+        text("hole,x,y,RL,from,to,class", lambda w, x, y, z, a, b, c: (w, x, y, z - a, a, b, c)),
         None,
         {},
     ),
@@ -242,6 +264,7 @@ def test_a_slanting_well_is_followed():
             "x,y,elevation,depth,c\n10,20,110,1,a\n10,20,110,3,b\n50,70,104.5,2,a\n50,70,,4,b\n",
             None,
         ),
+        ("hole,depth,c\n007,-1,a\n007,-3,b\nB2,-2,a\nB2,-4,b\n", COLLARS),
         ("hole,depth,c\n007,1,a\n007,3,b\nB2,2,a\nB2,4,b\n", COLLARS),
     ],
 )
@@ -252,6 +275,13 @@ def test_the_depths_of_points_count_from_their_own_collar(logs, collars):
 
 def test_pits_with_the_depths_of_their_one_sample_stay_a_map():
     assert read("x,y,top,bottom,class\n0,0,0,30,a\n1,5,0,25,b\n").axes == ("x", "y")
+
+
+def test_the_soil_type_beside_the_horizons_of_a_profile_is_a_map():
+    profiles = text("x,y,top,bottom,horizon,type", lambda w, x, y, z, *bed: (x, y, *bed, w))
+    table = read(profiles, class_column="type")
+    assert (table.points.tolist(), table.labels.tolist()) == ([[10, 20], [50, 70]], [*WELLS])
+    assert read(profiles, class_column="type", vertical="depth").intervals
 
 
 @pytest.mark.parametrize(
@@ -306,7 +336,16 @@ DEPTHS = "well,x,y,{},c\n" + "".join(
             {},
             "another x or y in row 6",
         ),
-        (BARE, COLLARS.replace("RL", "GOK"), {}, "c.csv: no elevations were found; if it has any"),
+        (BARE, COLLARS.replace("RL", "GOK"), {}, "c.csv: no elevations .* if they are in GOK"),
+        (headed("hole,x,y,Maaiveld,from,to,class"), None, {}, "if they are in Maaiveld"),
+        (PLAIN.replace("104.5", "0"), None, {}, "0 is read as the elevation of rows 5 and 6"),
+        (headed("hole,x,y,elevation,depth,to,class"), None, {}, "if to bounds intervals"),
+        (
+            PLAIN.replace("110,4", "110.01,4").replace("104.5,3", "104.51,3"),
+            None,
+            {},
+            "elevation is taken to follow the wells, .* collar_column='elevation'",
+        ),
         (DEPTHS.format("z"), None, {}, "the wells start near 0, as depths do"),
         (
             DEPTHS.format("Teufe"),
@@ -336,6 +375,11 @@ def test_doubts_about_wells_get_a_warning(logs, collars, options, doubt):
         (BARE, "well,u,v\n007,0,0\n", "c.csv: name its coordinates"),
         (KEPT["elevations from the bottom"][0], None, "which way is up in from and to"),
         (text("x,y,from,to,c", lambda w, x, y, z, a, b, c: (x, y, b, a, c)), None, "which way"),
+        (  # Elevations from the bottom up, on a coast.
+            text("x,y,from,to,c", lambda w, x, y, z, a, b, c: (x, y, 15 - b, 15 - a, c)),
+            None,
+            "which way",
+        ),
         (
             text("x,y,KB,GL,from,to,c", lambda w, x, y, z, *bed: (x, y, z + 3, z, *bed)),
             None,

@@ -89,6 +89,12 @@ def test_each_source_gives_the_same_points_with_its_crs(kind):
     assert (table.axes, table.crs and pyproj.CRS(table.crs).to_epsg()) == (("x", "y"), code)
 
 
+def test_named_attributes_have_the_crs_only_if_they_repeat_the_geometry():
+    pits = PITS.assign(east=FRAME.x.round(), north=FRAME.y.round())
+    assert pyproj.CRS(read_points(pits, ["east", "north"]).crs).to_epsg() == 32632
+    assert read_points(pits.to_crs(4326), ["east", "north"]).crs is None
+
+
 def test_geojson_is_in_degrees_unless_it_says_otherwise():
     table = read_points(written(PITS.to_crs(4326).to_json()))
     assert table.axes == ("longitude", "latitude") and 9 < table.points[0, 0] < 10
@@ -124,6 +130,20 @@ def test_collars_may_be_on_another_sheet_or_layer_or_in_a_frame():
         assert table.intervals.bases.tolist() == BASES
     assert pyproj.CRS(table.crs).to_epsg() == 32632
     assert read_polygons("t.gpkg")[0].equals(SQUARE)
+
+
+def test_the_data_are_not_on_the_sheet_of_a_legend_or_of_named_coordinates():
+    legend = pd.DataFrame({"code": [1, 2], "class": ["clay", "sand"]})
+    pits = FRAME[["x", "y"]].assign(code=[1, 2, 1])
+    assert read_points(workbook(legend=legend, pits=pits)).labels.tolist() == [1, 2, 1]
+    book = workbook(holes=COLLARS, geology=LOGS)
+    assert read_points(book, ["x", "y", "z"]).intervals.bases.tolist() == BASES
+
+
+def test_a_sheet_of_dips_is_not_passed_over_in_silence():
+    survey = pd.DataFrame({"hole": ["007", "B"], "depth": 0, "dip": [-90, -60]})
+    with pytest.warns(gf.DataWarning, match="sheet survey: its dip in row 5 is not read"):
+        read_points(workbook(holes=COLLARS, survey=survey, geology=LOGS))
 
 
 def test_one_of_several_sheets_is_chosen_by_name():

@@ -15,9 +15,9 @@ from typing import TypedDict, Unpack
 
 from gumfield.errors import MapError
 from gumfield.io.raster import errors_naming
-from gumfield.io.tables import columns, sources
+from gumfield.io.tables import columns, logs, sources
 from gumfield.io.tables.cells import NodataLabels
-from gumfield.io.tables.reader import TableReader, TableRequest
+from gumfield.io.tables.reader import TableReader, TableRequest, column_names
 from gumfield.io.tables.sheet import Sheet
 from gumfield.io.tables.sources import TableSource
 from gumfield.io.tables.table import PointTable as PointTable  # Pickles look for it here.
@@ -99,13 +99,17 @@ def read_table(source: TableSource, **options: Unpack[TableOptions]) -> PointTab
     """As ``read_points``, but that depths stay depths beside their collars, which may be NaN."""
     request = TableRequest.of(**options)
     sheets = sources.read_sheets(source, request.named)
+    own = [*request.interval_columns, *column_names(request.class_column)]
     with errors_naming(sources.origin_of(source)):
-        sheet = columns.data_sheet(sheets, request.sheet, request.named)
+        sheet = columns.data_sheet(sheets, request.sheet, own, request.coordinates)
     collars = _collar_sheet(source, sheets, sheet, request)
     try:
         table = TableReader(sheet, collars, request).read()
     except ValueError as error:
         raise MapError(f"{sheet.origin}: {error}") from error
+    if collars:  # A mine keeps the dips of its holes beside the collars, or on a sheet of surveys.
+        for other in (collars, *(s for s in sheets if s is not sheet and s is not collars)):
+            logs.warn_of_slant(other)
     return replace(table, path=Path(source)) if isinstance(source, str | os.PathLike) else table
 
 

@@ -100,21 +100,24 @@ def read_numbers(
         if name in may_lack:
             # −99 and −999 may well be elevations, so they only get the warning.
             values[np.isin(values, USUAL_MARKERS) & (abs(values) > 999)] = np.nan
-        _warn_of_markers(sheet, index, values)
+        # Databases often have 0 for an elevation that nobody has measured.
+        _warn_of_markers(sheet, index, values, USUAL_MARKERS + (0,) * (name == "collar"))
         read[name] = Column(sheet.header[index], values, sheet.unit(index))
     return read
 
 
-def _warn_of_markers(sheet: Sheet, column: int, values: np.ndarray) -> None:
+def _warn_of_markers(
+    sheet: Sheet, column: int, values: np.ndarray, markers: Sequence[float]
+) -> None:
     """Of a value such as −9999 that is further from the others than they are from each other."""
-    marked = np.isin(values, USUAL_MARKERS)
+    marked = np.isin(values, markers)
     others = values[~marked & ~np.isnan(values)]
     if marked.any() and len(others):
         marker = values[marked][0]
         if abs(others - marker).min() > np.ptp(others):
             sheet.warn(
                 f"{marker:.8g} is read as the {sheet.titles(column)} of "
-                f"{sheet.name_rows(marked)}; if it means no data, leave them out"
+                f"{sheet.name_rows(marked)}; if it means no data, leave it out"
             )
 
 

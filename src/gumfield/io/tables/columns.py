@@ -1,7 +1,7 @@
 """Which sheet holds the data, and which of its columns the places, depths, wells and classes."""
 
 import re
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -21,8 +21,13 @@ _FEW_CLASSES = 8
 _MOST_ENDS = 8
 
 
-def data_sheet(sheets: Sequence[Sheet], name: str | int | None, named: Collection[str]) -> Sheet:
-    """The one that is named, or else the only one that looks most like the data."""
+def data_sheet(
+    sheets: Sequence[Sheet], name: str | int | None, own: Collection[str], places: Sequence[str]
+) -> Sheet:
+    """The one that is named, or else the only one that looks most like the data.
+
+    It has the columns that are named as its ``own``. The ``places`` may be on a sheet of collars.
+    """
     titles = listing([sheet.name for sheet in sheets])
     if name is not None:
         if not sheets[0].name:
@@ -32,16 +37,17 @@ def data_sheet(sheets: Sequence[Sheet], name: str | int | None, named: Collectio
                 return sheet
         raise MapError(f"it has no table {excerpt(str(name))!r}; it has {titles}")
 
-    def likeness(sheet: Sheet) -> tuple[int, bool, bool, bool]:
-        n_named = len({*map(folded, named)} & {*map(folded, sheet.header)})
+    def likeness(sheet: Sheet) -> tuple[int, ...]:
         is_log = bool(sheet.headed("from") and sheet.headed("to"))
-        has_classes = bool(sheet.headed("class", "rock"))
-        return n_named, is_log, has_classes, not has_classes and has_places(sheet)
+        is_placed = has_places(sheet, places)
+        # A legend has classes too, but says nothing of where they lie.
+        has_depths = bool(sheet.headed("z", "depth", "measured depth", "from", "to"))
+        has_classes = bool(sheet.headed("class", "rock")) and (is_placed or has_depths)
+        n_own = sum(has_column(sheet, column) for column in own)
+        return n_own, is_log, has_classes, is_placed and not is_log
 
     best = max(map(likeness, sheets))
     chosen = [sheet for sheet in sheets if likeness(sheet) == best]
-    if len(placed := [sheet for sheet in chosen if has_places(sheet)]) == 1 and not best[1]:
-        return placed[0]
     if len(chosen) > 1:
         titles = listing([sheet.name for sheet in chosen])
         raise MapError(f"its data may be in any of {titles}; choose with {keyword('sheet')}")
@@ -55,8 +61,8 @@ def has_places(sheet: Sheet, named: Sequence[str] = ()) -> bool:
     return {"x", "y"} <= set(map(headings.role, sheet.header))
 
 
-def has_column(sheet: Sheet, name: str) -> bool:
-    return folded(name) in map(folded, sheet.header)
+def has_column(sheet: Sheet, name: str | int) -> bool:
+    return folded(str(name)) in map(folded, sheet.header)
 
 
 def find(sheet: Sheet, name: str | int, argument: str) -> int:
@@ -114,6 +120,19 @@ def horizontal(sheet: Sheet) -> dict[str, int]:
     return columns
 
 
+def are_features(sheet: Sheet, columns: Mapping[str, int]) -> bool:
+    """Whether these x and y are those of the features, which attributes often repeat."""
+
+    def values(column: int) -> list[float]:
+        return [*map(numbers.parse, sheet.column(column))]
+
+    pairs = [(columns[role], sheet.geometry.get(role)) for role in "xy" if role in columns]
+    return bool(pairs) and all(
+        used == own or (own is not None and np.allclose(values(used), values(own), equal_nan=True))
+        for used, own in pairs
+    )
+
+
 def check_complete(sheet: Sheet, columns: Collection[str]) -> None:
     """A line or a section is believed only if no other column could be the missing axis."""
     n_others = len(sheet.header) - len(sheet.headed(*_NEVER_CLASSES))
@@ -156,6 +175,27 @@ def collar(sheet: Sheet, wells: Sequence[Hashable] | None) -> int | None:
         if matches:
             return matches[0]
     return None
+
+
+def warn_of_unread_collars(
+    sheet: Sheet, wells: Sequence[Hashable] | None, taken: Collection[int | None]
+) -> None:
+    """Any other column with a number for each well may hold them, under an unknown heading."""
+
+    def may_be_collar(index: int) -> bool:
+        cells = {cell for cell in sheet.column(index) if cell.casefold() not in MISSING_WORDS}
+        return (
+            len(cells) > 1
+            and all(map(looks_numeric, cells))
+            and headings.measure(sheet.header[index]) != "depth"
+            and (wells is None or is_per_well(sheet, index, wells))
+        )
+
+    if others := [i for i in sheet.headed(None) if i not in taken and may_be_collar(i)]:
+        sheet.warn(
+            f"no elevations of the collars were found; if they are in {sheet.titles(*others)}, "
+            f"name that column with {keyword('collar_column')}"
+        )
 
 
 def is_per_well(sheet: Sheet, column: int, wells: Sequence[Hashable]) -> bool:

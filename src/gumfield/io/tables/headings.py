@@ -10,7 +10,7 @@ ROLES = {
     **dict.fromkeys(("y", "latitude"), "y"),
     **dict.fromkeys(("z", "elevation", "depth"), "z"),
 }
-FOOT = 0.3048
+FOOT, INCH = 0.3048, 0.0254
 
 _AFFIX = "(coord(inate)?s?|loc(ation)?|pos(ition)?|point|utm|gps|decimal|wgs84|centroid)?"
 #: Beside a coordinate, these say that it is a well's or an interval's, and not the row's own.
@@ -20,26 +20,32 @@ _COORDINATE_WORDS = {
     "y": f"({OF_A_PART})?(y|north(ing)?s?)|utmn|ycollar",
     "longitude": "lon|long|lng|longitude",
     "latitude": "lat|latitude",
-    "z": f"({OF_A_PART})?z",
+    "z": "(bh|mid)?z",
     "elevation": "elev(ation)?|alt(itude)?|height",
     "depth": "depth|tvd(ss)?",
 }
-_DOWN, _UP = "depth|dep|md|tvd|bg[ls]", "elev(ation)?|alt(itude)?|level|rl|z"
+_DOWN, _UP = "depth(to)?|dep|md|tvd|bg[ls]", "elev(ation)?|alt(itude)?|level|rl|z"
+#: What may follow the heading of a height: its unit, and the level from which it counts.
+_SCALE = "(in)?([cm]?m|met(er|re)s|ft|feet|inch(es)?)?(a?msl|asl|a?od|ahd|nap|navd(88)?|bg[ls])?"
 _OF_AN_END = (
-    f"({_DOWN}|{_UP}|ss|m|ft|feet|of|samp(le)?|interval|layer|unit|strat(um|a)?|lith|geol){{0,3}}"
+    f"({_DOWN}|{_UP}|ss|m|ft|feet|of|samp(le)?|interval|layer|horizon|boundary|unit|strat(um|a)?"
+    "|lith|geol){0,3}"
+)
+_OF_A_COLLAR = (
+    "collar|ground|surface|groundsurface|landsurface|ref(erence)?|kb|gl|gs|site"
+    "|well(head)?|(bore|drill)?hole|bore"
 )
 _NUMBERED = "(id|name|no|nr|num(ber)?|code)"
 # The first that matches counts.
 _HEADINGS = {
-    "collar": (
-        "(collar|ground|surface|groundsurface|landsurface|ref(erence)?|kb|gl|gs|wellhead)"
-        "(elev(ation)?|alt(itude)?|height|level|rl|z)|(elev(ation)?|z)(collar|ground|surface|kb|gl)"
-        "|collar|ground|surface|rl|kb|gl"
-    ),
     **{name: f"{_AFFIX}({words}){_AFFIX}" for name, words in _COORDINATE_WORDS.items()},
+    "collar": (
+        f"(({_OF_A_COLLAR})({_UP}|height)|(elev(ation)?|rl|z)({_OF_A_COLLAR})?"
+        f"|collar|ground|surface|kb|(loca)?gl|lse){_SCALE}"
+    ),
     "measured depth": "md|measureddepth",
     "well": "(well|(bore|drill)?hole|boring)(id|name|no|nr|number)?|bhid|dhid|uwi",
-    "bore": f"(well|bore|(bore|drill)?hole|boring|bh|dh|core){_NUMBERED}?|locaid",
+    "bore": f"(well|bore|(bore|drill)?hole|boring|bh|dh|core|profile|pedon|pit){_NUMBERED}?|locaid",
     "class": "(class|label|category|facies|litho(logy)?)(name|code|id)?",
     "rock": (
         "(major|main|primary|dominant|geo|geological|hydro|litho)?"
@@ -47,14 +53,22 @@ _HEADINGS = {
         "(type|class|name|code|id|unit|prim(ary)?|1)?"
     ),
     "id": "|unnamed:?\\d*|(f|o|object|point|sample|site|row)?id|index|no|nr|sample|site|station",
-    "from": f"{_OF_AN_END}(from|top|start|upper){_OF_AN_END}",
-    "to": f"{_OF_AN_END}(to|bottom|bot|btm|base|end|lower){_OF_AN_END}",
+    "from": f"{_OF_AN_END}(from|top|start|upper){_OF_AN_END}{_SCALE}|depth1",
+    "to": f"{_OF_AN_END}(to|bottom|bot|btm|base|end|lower){_OF_AN_END}{_SCALE}|depth2",
     "dip": "dip|incl(ination)?",
 }
 _UNITS = r"[ck]?m|met(er|re)s?|ft|feet|deg(rees?)?|dd|°|masl|mbgl"
 #: A unit, or a piece of the ruled line under a header.
-UNIT_CELL = re.compile(rf"[(\[]?({_UNITS}|:?-+:?)[)\]]?", re.IGNORECASE)
-_METRES = {"ft|feet|foot": FOOT, "cm": 0.01, "km": 1e3, "m|met(er|re)s?|masl|mbgl|mahd|maod": 1.0}
+UNIT_CELL = re.compile(rf"[(\[]?({_UNITS}|mm|in|:?-+:?)[)\]]?", re.IGNORECASE)
+_METRES = {
+    "ft|feet|foot": FOOT,
+    "inch(es)?|in$": INCH,
+    "mm": 1e-3,
+    "cm|centimet(er|re)s?": 1e-2,
+    "km": 1e3,
+    "m|met(er|re)s?|m(asl|bgl|ahd|a?od)": 1.0,
+}
+_ELEVATION = "elev|altitude|asl|ahd|aod|(?<![a-z])rl(?![a-z])"
 #: No heading is longer. A longer cell is not searched, which bounds the time of the patterns.
 _LONGEST_HEADING = 200
 
@@ -80,7 +94,7 @@ def measure(heading: str) -> str | None:
         return "sea"
     if re.search("depth|tvd|bg[ls]|(?<![a-z])md(?![a-z])", text):
         return "depth"
-    return "elevation" if re.search("elev|altitude|asl|ahd|aod", text) else None
+    return "elevation" if re.search(_ELEVATION, text) else None
 
 
 def names_a_top(heading: str) -> bool:
@@ -90,8 +104,10 @@ def names_a_top(heading: str) -> bool:
 
 def unit(heading: str) -> float | None:
     """The length that it states, in metres."""
-    words = re.findall(r"[^\W_]+", folded(heading[:_LONGEST_HEADING]))
-    stated = (size for name, size in _METRES.items() for w in words if re.fullmatch(name, w))
+    # A unit may be joined to the name, as in FromFt.
+    names = r"bottom|from|top?|base|depth|elev(ation)?|[\W_]"
+    words = " ".join(re.sub(names, " ", folded(heading[:_LONGEST_HEADING])).split())
+    stated = (size for name, size in _METRES.items() if re.search(rf"\b({name})\b", words))
     return next(stated, None)
 
 

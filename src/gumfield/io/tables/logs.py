@@ -13,7 +13,7 @@ from gumfield.errors import MapError
 from gumfield.io.raster import errors_naming
 from gumfield.io.tables import columns, headings
 from gumfield.io.tables.cells import Column, read_numbers
-from gumfield.io.tables.headings import FOOT, folded
+from gumfield.io.tables.headings import FOOT, INCH, folded
 from gumfield.io.tables.sheet import Sheet
 from gumfield.messages import excerpt, keyword, listing
 
@@ -21,6 +21,8 @@ from gumfield.messages import excerpt, keyword, listing
 
 #: A gap or an overlap of less than this part of its log is the rounding of the depths.
 _ROUNDING = 1e-4
+#: Logs that start within this part of their length from zero look like depths.
+NEAR_ZERO = 0.1
 #: A log of the mean length gets at least so many points, and two in a bed of the median thickness.
 _POINTS_PER_WELL = 30
 #: Cross-validation is slow beyond so many points in all, so such a bed then gets only one.
@@ -152,16 +154,18 @@ def vertical_holes(sheet: Sheet, wells: np.ndarray, places: np.ndarray) -> np.nd
 
 
 def in_unit_of(sheet: Sheet, depths: Column, collars: Column) -> Column:
-    """Depths in the unit of the collars, where the headings tell that it is another."""
-    if FOOT in (depths.unit, collars.unit) and None in (depths.unit, collars.unit):
-        stated, bare = (depths, collars) if depths.unit else (collars, depths)
+    """Depths in the unit of the collars. Beside a stated unit, a bare one is metres or feet."""
+    stated, bare = (depths, collars) if depths.unit else (collars, depths)
+    if not stated.unit:
+        return depths
+    usual = FOOT if stated.unit in (FOOT, INCH) else 1.0
+    if usual == FOOT and not bare.unit:
         sheet.warn(
-            f"{excerpt(bare.heading)} is taken to be in feet, as {excerpt(stated.heading)} is; "
-            "if it is in metres, add (m) to its heading"
+            f"{excerpt(bare.heading)} is taken to be in feet, to go with "
+            f"{excerpt(stated.heading)}; if it is in metres, add (m) to its heading"
         )
-        return depths._replace(unit=FOOT)
-    factor = (depths.unit or 1) / (collars.unit or 1)
-    return depths._replace(values=depths.values * factor, unit=collars.unit or (depths.unit and 1))
+    unit = collars.unit or usual
+    return depths._replace(values=depths.values * (depths.unit or usual) / unit, unit=unit)
 
 
 def per_well(wells: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -191,12 +195,12 @@ def downwards(
     start: Column, stop: Column, wells: np.ndarray, collars: np.ndarray, vertical: str | None
 ) -> tuple[str, np.ndarray, np.ndarray]:
     """Whether the ends are a ``"depth"`` or an ``"elevation"``, and the ends counted downwards."""
-    measure = vertical or headings.measure(f"{start.heading} {stop.heading}")
+    measure = headings.measure(f"{start.heading} {stop.heading}")
     grows = np.sign(stop.values - start.values).sum() > 0
     if measure == "sea":  # Programs differ in its sign.
         sign = 1 if grows else -1
         return "elevation", sign * start.values, sign * stop.values
-    measure = measure or _evident_measure(start, stop, wells, collars, grows)
+    measure = vertical or measure or _evident_measure(start, stop, wells, collars, grows)
     if measure is None:
         raise MapError(_which_way(start, stop))
     is_negated = measure == "elevation" or (not grows and np.median(stop.values) < 0)
@@ -211,8 +215,9 @@ def _evident_measure(
     least = lowest(wells, np.minimum(start.values, stop.values))
     greatest = -lowest(wells, -np.maximum(start.values, stop.values))
     if grows:
-        starts_near_zero = np.median(abs(least)) <= np.median(greatest - least) / 2
-        return "depth" if starts_near_zero or headings.names_a_top(start.heading) else None
+        starts_near_zero = np.median(abs(least)) <= NEAR_ZERO * np.median(greatest - least)
+        is_top = headings.names_a_top(start.heading) and np.median(least) >= 0
+        return "depth" if starts_near_zero or is_top else None
     if not np.median(abs(least)):  # Depths in swapped columns, or heights above the wells' ends.
         return None
     if np.isnan(collars).all():
@@ -318,8 +323,9 @@ class Paths:
         #: Whether z grows along the wells, and so is a depth itself.
         self.z_grows = bool(strides[:, -1].sum() > 0)
         self._vertical = np.zeros(points.shape[1])
-        scale = lengths.sum() / (np.diff(depths)[within].sum() or 1)
-        self._vertical[-1] = scale if self.z_grows else -scale
+        #: The distance between the points, for each unit of depth.
+        self.scale = lengths.sum() / (np.diff(depths)[within].sum() or 1)
+        self._vertical[-1] = self.scale if self.z_grows else -self.scale
         self._knots = {}
         for rows in np.split(np.arange(len(wells)), np.flatnonzero(~within) + 1):
             knots, first = np.unique(depths[rows], return_index=True)

@@ -24,8 +24,9 @@ from gumfield.messages import excerpt, keyword, listing
 VERTICALS = ("elevation", "depth")
 #: Two classes at one place in more than this share of the rows are no twins, but a missing z.
 _MOST_TWINS = 0.1
-#: Wells whose z starts within this part of its range from zero look like depths. Both by judgement.
-_NEAR_ZERO = 0.1
+#: The path of a well is doubted if it is so many times longer or shorter than its log. That leaves
+#: room for feet beside metres. Both were set by judgement.
+_MOST_STRETCH = 4
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,7 @@ class TableRequest:
     def of(
         cls, coordinates: Any = None, interval_columns: Any = None, **others: Any
     ) -> TableRequest:
-        def names(value: Any) -> list[str]:
-            listed = () if value is None else [value] if isinstance(value, str) else value
-            return [*map(str, listed)]
-
-        request = cls(names(coordinates), names(interval_columns), **others)
+        request = cls(column_names(coordinates), column_names(interval_columns), **others)
         if request.vertical is not None:
             checks.choice("vertical", request.vertical, VERTICALS)
         if request.decimal is not None:
@@ -65,6 +62,11 @@ class TableRequest:
     def named(self) -> list[str]:
         """The headings that are known to have numbers below them."""
         return self.coordinates + self.interval_columns
+
+
+def column_names(value: Sequence[str | int] | str | int | None) -> list[str]:
+    listed = () if value is None else [value] if isinstance(value, str | int) else value
+    return [*map(str, listed)]
 
 
 class TableReader:
@@ -97,7 +99,7 @@ class TableReader:
 
     def read(self) -> PointTable:
         ends = self._interval_ends()
-        return self._read_points() if ends is None else self._read_logs(*ends)
+        return self._read_logs(*ends) if ends and not self._is_map(ends) else self._read_points()
 
     # Which columns there are.
 
@@ -114,29 +116,27 @@ class TableReader:
             *named, z = named
             self.place = {"z": columns.find(sheet, z, "coordinates")}
         with errors_naming(collars.origin):
-            if "x" not in self.place and named:
-                self.site = columns.named_coordinates(collars, named, ())
-            elif "x" not in self.place:
-                self.site = columns.horizontal(collars)
-                columns.check_complete(collars, self.site if len(self.site) == 2 else ())
-            name = self.request.collar_column
-            if name is None:
-                collar = self.site.pop("z") if "z" in self.site else columns.collar(collars, None)
-            elif columns.has_column(sheet, str(name)) and not columns.has_column(
-                collars, str(name)
-            ):
-                collar = None
-            else:
-                collar = columns.find(collars, name, "collar_column")
-            self.site.pop("z", None)
-            remedy = f"name them with {keyword('collar_column')}; {columns.on_offer(collars)}"
-            if collar is not None:
-                self.site["collar"] = collar
-            elif not self.site:
-                raise MapError(f"no elevations were found; {remedy}")
-            elif name is None and len(collars.header) > len(self.site) + 1:
-                collars.warn(f"no elevations were found; if it has any, {remedy}")
+            self._find_site(collars, named)
             self.collars = without_notes(collars, [*self.site.values()][:2])
+
+    def _find_site(self, collars: Sheet, named: Sequence[str]) -> None:
+        """The collars give x and y if the logs have none, and the elevation if they have one."""
+        if "x" not in self.place and named:
+            self.site = columns.named_coordinates(collars, named, ())
+        elif "x" not in self.place:
+            self.site = columns.horizontal(collars)
+            columns.check_complete(collars, self.site if len(self.site) == 2 else ())
+        collar, name = self.site.pop("z", None), self.request.collar_column
+        if name is not None:
+            in_logs = columns.has_column(self.sheet, name) and not columns.has_column(collars, name)
+            collar = None if in_logs else columns.find(collars, name, "collar_column")
+        elif collar is None:
+            collar = columns.collar(collars, None)
+        if collar is not None:
+            self.site["collar"] = collar
+        elif not self.site:
+            remedy = f"name them with {keyword('collar_column')}; {columns.on_offer(collars)}"
+            raise MapError(f"no elevations were found; {remedy}")
 
     @property
     def _horizontal(self) -> list[int]:
@@ -145,7 +145,6 @@ class TableReader:
     def _well_names(self) -> list[str]:
         sheet = self.sheet
         if self.collars:
-            logs.warn_of_slant(self.collars)
             decimal = self.request.decimal
             names, self.joined = logs.joined(sheet, self.well, self.collars, self.site, decimal)
             return names
@@ -169,7 +168,12 @@ class TableReader:
         if not self.pairs:
             heights = sheet.headed("z", "elevation", "depth", "measured depth")
             lone = [end for end in sheet.headed("from", "to") if varies(end)]
-            if len(lone) != 1 or named_z is not None or any(map(varies, heights)):
+            if len(lone) != 1 or named_z is not None:
+                return None
+            if any(map(varies, heights)):
+                option = keyword("interval_columns", ("FROM", "TO"))
+                doubt = f"its rows are read as points; if {sheet.titles(*lone)} bounds intervals"
+                sheet.warn(f"{doubt}, name both ends with {option}")
                 return None
             return (lone[0], None) if lone[0] in sheet.headed("from") else (None, lone[0])
         pairs = [pair for pair in self.pairs if named_z in pair]
@@ -191,6 +195,17 @@ class TableReader:
             option = keyword("interval_columns", ("FROM", "TO"))
             raise MapError(f"its intervals may lie between any of {choices}; choose with {option}")
         return pairs[0]
+
+    def _is_map(self, ends: Sequence[int | None]) -> bool:
+        """Whether no well changes its class, as with the soil type in a table of horizons."""
+        request = self.request
+        if self.collars or "z" in self.place or not self._horizontal:
+            return False
+        if request.interval_columns or request.vertical or request.collar_column is not None:
+            return False
+        classes = self.sheet.column(self._class_column([*ends, *self.ends], in_wells=True))
+        pairs = {pair for pair in zip(self._well_keys(), classes, strict=True) if pair[1]}
+        return len(pairs) == len(dict(pairs)) > 1
 
     def _collar_column(self) -> int | None:
         """In this sheet."""
@@ -237,12 +252,15 @@ class TableReader:
             self.sheet, class_column, labels, np.ones(len(labels)), request.max_classes
         )
         collars, remark = None, ""
-        if axis == "depth" and not self._are_depths(values["z"]):
+        has_collars = "collar" in values and not np.isnan(values["collar"].values).all()
+        if axis == "depth" and not has_collars and not self._are_depths(values["z"]):
             axis = "elevation"
-        if axis == "depth" and "collar" in values and not np.isnan(values["collar"].values).all():
+        if axis == "depth" and has_collars:
             values["z"] = logs.in_unit_of(self.sheet, values["z"], values["collar"])
             collars, remark = values["collar"].values, _hung_from(values["collar"])
             collars = collars if wells is None else logs.per_well(wells, collars)
+        elif axis == "depth" and (self.collars or not is_named):
+            self._doubt_level(class_column)
         elif axis == "elevation" and not request.vertical:
             remark = self._doubt_upwards(values["z"], wells)
         coordinates = [values[role] for role in "xyz" if role in values]
@@ -292,9 +310,10 @@ class TableReader:
         if headings.measure(self.sheet.header[z]) == "sea":
             self.joined.pop("collar", None)
             return None
-        if (collar := self._collar_column()) in (None, z) or not is_named:
-            return None if collar == z else collar
-        assert collar is not None
+        if (collar := self._collar_column()) is None or collar == z:
+            return None
+        if not is_named:
+            return collar
         if len({*self.sheet.column(collar)} - {""}) > 1:
             option = keyword("collar_column", self.sheet.header[collar])
             self.sheet.warn(f"its depths count from one level; for each well's own, pass {option}")
@@ -329,7 +348,7 @@ class TableReader:
             self.sheet.warn(f"{title} is taken as an elevation, which grows upwards; {remedy}")
         elif meaning == "z" and wells is not None and wells.max() > 1 and z.values.min() >= 0:
             start = np.median(logs.lowest(wells, z.values))
-            if start <= _NEAR_ZERO * np.ptp(z.values):
+            if start <= logs.NEAR_ZERO * np.ptp(z.values):
                 doubt = "but the wells start near 0, as depths do"
                 self.sheet.warn(f"{title} is taken as an elevation, {doubt}; {remedy}")
         return f"{title} growing upwards"
@@ -371,6 +390,7 @@ class TableReader:
         remark, paths = f"their ends as {axis}s", None
         if axis == "depth" and "z" in values:
             paths = logs.Paths(wells, tops, bases, np.column_stack([at, values["z"].values]))
+            self._doubt_paths(paths, values["z"], unit)
             axis, unit = "depth" if paths.z_grows else "elevation", values["z"].unit
             remark = f"depths along the wells, and {excerpt(values['z'].heading)} as their {axis}"
             collars = np.full(len(wells), np.nan)
@@ -378,6 +398,8 @@ class TableReader:
             depths = Column(values["start"].heading, np.stack([tops, bases]), unit)
             _, (tops, bases), unit = logs.in_unit_of(self.sheet, depths, values["collar"])
             remark = _hung_from(values["collar"])
+        elif axis == "depth":
+            self._doubt_level(class_column)
         holes = wells if paths else logs.vertical_holes(self.sheet, wells, at)
         index, tops, bases = logs.disjoint(self.sheet, holes, tops, bases, labels)
         classes = cells.settled_classes(
@@ -420,13 +442,22 @@ class TableReader:
         named = place.pop("z", None)
         if named is not None and named not in {top, base, *self.ends}:
             place["collar" if columns.is_per_well(sheet, named, keys) else "z"] = named
-        elif not self.request.coordinates and "x" in place:
-            heights = sheet.headed("z", "elevation")
+        elif not self.request.coordinates and self.request.collar_column is None and "x" in place:
+            heights = sheet.headed("z", "elevation") + sheet.headed("collar")
             if varying := [i for i in heights if not columns.is_per_well(sheet, i, keys)]:
                 place["z"] = varying[0]
         is_open = self.request.collar_column is not None or not {"collar", "z"} & place.keys()
         if is_open and (collar := self._collar_column()) is not None:
             place["collar"] = collar
+
+    def _doubt_paths(self, paths: logs.Paths, z: Column, depth_unit: float | None) -> None:
+        stretch = paths.scale * (z.unit or 1) / (depth_unit or z.unit or 1)
+        if not 1 / _MOST_STRETCH < stretch < _MOST_STRETCH:
+            self.sheet.warn(
+                f"{excerpt(z.heading)} is taken to follow the wells, which makes them "
+                f"{stretch:.2g} times as long as their logs; if it is the elevation of their tops, "
+                f"pass {keyword('collar_column', z.heading)}"
+            )
 
     def _complete_rows(
         self, numeric: dict[str, int], labels: np.ndarray
@@ -454,6 +485,13 @@ class TableReader:
         return values, logs.numbered(wells[complete].tolist()), labels[complete]
 
     # What points and intervals share.
+
+    def _doubt_level(self, class_column: int) -> None:
+        """Without collars all depths count from one level, which flattens the land."""
+        taken = [*self.place.values(), *self.ends, self.well, class_column]
+        columns.warn_of_unread_collars(self.sheet, self._well_keys(), taken)
+        if self.collars:
+            columns.warn_of_unread_collars(self.collars, None, self.site.values())
 
     def _keep(self, chosen: np.ndarray) -> None:
         self.sheet, self.names = self.sheet.only(chosen), np.array(self.names)[chosen].tolist()
@@ -501,7 +539,7 @@ class TableReader:
             pairs = name_rows(np.column_stack([rows[first], rows])[clashes])
             if clashes.mean() > _MOST_TWINS and not (are_twins and are_twins(first, clashes)):
                 remedy = "keep one of each pair, or move them apart"
-                if not are_twins and len(self.sheet.header) > at.shape[1] + 1:
+                if len(self.sheet.header) > at.shape[1] + 1:
                     remedy += (
                         ". If they lie at different depths, name that column last in "
                         f"{keyword('coordinates')}, or two with {keyword('interval_columns')}"
@@ -518,7 +556,7 @@ class TableReader:
     def _crs(self) -> str | None:
         """That of the features, if their points are the ones in use."""
         for sheet, used in ((self.sheet, self.place), (self.collars, self.site)):
-            if sheet and "x" in used and used["x"] == sheet.geometry.get("x"):
+            if sheet and columns.are_features(sheet, used):
                 return sheet.crs
         return None
 

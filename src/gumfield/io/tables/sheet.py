@@ -56,7 +56,7 @@ class Sheet:
     def column(self, index: int) -> list[str]:
         return [cells[index] if index < len(cells) else "" for _, cells in self.rows]
 
-    def headed(self, *meanings: str) -> list[int]:
+    def headed(self, *meanings: str | None) -> list[int]:
         """The columns whose headings have one of these meanings."""
         return [i for i, heading in enumerate(self.header) if meaning(heading) in meanings]
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from gumfield._support.points import name_rows
 from gumfield.errors import DataWarning, MapError
+from gumfield.io.tables.headings import measure
 from gumfield.io.tables.logs import Intervals
 from gumfield.messages import excerpt, keyword
 
@@ -83,12 +84,17 @@ def below_ground(
     """
     if table.axes[-1] != "depth" or (ground is None and table.collars is None):
         return table
+    axes = (*table.axes[:-1], "elevation")
+    if table.collars is None and not table.intervals and measure(table.columns[-2]) == "sea":
+        return replace(table, points=table.points * (1, 1, -1), axes=axes)
+    # No well rises from the ground, so negative depths fall downwards.
+    downwards = -1 if np.median(table.points[:, -1]) < 0 else 1
 
     def hung(at: np.ndarray, collars: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         collars = np.full(len(at), np.nan) if collars is None else collars
         if ground is not None:
             collars = np.where(np.isnan(collars), ground(at), collars)
-        return np.column_stack([at[:, :-1], collars - at[:, -1]]), collars
+        return np.column_stack([at[:, :-1], collars - downwards * at[:, -1]]), collars
 
     origin, intervals = table.path or "the table", table.intervals
     places, collars = hung(table.points, table.collars)
@@ -117,7 +123,7 @@ def below_ground(
         table,
         points=places[~lost],
         labels=table.labels[~lost],
-        axes=(*table.axes[:-1], "elevation"),
+        axes=axes,
         wells=None if table.wells is None else table.wells[~lost],
         rows=table.rows[~lost],
         intervals=intervals,

@@ -59,12 +59,8 @@ class Raster:
         place = image.place
         if sorted(place.space) != ["x", "y"] or not all(map(place.is_regular, "xy")):
             raise MapError(f"{path}: it has no evenly spaced x and y; give it as a GeoTIFF")
-        self.path, self.crs, self._values, self._place = (
-            path,
-            parsed_crs(place.crs),
-            image.values,
-            place,
-        )
+        self.path, self.crs = path, parsed_crs(place.crs)
+        self._values, self._place = image.values, place
         numbers = [f"band {number}" for number in range(1, len(image.values) + 1)]
         bands = [
             name or number
@@ -158,7 +154,7 @@ class Terrain:
     ground: Raster | None = None
     area: Area | None = None
     rasters: Sequence[Raster] = ()
-    #: Whether what lies above the ground stays empty.
+    #: Whether there is a ground, as a raster or through the collars. Above it nothing is filled.
     has_air: bool = False
     collars: CollarSurface | None = None
 
@@ -209,30 +205,17 @@ class Terrain:
         if np.isnan(heights(table.points)).all():
             raise ground.elsewhere("points")
         table = below_ground(_in_unit_of(ground, table), heights)
-        surface, z = heights(table.points), table.points[:, -1]
-        misfits = np.maximum(z - surface, 0) if table.collars is None else table.collars - surface
-        if (far := abs(misfits) > _TOLERATED_HEIGHT).any():
-            fault = "point lies above" if table.collars is None else "collar lies off"
-            warnings.warn(
-                f"the {fault} {keyword('ground')} by up to {abs(misfits[far]).max():.4g} in "
-                f"{name_rows(table.rows[far])}; check that both have one unit and one datum, and "
-                f"whether z needs {keyword('vertical', 'depth')}",
-                DataWarning,
-                stacklevel=2,
-            )
+        _warn_of_misfit(table, heights(table.points))
         return table
 
     def with_collars(self, table: PointTable, projection: Projection) -> "Terrain":
-        """Without a raster, the collars tell the ground."""
-        if self.ground:
+        """With the surface through them, if that was asked for. Between the wells it is a guess."""
+        if self.ground or not self.has_air:
             return self
-        if table.collars is None or len(table.axes) < 3:
-            if self.has_air:
-                raise MapError(f"{keyword('ground', COLLARS)} needs the elevations of the collars")
-            return self
-        known = ~np.isnan(table.collars)
-        positions = projection(table.points[known], table.axes)
-        return replace(self, collars=CollarSurface(positions, table.collars[known]))
+        if table.collars is None:
+            raise MapError(f"{keyword('ground', COLLARS)} needs the elevations of the collars")
+        positions = projection(table.points, table.axes)
+        return replace(self, collars=CollarSurface(positions, table.collars))
 
     def heights(self, positions: Positions, crs: pyproj.CRS | None) -> np.ndarray | None:
         """Of the ground, if anything tells them."""
@@ -283,7 +266,7 @@ class Terrain:
             if missing.mean() > 0.5:
                 doubt = f"{raster.path} has no data at {missing.mean():.0%} of the points"
                 warnings.warn(doubt, DataWarning, stacklevel=2)
-        has_depth = bool(self.ground or self.collars) or "depth" in table.axes
+        has_depth = self.has_air or "depth" in table.axes
         if not self.rasters and not has_depth:
             return None
         return Covariates(self, projection.target, axes, to_positions, has_depth)
@@ -310,8 +293,7 @@ class Covariates:
     @property
     def names(self) -> list[str]:
         bands = [name for raster in self.terrain.rasters for name in raster.names]
-        has_height = bool(self.terrain.ground or self.terrain.collars)
-        return bands + ["height of the ground"] * has_height + ["depth"] * self.has_depth
+        return bands + ["height of the ground"] * self.terrain.has_air + ["depth"] * self.has_depth
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """As (N, covariates), at points in the model's frame."""
@@ -339,6 +321,25 @@ def cell_centres(place: Georeference, shape: Shape, axis: str) -> np.ndarray:
     steps = dict(zip(SPACE, place.row(axis), strict=False))
     sides = [side if steps[role] else 1 for role, side in zip(place.space, shape, strict=True)]
     return centres(place.row(axis), place.space, sides)
+
+
+def _warn_of_misfit(table: PointTable, surface: np.ndarray) -> None:
+    """Wells that do not start at the ground have another unit or datum, or are upside down."""
+    depths = surface - table.points[:, -1]
+    if table.collars is not None:
+        fault, misfits = "collar lies off", abs(table.collars - surface)
+    elif np.nanmin(depths) > np.ptp(table.points[:, -1]):
+        fault, misfits = "point lies below", depths
+    else:
+        fault, misfits = "point lies above", -depths
+    if (far := misfits > _TOLERATED_HEIGHT).any():
+        warnings.warn(
+            f"the {fault} {keyword('ground')} by up to {misfits[far].max():.4g} in "
+            f"{name_rows(table.rows[far])}; check that both have one unit and one datum, and "
+            f"whether z needs {keyword('vertical', 'depth')}",
+            DataWarning,
+            stacklevel=2,
+        )
 
 
 def _in_unit_of(ground: Raster, table: PointTable) -> PointTable:

@@ -122,10 +122,10 @@ def test_depths_that_are_taken_for_elevations_are_questioned_by_the_ground():
 
 
 def test_depths_below_the_sea_do_not_hang_from_the_ground():
-    points = WELLS.merge(pd.DataFrame({"TVDSS": [-95, 50], "rock": [1, 2]}), how="cross")
+    points = WELLS.merge(pd.DataFrame({"TVDSS": [-20, 50], "rock": [1, 2]}), how="cross")
     data = read_scattered(points, ground="ground.tif")
     heights, depths = data.covariates.at(data.points[:2]).T
-    np.testing.assert_allclose(heights - depths, [95, -50])
+    np.testing.assert_allclose(heights - depths, [20, -50])
 
 
 def test_depths_in_feet_hang_from_a_ground_in_metres():

@@ -15,7 +15,12 @@ from gumfield.messages import keyword
 from gumfield.posterior.segmentation import patches
 from gumfield.posterior.segmentation.borders import ClassParts
 from gumfield.posterior.segmentation.chains import UNKNOWN
-from gumfield.posterior.segmentation.class_search import TWINS, ImageOptions, find_classes
+from gumfield.posterior.segmentation.class_search import (
+    OVERLAPPING,
+    TWINS,
+    ImageOptions,
+    find_classes,
+)
 from gumfield.posterior.segmentation.inference import N_CHAINS, Evidence
 from gumfield.posterior.segmentation.mixture import Gaussians, Mixture
 from gumfield.posterior.segmentation.pixels import Blocks, PixelReader, without_rims
@@ -32,8 +37,6 @@ _NO_CORRELATION = 0.08
 # Where spreads differ, this share of each class has up to this many times its variance, but no more
 # than the widest. Real classes have such tails, which would otherwise go to the widest class.
 _WIDE_SHARE, _WIDENING = 0.05, 9.0
-# Classes with a smaller Bhattacharyya distance than that of means 2.2 spreads apart overlap much.
-_NOISY = 2.2**2 / 8
 # Noise with more correlation than this mimics classes that are less than 4 spreads apart.
 _MOST_CORRELATION, _CLEAR = 0.93, 4**2 / 8
 # The odds that a lone pixel which looks like a class is an outlier, per share of plain outliers.
@@ -93,7 +96,7 @@ class ImageClasses:
         found, missing = self.found, self.reader.missing
         evidence = Evidence(len(self.order), self.log_likelihood, missing, known)
         # Where classes overlap this much, the chains' probabilities tell their means best.
-        if found.mixture and _nearest(found.gaussians)[0] < _NOISY:
+        if found.mixture and found.gaussians.nearest()[0] < OVERLAPPING:
             return evidence._replace(refit=self._refit)
         if not found.borders:
             return evidence
@@ -164,8 +167,8 @@ class ImageClasses:
                 f"class or a part of one. If they lie outside the sample, pass {nodata} where the "
                 "file is read, or mask them.",
             )
-        distance, one, other = _nearest(self._gaussians().take(self.order))
-        if distance < (_NOISY if self.found.is_surplus else TWINS):
+        distance, one, other = self._gaussians().take(self.order).nearest()
+        if distance < TWINS or self.found.is_surplus:
             return (
                 f"Classes {one} and {other} look alike, so the border between them means little. "
                 f"Ask for fewer classes, or say where they lie with {keyword('means')} or a few "
@@ -257,14 +260,6 @@ class ImageClasses:
             return 0.0
         chance = 3 * shared.std() / math.sqrt(self.weight * shared.size)
         return math.sqrt(max(shared.mean() - chance, 0))
-
-
-def _nearest(gaussians: Gaussians) -> tuple[float, int, int]:
-    """The least Bhattacharyya distance, and the two classes that have it."""
-    distances = gaussians.distances().sum(axis=0)
-    distances[np.tril_indices_from(distances)] = np.inf
-    one, other = divmod(int(distances.argmin()), len(distances))
-    return float(distances[one, other]), one, other
 
 
 def _ascending(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:

@@ -64,8 +64,9 @@ _WHITE, _PERHAPS_WHITE, _LEFT_CORRELATION = 0.12, 0.6, 0.05
 _ENOUGH_LABELS = 10
 # The sites of a near pair are this many steps apart.
 _PAIR_STEPS = 6
-#: Classes are twins if their Bhattacharyya distance is that of means 0.3 spreads apart.
-TWINS = 0.3**2 / 8
+#: Classes are twins if their Bhattacharyya distance is that of means 0.3 spreads apart, and
+#: overlap much up to 2.2 spreads.
+TWINS, OVERLAPPING = 0.3**2 / 8, 2.2**2 / 8
 
 
 class ImageOptions(NamedTuple):
@@ -133,9 +134,8 @@ def _if_unevenly_white(view: "_SmoothedView", spreads: str) -> FoundClasses | No
     if not are_separate or max(view.correlations(gaussians), default=0) > _PERHAPS_WHITE:
         return None
     white = _white_classes(view.sample, gaussians, spreads)
-    return (
-        white if white.are_separate and _leaves_white_noise(white.gaussians, white.blocks) else None
-    )
+    is_enough = white.are_separate and _leaves_white_noise(white.gaussians, white.blocks)
+    return white if is_enough else None
 
 
 def _best_on_labels(found: FoundClasses, sample: "_ImageSample", spreads: str) -> FoundClasses:

@@ -86,6 +86,13 @@ class Gaussians(NamedTuple):
         of_spreads = np.linalg.slogdet(pooled)[1] / 2 - (volumes[:, None] + volumes) / 4
         return np.array([(gaps.mT @ np.linalg.solve(pooled, gaps))[..., 0, 0] / 8, of_spreads])
 
+    def nearest(self) -> tuple[float, int, int]:
+        """The least Bhattacharyya distance, and the two classes that have it."""
+        distances = self.distances().sum(axis=0)
+        distances[np.tril_indices_from(distances)] = np.inf
+        one, other = divmod(int(distances.argmin()), len(distances))
+        return float(distances[one, other]), one, other
+
     def take(self, classes: np.ndarray) -> "Gaussians":
         return Gaussians(self.means[classes], self.covariances[classes])
 

@@ -79,9 +79,11 @@ def cases(folder: Path) -> Iterator[Case]:
     yield in_folds("Bungendore points", read_scattered(points))
     yield in_folds("Bungendore points, ground", read_scattered(points, ground=ground))
     logs = folder / "bungendore-logs.csv"
-    data = read_scattered(logs, class_column="MajorLithCode", max_classes=6)
+    data = read_scattered(logs, class_column="MajorLithCode", max_classes=6, ground="collars")
     yield in_folds("Bungendore logs, depth", data)
-    yield in_folds("Kimberlina logs, depth", read_scattered(folder / "kimberlina-logs.csv"))
+    logs = folder / "kimberlina-logs.csv"
+    yield in_folds("Kimberlina logs", read_scattered(logs))
+    yield in_folds("Kimberlina logs, depth", read_scattered(logs, ground="collars"))
 
 
 def _sites(data: ScatteredPoints) -> np.ndarray:

@@ -116,7 +116,7 @@ def save_wells(with_collars):
 @pytest.mark.slow
 def test_a_fit_that_the_command_saves_fills_as_the_table_does(gumfield):
     save_wells(with_collars=True)
-    fitted = json.loads(gumfield("fit t.csv -o m.toml --json"))
+    fitted = json.loads(gumfield("fit t.csv --ground collars -o m.toml --json"))
     line = "fill t.csv --cell-size 40,1 --ground collars --seed 1 --json"
     direct = json.loads(gumfield(f"{line} -o a.nc"))
     saved = json.loads(gumfield(f"{line} -o b.nc --model-file m.toml"))

@@ -123,7 +123,8 @@ def test_twin_wells_do_not_set_the_scale_and_maps_have_the_beds_of_the_logs(rng)
     logs[:5, :20] = (logs[:5, :20] + 1) % 3
     fit = gf.fit_points(wells(heads, 40), logs.ravel(), form="auto")
     assert fit.nugget.along == 0 and fit.axes == ("z", "y", "x")
-    assert fit.model.covariance(300, (0, 0, 1)) > 0.5
+    # One bent surface may well slope more along x than along y. The twins alone would give 0.
+    assert fit.model.covariance.at([[0, 300, 0], [0, 0, 300]]).mean() > 0.5
     contacts = 1 - fit.model.similarity(1, (1, 0, 0))
     assert 1 / contacts == pytest.approx(bed_thickness(logs), rel=0.2)
 

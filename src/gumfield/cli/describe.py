@@ -72,7 +72,8 @@ def fit(
     ] = None,
     crs: tables.Crs = None,
     ground: Annotated[
-        Path | None, Option(metavar="RASTER", help="Logs: the heights from which depths count.")
+        str | None,
+        Option(metavar="RASTER", help="Logs: the ground's heights. Or give the word collars."),
     ] = None,
     covariates: Annotated[
         list[Path] | None,

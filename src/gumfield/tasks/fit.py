@@ -61,7 +61,7 @@ def describe_fit(
             with a z always get a κ per axis.
         nu: For a table: a smoothness at which to fit one scale, with no nugget.
         crs: For a table: that of the points, or one to project them to.
-        ground: For wells: a raster of the ground's elevation, from which depths count.
+        ground: For wells: a raster of the ground's elevation, or ``"collars"``, as in ``fill``.
         covariates: For a table: rasters whose effect is to be left out of the covariance.
         output: A ``.toml`` file in which to save the model.
         plot: For a map: a ``.png``, ``.pdf`` or ``.svg`` file for it beside a look-alike.

@@ -64,6 +64,8 @@ _WHITE, _PERHAPS_WHITE, _LEFT_CORRELATION = 0.12, 0.6, 0.05
 _ENOUGH_LABELS = 10
 # The sites of a near pair are this many steps apart.
 _PAIR_STEPS = 6
+# Under blur or correlated noise, classes less than one spread apart cannot be told from each other.
+_ALIKE = 1 / 8
 #: Classes are twins if their Bhattacharyya distance is that of means 0.3 spreads apart, and
 #: overlap much up to 2.2 spreads.
 TWINS, OVERLAPPING = 0.3**2 / 8, 2.2**2 / 8
@@ -118,7 +120,9 @@ def find_classes(
     correlations, borders = view.correlations(gaussians), view.borders(gaussians)
     if not borders and max(correlations, default=0) < _WHITE + 4 / math.sqrt(sample.n_drawn):
         return _white_classes(sample, gaussians, options.spreads)
-    is_surplus = view.is_surplus(correlations)
+    # A spare class may take what smoothing made of the borders, and then lies beside another.
+    is_alike = gaussians.nearest()[0] < _ALIKE
+    is_surplus = not sample.is_held and (is_alike or view.is_surplus(correlations))
     found = FoundClasses(
         gaussians, are_separate, is_surplus, sample.shading, sample.blocks, borders, correlations
     )
@@ -367,8 +371,6 @@ class _SmoothedView:
         return tuple(correlations)
 
     def is_surplus(self, correlations: tuple[float, ...]) -> bool:
-        if self.sample.is_held:
-            return False
         # Smoothing and correlation each leave fewer independent pixels.
         per_pixel = math.prod(
             math.hypot(2 * self.scale, ((1 + rho) / (1.01 - rho)) ** 0.5) for rho in correlations
@@ -428,8 +430,10 @@ def _white_classes(sample: _ImageSample, other_start: Gaussians, spreads: str) -
     differ = bool(of_separate.score - of_shared.score > chance + _LEAST_SEPARATE_GAIN)
     are_separate = differ if spreads == "auto" else spreads == "separate"
     mixture, fit = (mixture, of_separate) if are_separate else (shared, of_shared)
-    # A surplus class gains up to about 1 for its proportion in each context.
-    is_surplus = not sample.is_held and mixture.loss(fit) * n_pixels < len(fit.proportions.T)
+    # A surplus class gains up to about 1 for its proportion in each context. A rare class that
+    # stands apart is fitted with all its pixels, so its gain counts in full.
+    count = n_pixels if fit.gaussians.nearest()[0] < OVERLAPPING else weights.sum()
+    is_surplus = not sample.is_held and mixture.loss(fit) * count < len(fit.proportions.T)
     return FoundClasses(
         fit.gaussians, are_separate, is_surplus, sample.shading, blocks, mixture=mixture
     )

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gumfield._support import arrays
+from gumfield._support.progress import timed
 from gumfield.covariance import Matern
 from gumfield.dgum import DGUM
 from gumfield.errors import MapError
@@ -180,7 +181,11 @@ def segment_to_file(
     metadata = {"source": source.name, "seed": seed, **settings, **segmentation_parameters(result)}
     label_writer.write(labels, metadata)
     posterior = _in_order_of_codes(result, codes, image.holes)
-    uncertainty_writer.write(posterior, np.zeros((), bool), metadata)
+    timed(
+        "writing",
+        lambda: uncertainty_writer.write(posterior, np.zeros((), bool), metadata),
+        progress,
+    )
     if picture:
         from gumfield.plots.maps import draw_segmentation
 

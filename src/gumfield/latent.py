@@ -141,7 +141,7 @@ class LatentModel(ABC):
                 1/κ and in the order of the array axes. On a grid, each stands for its cell. Those
                 outside the grid are data too.
             labels: The points' labels.
-            shape: The sides of the points' grid. ``probabilities(at=…)`` needs none.
+            shape: The sides of the points' grid. Results ``at`` other points need no grid.
             origin: Where the first site lies. Site i is at ``origin + i · spacing``.
             spacing: The distance between sites, or one per axis.
             nodata: The value or values that mark the gaps of ``known``.
@@ -158,8 +158,8 @@ class LatentModel(ABC):
             The conditioned model, to draw maps and probabilities from.
 
         Raises:
-            ValueError: If a label is not the model's, no point is near the grid, or the arguments
-                for a map and for points are mixed.
+            ValueError: If a label is not the model's or has no share at its place, no point is
+                near the grid, or the arguments for a map and for points are mixed.
             MemoryError: If the grid cannot fit in memory.
 
         Warns:

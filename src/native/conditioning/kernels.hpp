@@ -16,7 +16,7 @@ struct CovarianceJob {
   static constexpr int lowest_octave = -200;
 
   std::int64_t n_terms, n_rows, n_columns, n_pieces;
-  const double* rows;     // (terms, 3, rows), in each term's correlation lengths
+  const double* rows;     // (terms, 3, rows), in the units of each term's table
   const double* columns;  // (terms, 3, columns)
   const double* tables;   // (terms, pieces, 4), from the highest power down
   double* matrix;         // (rows, columns)

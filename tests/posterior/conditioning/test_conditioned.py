@@ -137,6 +137,17 @@ def test_a_function_of_shares_does_what_its_array_does(truth):
         assert np.std(by_array - by_function) < 0.002
 
 
+def test_a_datum_whose_cell_has_no_share_for_it_is_refused():
+    """The fields there would be so extreme that the class took over all round it."""
+
+    def shares(points):
+        beyond = 0.4 * (points[:, 0] > 4.2)
+        return [beyond, 0.5, 0.5 - beyond]
+
+    with pytest.raises(ValueError, match=r"class 0 is known at the cell centred on \(4.0,\)"):
+        MODEL.condition(points=[4.4], labels=[0], shape=30, proportions=shares)
+
+
 def test_repeats_are_fine_and_a_shared_cell_is_reported():
     twice = given(points=POINTS * 2, labels=LABELS * 2)
     np.testing.assert_array_equal(twice.sample(seeded(0)), given().sample(seeded(0)))

@@ -8,6 +8,8 @@ import pytest
 import gumfield as gf
 from gumfield.posterior.conditioning import kriging
 from gumfield.posterior.conditioning import probabilities as estimation
+from gumfield.posterior.conditioning.regions import RegionPrior
+from gumfield.prior import latent_prior
 from gumfield.samplers import native
 from helpers import seeded
 
@@ -15,14 +17,13 @@ ROUGH_AND_SMOOTH = gf.Matern((2, 0.01, 0.3), 0.1, 3, (0.3, -1, 2)) + gf.SquaredE
 
 
 @pytest.mark.parametrize("name", native.backends())
-def test_covariances_hold_at_every_distance(name):
-    rng = np.random.default_rng(seeded(0))
-    points = np.vstack(
-        [[0, 0, 0], rng.normal(size=(300, 3)) * np.geomspace(1e-9, 1e9, 300)[:, None]]
-    )
-    expected = ROUGH_AND_SMOOTH.at(points[:3, None] - points)
+@pytest.mark.parametrize("covariance", [ROUGH_AND_SMOOTH, gf.Matern(1, 1e12) + gf.Matern(1, 2.5)])
+def test_covariances_hold_at_every_distance(covariance, name):
+    directions = np.random.default_rng(seeded(0)).normal(size=(300, 3))
+    points = np.vstack([[0, 0, 0], directions * np.geomspace(1e-9, 1e9, 300)[:, None]])
+    expected = covariance.at(points[:3, None] - points)
     with native.using(name):
-        matrix = kriging.quick_covariance(ROUGH_AND_SMOOTH, points[:3], points)
+        matrix = kriging.quick_covariance(covariance, points[:3], points)
     np.testing.assert_allclose(matrix, expected, 0, 1e-8)
 
 
@@ -32,6 +33,17 @@ def test_a_large_matrix_is_mirrored_and_factorised_in_panels(monkeypatch):
     factor = kriging.cholesky(kriging.cross_covariance(covariance, points, points))
     expected = np.linalg.cholesky(covariance.at(points[:, None] - points))
     np.testing.assert_allclose(factor, expected, 0, 1e-7)
+
+
+def test_the_noise_of_wells_is_what_the_kriging_system_adds_to_the_covariance():
+    covariance, nugget = gf.SquaredExponential(9), gf.Microscale(50, along=0)
+    prior = RegionPrior.of(latent_prior(gf.DGUM(2, covariance)), None, (1, 1))
+    points = np.array([[0, 0], [1, 0], [2, 0], [1, 3], [0, 5], [4, 5]])
+    weights = np.random.default_rng(seeded(0)).normal(size=(1, 6))
+    total = kriging.KrigingSystem(prior, points, nugget).times(weights[None])[0]
+    noise = kriging.DataNoise(prior, points, nugget).times(weights)
+    expected = weights @ covariance.at(points[:, None] - points)
+    np.testing.assert_allclose(total - noise, expected, 0, 2e-6)
 
 
 @pytest.mark.parametrize(

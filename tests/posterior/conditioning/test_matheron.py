@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from simulated_truths import assert_unbiased
 
 import gumfield as gf
 from gumfield import matern
 from gumfield.posterior.conditioning import matheron
-from helpers import assert_mean, seeded
+from helpers import seeded
 
 
 @pytest.mark.parametrize(
@@ -26,17 +27,15 @@ def test_the_correction_is_the_covariance_matrix_times_the_weights(kind, shape):
 @pytest.mark.parametrize("nu", [0.2, 1, 3])
 def test_each_sum_of_waves_has_the_variogram_at_every_scale(nu):
     """The spread between sums is what would show as a weave."""
-    covariance, rng = (
-        gf.Matern((1, 0.1, 5), nu, 2, (0.3, -1.1, 2)),
-        np.random.default_rng(seeded(0)),
-    )
+    covariance = gf.Matern((1, 0.1, 5), nu, 2, (0.3, -1.1, 2))
+    rng = np.random.default_rng(seeded(0))
     steps = np.geomspace(0.01, 10, 4)[:, None] * [0.6, 0, 0.8]
     fields = matheron.WaveFields(covariance, np.vstack([[0, 0, 0], steps]), 0)
     draws = np.array([fields.unconditional(rng, 200) for _ in range(16)])
     ratios = (
         np.mean((draws[..., 1:] - draws[..., :1]) ** 2, axis=1) / 2 / (4 - covariance.at(steps))
     )
-    assert_mean(ratios, 1)
+    assert_unbiased(ratios, 1)
     assert ratios.std() < 0.25  # The 200 fields alone make 0.1.
 
 

@@ -97,15 +97,17 @@ class Conditioned(Generic[_Model]):
         self._prior = prior = RegionPrior.of(latent_prior(model), proportions, sides)
         self._given_points = data and _GivenPoints(prior, data, grid, nugget)
         if data and callable(proportions):
-            shares = requested.at_points(proportions, n_classes, data.points)
-            observations.check_shares(data.points, data.labels, shares, "the point")
+            _check_share_function(proportions, n_classes, data.points, data.labels, "the point")
         self._given_map: _GivenMap | None = None
         if grid:
             prior = prior.in_sites(grid.origin, grid.spacing)
             cells = data and observations.on_grid(data, grid, prior)
             wanted = observations.wanted_sites(where, sides)
             self._given_map = _GivenMap(prior, known, cells, wanted, grid, nugget)
-            if proportions is not None and not callable(proportions):
+            if cells and callable(proportions):
+                middles, place = grid.origin + cells.points * grid.spacing, "the cell centred on"
+                _check_share_function(proportions, n_classes, middles, cells.labels, place)
+            elif proportions is not None and not callable(proportions):
                 self._given_map.check_shares(requested.per_site(proportions, n_classes, sides))
 
     @property
@@ -180,10 +182,8 @@ class Conditioned(Generic[_Model]):
                 lies outside the grid.
             MemoryError: If the result cannot fit in memory.
         """
-        n_draws, generators = (
-            observations.checked_draws(n_draws),
-            _generators(key, _FOR_PROBABILITIES),
-        )
+        n_draws = observations.checked_draws(n_draws)
+        generators = _generators(key, _FOR_PROBABILITIES)
         estimator = ProbabilityEstimator(len(self._prior.covariances), n_draws, generators)
         if at is None:
             given_map = self._map_for(f"probabilities without {keyword('at')}")
@@ -227,7 +227,7 @@ class _GivenMap:
         # The set-up of an only piece is kept for later calls. That of many would not fit in memory.
         self._own_schedule: Schedule | None = None
         self._kept_survey: Survey | None = None
-        self._kept_sampler: matheron.WholeSampler | matheron.PartSampler | None = None
+        self._kept_sampler: matheron.MapSampler | None = None
 
     @property
     def n_known(self) -> int:
@@ -263,7 +263,9 @@ class _GivenMap:
                 sampler = self._kept_sampler if is_kept else None
                 if sampler is None:
                     sampler = self._sampler(self._survey(data, schedule), targets)
-                    self._kept_sampler = sampler if is_kept else self._kept_sampler
+                if is_kept:
+                    self._kept_sampler = sampler
+                flat = np.ravel_multi_index(tuple(targets.T), self.known.shape)
 
                 def labels_of(sample: int) -> np.ndarray:
                     """A gap's earlier parts differ from map to map."""
@@ -277,7 +279,6 @@ class _GivenMap:
                     job.for_each,
                     advance,
                 )
-                flat = np.ravel_multi_index(tuple(targets.T), self.known.shape)
                 sampler.draw(batch)
 
             schedule.run(fill_piece, sequential=True)
@@ -326,7 +327,7 @@ class _GivenMap:
         return self._own_schedule
 
     def _survey(self, sites: np.ndarray, schedule: Schedule) -> Survey:
-        """That of a piece with these data. Scattered data are one piece, also beyond the grid."""
+        """The survey of a piece's data. Scattered data are one piece, with those outside too."""
         sites, labels = self._cells[:2] if self._cells else (sites, self.known[*sites.T])
         survey = self._kept_survey
         if survey is None or not np.array_equal(survey.points, sites):
@@ -335,9 +336,7 @@ class _GivenMap:
                 self._kept_survey = survey
         return survey
 
-    def _sampler(
-        self, survey: Survey, targets: np.ndarray
-    ) -> matheron.WholeSampler | matheron.PartSampler:
+    def _sampler(self, survey: Survey, targets: np.ndarray) -> matheron.MapSampler:
         on_grid = True
         if self._has_outside_data:
             sites = np.concatenate([survey.points, targets])
@@ -367,16 +366,10 @@ class _GivenPoints:
         sampler = matheron.sampler(self._survey, targets - self._centre, levels, on_grid=False)
         with bars.shares("sampling", maps.size, progress) as advance:
             for_each = partial(side_by_side, n_sites=len(targets))
-            sampler.draw(
-                matheron.Batch(
-                    count,
-                    generators,
-                    lambda _: self._data.labels,
-                    maps.__setitem__,
-                    for_each,
-                    advance,
-                )
+            batch = matheron.Batch(
+                count, generators, lambda _: self._data.labels, maps.__setitem__, for_each, advance
             )
+            sampler.draw(batch)
         at_data, labels = self._at_data(targets)
         maps[:, at_data] = labels
         return maps[:, columns].reshape(count, -1)
@@ -411,6 +404,13 @@ class _GivenPoints:
                 self._prior, points - self._centre, labels, levels, self._nugget
             )
         return self._kept_survey
+
+
+def _check_share_function(
+    function: ShareFunction, n_classes: int, points: np.ndarray, labels: np.ndarray, place: str
+) -> None:
+    shares = requested.at_points(function, n_classes, points)
+    observations.check_shares(points, labels, shares, place)
 
 
 def _no_grid(purpose: str) -> ValueError:

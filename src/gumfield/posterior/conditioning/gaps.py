@@ -13,6 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from gumfield.posterior.conditioning.observations import MAX_POINTS
+from gumfield.posterior.conditioning.parts import evenly_spread
 from gumfield.posterior.conditioning.workers import ForEach, checkpoint, one_by_one, side_by_side
 
 #: The width of a band, in sites. A wider one changes nothing that can be measured.
@@ -137,9 +138,8 @@ def _neighbourhood(part: np.ndarray, known: np.ndarray) -> np.ndarray | None:
             break
         margin *= 2
     distances = ndimage.distance_transform_edt(~in_part)[*sites.T]
-    # Multiples of the golden ratio spread the chosen sites evenly, at a density of 1/distance³.
-    uniform = np.arange(len(sites)) * 0.618034 % 1
-    ranks = np.where(distances <= BAND, -1, distances**3 * uniform)
+    # Beyond the band, the density of the chosen sites falls as 1/distance³.
+    ranks = np.where(distances <= BAND, -1, distances**3 * evenly_spread(len(sites)))
     count = np.count_nonzero(distances <= BAND) + FAR_SITES
     return sites[np.sort(np.argsort(ranks, kind="stable")[:count])] + corner
 

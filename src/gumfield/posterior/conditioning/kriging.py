@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -31,8 +32,8 @@ _PADDED_SIZES = (64, 128, 256, 384, 512, 768, 1024, 1280, 1536)
 # ones are taken in panels.
 _LARGEST_AT_ONCE, _PANEL = 4096, 256
 # The core's tables span these powers of 2 in the squared distance, with so many pieces to each, as
-# src/native/conditioning/kernels.hpp expects. Beyond them even a squared exponential has ended.
-_LOWEST_OCTAVE, _HIGHEST_OCTAVE, _PIECES_PER_OCTAVE = -200, 36, 64
+# src/native/conditioning/kernels.hpp expects. Beyond them every correlation is below 1e-50.
+_LOWEST_OCTAVE, _HIGHEST_OCTAVE, _PIECES_PER_OCTAVE = -200, 14, 64
 
 
 def cross_covariance(covariance: MaternSum, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -44,10 +45,10 @@ def cross_covariance(covariance: MaternSum, first: np.ndarray, second: np.ndarra
         scaled_first, scaled_second = first @ scales, second @ scales
         for start in range(0, len(first), n_rows):
             checkpoint()
-            rows, columns = slice(start, start + n_rows), slice(start * is_symmetric, None)
+            rows, columns = slice(start, start + n_rows), slice(start if is_symmetric else 0, None)
             distances = cdist(scaled_first[rows], scaled_second[columns])
             matrix[rows, columns] += term.sigma**2 * correlation(distances)
-    if is_symmetric:
+    if is_symmetric:  # Mirrored in panels, since a transposed copy would double the memory.
         for start in range(0, len(first), _PANEL):
             square = matrix[start : start + _PANEL, start : start + _PANEL]
             square[:] = np.triu(square) + np.triu(square, 1).T
@@ -77,6 +78,17 @@ def weighted_sums(
     return sums
 
 
+class Factorised(NamedTuple):
+    """The matrix C of the fields that share one covariance."""
+
+    fields: list[int]
+    covariance: MaternSum
+    #: C's lower Cholesky factor.
+    factor: np.ndarray
+    #: C itself for the chain: in float32 and the system's unit, and padded.
+    padded: Array
+
+
 class KrigingSystem:
     """What depends on the places of the data alone: their covariance matrices C, factorised.
 
@@ -97,15 +109,13 @@ class KrigingSystem:
         what, remedy = f"conditioning on {len(points):,} data", "Let fields share a covariance."
         memory.require(bytes_needed(prior, len(points)), len(points) ** 2, what, remedy)
         self.prior, self.points, self.nugget = prior, points[n_fixed:], nugget
-        self.sigmas = np.sqrt(list(map(variance, prior.covariances)))
         #: The chain measures the fields in this unit, so that its constants need no scale.
-        self.unit = self.sigmas.max()
+        self.unit = np.sqrt(max(map(variance, prior.covariances)))
         count = len(self.points)
         self.padded_size = next((n for n in _PADDED_SIZES if n >= count), -(-count // 512) * 512)
-        #: For each covariance: its fields, and C in float32 and that unit, padded, for the chain.
-        self.padded_matrices: list[tuple[list[int], Array]] = []
-        #: For each covariance: its fields, itself, and C's lower factor.
-        self.factors: list[tuple[list[int], MaternSum, np.ndarray]] = []
+        self.matrices: list[Factorised] = []
+        # For each covariance: its fields, the fixed points' factor, and its inverse times their
+        # covariance with the data.
         self._links: list[tuple[list[int], np.ndarray, np.ndarray]] = []
         for covariance, fields in prior.fields_by_covariance.items():
             matrix = self.matrix(covariance, points, cross)
@@ -114,8 +124,8 @@ class KrigingSystem:
                 link = whitened(factor, matrix[:n_fixed, n_fixed:])
                 matrix = matrix[n_fixed:, n_fixed:] - link.T @ link
                 self._links.append((fields, factor, link))
-            self.padded_matrices.append((fields, self._padded(matrix)))
-            self.factors.append((fields, covariance, cholesky(matrix)))
+            padded = self._padded(matrix)  # Before the factor overwrites it.
+            self.matrices.append(Factorised(fields, covariance, cholesky(matrix), padded))
 
     def matrix(
         self, covariance: MaternSum, points: np.ndarray, cross: CrossCovariance = cross_covariance
@@ -130,16 +140,16 @@ class KrigingSystem:
 
     def prior_draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Centred fields at the data, whatever their labels. Seeds depend on their last bits."""
-        draws = rng.standard_normal((count, len(self.sigmas), len(self.points)))
-        for fields, _, factor in self.factors:
+        draws = rng.standard_normal((count, len(self.prior.covariances), len(self.points)))
+        for fields, _, factor, _ in self.matrices:
             draws[:, fields] = np.tensordot(draws[:, fields], factor, (2, 1))
         return draws
 
     def quick_draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """The same in float32, and without the half of each factor that is 0."""
         n_data = len(self.points)
-        draws = rng.standard_normal((count, len(self.sigmas), n_data)).astype(np.float32)
-        for fields, _, factor in self.factors:
+        draws = rng.standard_normal((count, len(self.prior.covariances), n_data)).astype(np.float32)
+        for fields, _, factor, _ in self.matrices:
             values = draws[:, fields].reshape(-1, n_data)
             for start in reversed(range(0, n_data, _PANEL)):
                 end = start + _PANEL
@@ -152,7 +162,7 @@ class KrigingSystem:
     def solve(self, values: np.ndarray) -> np.ndarray:
         """``C⁻¹`` times values at the data, which gives their weights in dual kriging."""
         weights = np.empty(values.shape)
-        for fields, _, factor in self.factors:
+        for fields, _, factor, _ in self.matrices:
             columns = values[:, fields].reshape(len(values) * len(fields), -1).T
             solved = linalg.cho_solve((factor, True), columns, check_finite=False)
             weights[:, fields] = solved.T.reshape(len(values), len(fields), -1)
@@ -161,7 +171,7 @@ class KrigingSystem:
     def times(self, weights: np.ndarray) -> np.ndarray:
         """``C`` times weights: the inverse of ``solve``."""
         values = np.empty(weights.shape)
-        for fields, _, factor in self.factors:
+        for fields, _, factor, _ in self.matrices:
             halfway = np.tensordot(weights[:, fields], factor, 1)
             values[:, fields] = np.tensordot(halfway, factor, (2, 1))
         return values
@@ -169,7 +179,7 @@ class KrigingSystem:
     def predict(self, weights: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The kriged fields at the targets, for weights from ``solve``."""
         kriged = np.empty((*weights.shape[:2], len(targets)), np.float32)
-        for fields, covariance, _ in self.factors:
+        for fields, covariance, *_ in self.matrices:
             rows = weights[:, fields].reshape(len(weights) * len(fields), -1)
             sums = weighted_sums(covariance, rows, self.points, targets)
             kriged[:, fields] = sums.reshape(len(weights), len(fields), -1)
@@ -193,13 +203,16 @@ class DataNoise:
 
     def __init__(self, prior: RegionPrior, points: np.ndarray, nugget: float) -> None:
         white, wells = _white_and_shared(nugget, points)
-        self._variances = white * np.sqrt(list(map(variance, prior.covariances)))[:, None] ** 2
+        self._variances = np.outer(list(map(variance, prior.covariances)), white)
         self._factors = []
         for covariance, fields in prior.fields_by_covariance.items():
             for well in wells:
+                entries = np.ix_(np.array(fields), well)
                 matrix = nugget * quick_covariance(covariance, points[well], points[well])
-                matrix.flat[:: len(well) + 1] *= 1 + LEAST_NUGGET
-                self._factors.append((np.ix_(np.array(fields), well), cholesky(matrix)))
+                # The data's own noise moves into the matrix, and keeps it positive definite.
+                matrix.flat[:: len(well) + 1] += self._variances[fields[0], well]
+                self._variances[entries] = 0
+                self._factors.append((entries, cholesky(matrix)))
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         noise = np.sqrt(self._variances) * rng.standard_normal(self._variances.shape)
@@ -226,7 +239,7 @@ def _white_and_shared(nugget: float, points: np.ndarray) -> tuple[np.ndarray, li
     starts = np.flatnonzero(np.diff(collars[order], axis=0).any(axis=1)) + 1
     wells = [well for well in np.split(order, starts) if len(well) > 1]
     for well in wells:
-        white[well] = LEAST_NUGGET
+        white[well] = LEAST_NUGGET * (1 + nugget)
     return white, wells
 
 
@@ -287,7 +300,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
 
 def whitened(factor: np.ndarray, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
     """The inverse of a lower factor, or of its transpose, times the columns."""
-    return linalg.solve_triangular(factor, columns, int(transposed), True, check_finite=False)
+    return linalg.solve_triangular(factor, columns, int(transposed), lower=True, check_finite=False)
 
 
 def variance(covariance: MaternSum) -> float:
@@ -297,8 +310,14 @@ def variance(covariance: MaternSum) -> float:
 @lru_cache(maxsize=64)
 def _tables(terms: tuple[matern.Term, ...], ndim: int) -> tuple[np.ndarray, np.ndarray]:
     """Each term's metric, with three rows, and its covariance as cubics in the squared distance."""
-    metrics = [np.pad(matern.metric(term, ndim), [(0, 3 - ndim), (0, 0)]) for term in terms]
-    return np.array(metrics), np.array([term.sigma**2 * _cubics(term.nu) for term in terms])
+    metrics = np.array([matern.metric(term, ndim) / _table_unit(term.nu) for term in terms])
+    tables = np.array([term.sigma**2 * _cubics(term.nu) for term in terms])
+    return np.pad(metrics, [(0, 0), (0, 3 - ndim), (0, 0)]), tables
+
+
+def _table_unit(nu: float) -> float:
+    """A correlation's reach grows as √ν. In this unit of κd, all end within the tables."""
+    return math.sqrt(max(1, nu))
 
 
 @lru_cache(maxsize=8)
@@ -307,6 +326,6 @@ def _cubics(nu: float) -> np.ndarray:
     nodes = (1 + np.cos(np.pi * (np.arange(4) + 0.5) / 4)) / 2
     fractions = 1 + (np.arange(_PIECES_PER_OCTAVE)[:, None] + nodes) / _PIECES_PER_OCTAVE
     squares = np.multiply.outer(2.0 ** np.arange(_LOWEST_OCTAVE, _HIGHEST_OCTAVE), fractions)
-    values = matern.interpolated(nu)(np.sqrt(squares.reshape(-1, 4)))
+    values = matern.interpolated(nu)(_table_unit(nu) * np.sqrt(squares.reshape(-1, 4)))
     values[0] = 1  # The first piece also serves at distance 0.
     return np.einsum("ij,pj->pi", np.linalg.inv(np.vander(nodes)), values)

@@ -10,7 +10,7 @@ one unconditional field is then kriged, in parts that fade into each other.
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import fft, special
@@ -20,7 +20,7 @@ from gumfield._support import memory
 from gumfield.matern import MaternSum
 from gumfield.posterior.conditioning import gaps, kriging, observations, parts, truncated_hmc
 from gumfield.posterior.conditioning.kriging import KrigingSystem, Survey
-from gumfield.posterior.conditioning.workers import ForEach, checkpoint
+from gumfield.posterior.conditioning.workers import Advance, ForEach, checkpoint
 from gumfield.samplers.gaussian import embedding, plans, spectral
 from gumfield.samplers.gaussian.components import Stack
 
@@ -55,12 +55,14 @@ class Batch(NamedTuple):
     deliver: Callable[[int, np.ndarray], None]
     for_each: ForEach
     #: Is told of steps that add up to the targets of all maps.
-    advance: Callable[[float], None]
+    advance: Advance
 
 
-def sampler(
-    survey: Survey, targets: np.ndarray, levels: np.ndarray, on_grid: bool
-) -> "WholeSampler | PartSampler":
+class MapSampler(Protocol):
+    def draw(self, batch: Batch) -> None: ...
+
+
+def sampler(survey: Survey, targets: np.ndarray, levels: np.ndarray, on_grid: bool) -> MapSampler:
     """What draws labels at targets with these levels. ``on_grid`` asks for the grid's samplers."""
     count = len(survey.points)
     fits = kriging.bytes_needed(survey.prior, count) <= memory.capacity()
@@ -128,16 +130,12 @@ class PartSampler:
         size = max(1, _VALUES_AT_ONCE // (len(prior.covariances) * n_sites))
         for first in range(0, batch.n_maps, size):
             rngs = list(map(batch.generator, range(first, min(batch.n_maps, first + size))))
-            for number, latent in enumerate(
-                self._fields(rngs, batch.for_each, batch.advance), first
-            ):
+            fields = self._fields(rngs, batch.for_each, batch.advance)
+            for number, latent in enumerate(fields, first):
                 batch.deliver(number, prior.classify(latent, self._levels))
 
     def _fields(
-        self,
-        rngs: Sequence[np.random.Generator],
-        for_each: ForEach,
-        advance: Callable[[float], None],
+        self, rngs: Sequence[np.random.Generator], for_each: ForEach, advance: Advance
     ) -> np.ndarray:
         """Conditional fields at the targets. Each of the two passes counts as half the work."""
         survey, needed, half = self._survey, self._needed, len(rngs) * len(self._targets) / 2
@@ -164,10 +162,7 @@ class PartSampler:
         return latent
 
     def _at_data(
-        self,
-        rngs: Sequence[np.random.Generator],
-        for_each: ForEach,
-        advance: Callable[[float], None],
+        self, rngs: Sequence[np.random.Generator], for_each: ForEach, advance: Advance
     ) -> np.ndarray:
         """The fields at the data that are needed, of shape (maps, fields, data).
 
@@ -285,9 +280,8 @@ class WaveFields:
         result = np.zeros((count, len(self._sites)), np.float32)
         for term in self._covariance.materns:
             frequencies, scales = _waves(term, self._sites.shape[1], rng)
-            of_cosines, of_sines = (scales * rng.normal(size=(2, count, _N_WAVES))).astype(
-                np.float32
-            )
+            amplitudes = scales * rng.normal(size=(2, count, _N_WAVES))
+            of_cosines, of_sines = amplitudes.astype(np.float32)
             for start in range(0, len(self._sites), _SITES_PER_CHUNK):
                 checkpoint()
                 chunk = slice(start, start + _SITES_PER_CHUNK)
@@ -310,10 +304,8 @@ def _waves(term: matern.Term, ndim: int, rng: np.random.Generator) -> tuple[np.n
     powers of evenly spread numbers, which gives many short waves, each of little variance. The
     mean covariance is exact for any power.
     """
-    power, even = (
-        min(1 + 2 * term.nu, 4),
-        (np.arange(1, _N_WAVES + 1) - rng.random(_N_WAVES)) / _N_WAVES,
-    )
+    power = min(1 + 2 * term.nu, 4)
+    even = (np.arange(1, _N_WAVES + 1) - rng.random(_N_WAVES)) / _N_WAVES
     # Waves of over 1e9 κ are white noise at any resolution, and would leave the phases no digits.
     spreads = special.gammaincinv(term.nu, even**power).clip(1e-18, 1e300)
     radians = matern.metric(term, ndim).T @ rng.normal(size=(ndim, _N_WAVES)) / np.sqrt(2 * spreads)

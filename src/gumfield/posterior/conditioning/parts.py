@@ -7,6 +7,7 @@ Nearness is judged by the correlation itself, so that it suits any stretch and a
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ from gumfield.posterior.conditioning.workers import side_by_side
 #: A part has at most this many data in and round its box, and this many from further away. On 4,200
 #: data in wells with a long range, 384 outer data left a visible error, and 768 none.
 INNER_DATA, OUTER_DATA = 768, 512
-#: A datum is left out where its correlation is below this. It and the next two are by judgement.
+# The three numbers that follow were set by judgement.
+#: A datum is left out where its correlation is below this.
 NEGLIGIBLE = 1e-3
 # The margin round a box, as a share of its sides. Neighbouring parts are blended across it.
 _MARGIN = 1 / 8
@@ -61,13 +63,13 @@ def overlapping(prior: RegionPrior, targets: np.ndarray, points: np.ndarray) -> 
 
 def blend(parts: list[Part], values_of: Callable[[int], np.ndarray], sums: np.ndarray) -> None:
     """Add each part's weighted values to its targets, which lie along the last axis."""
+    values: dict[int, np.ndarray] = {}
+
+    def compute(first: int, index: int) -> None:
+        values[first + index] = values_of(first + index)
+
     for first in range(0, len(parts), _PARTS_AT_ONCE):
-        values: dict[int, np.ndarray] = {}
-
-        def compute(index: int, first: int = first, values: dict = values) -> None:
-            values[first + index] = values_of(first + index)
-
-        side_by_side(compute, min(_PARTS_AT_ONCE, len(parts) - first))
+        side_by_side(partial(compute, first), min(_PARTS_AT_ONCE, len(parts) - first))
         # In order, so that the rounding does not depend on the threads.
         for number in sorted(values):
             sums[..., parts[number].targets] += parts[number].weights * values.pop(number)
@@ -86,16 +88,19 @@ def groups(
     nearness = Nearness(prior)
     places, data = nearness.aligned(targets), nearness.aligned(points)
     # Shuffled, so that of data that are equally far, those from all sides are chosen.
-    pending = [(np.arange(len(targets)), np.arange(0), _evenly_spread(len(points)).argsort())]
+    pending = [(np.arange(len(targets)), np.arange(0), evenly_spread(len(points)).argsort())]
     while pending and len(targets):
         members, fringe, candidates = pending.pop()
         inside = places.take(members, axis=1)
         low, high = inside.min(axis=1, keepdims=True), inside.max(axis=1, keepdims=True)
         sides = high - low
+
+        # Of the other targets round the parent's box, keep those in this one's margin.
         beyond = abs(_from_box(places.take(fringe, axis=1), low, high))
         fading = np.prod((1 - beyond / np.maximum(_MARGIN * sides, 1e-100)).clip(0), axis=0)
         fringe, fading = fringe[fading > 0], fading[fading > 0]
 
+        # The inner data are as near to the box as its margin is, along the axis where that is far.
         steps = np.diag(sides[:, 0])
         offsets = [steps / 2, _MARGIN * steps, _from_box(data.take(candidates, axis=1), low, high)]
         to_middle, to_margin, remoteness = np.split(
@@ -107,6 +112,7 @@ def groups(
         nearest = nearest[: min(n_relevant, n_inner + _CANDIDATES * n_outer)]
 
         if sides.any() and (n_inner > most_inner or len(members) > most_targets):
+            # Cut the side along which the correlation falls most.
             axis = np.where(sides[:, 0] > 0, to_middle, -1).argmax()
             middle = min((low + sides / 2)[axis, 0], np.nextafter(high[axis, 0], -np.inf))
             halves = members[inside[axis] > middle], members[inside[axis] <= middle]
@@ -116,7 +122,7 @@ def groups(
             continue
         # The nearer half of the outer data leave none out. Then the density falls as 1/rank².
         ranks = np.arange(len(nearest)) - n_inner
-        order = np.where(2 * ranks < n_outer, -1, ranks**2 * _evenly_spread(len(ranks)))
+        order = np.where(2 * ranks < n_outer, -1, ranks**2 * evenly_spread(len(ranks)))
         chosen = nearest[order.argsort(kind="stable")[: n_inner + n_outer]]
         yield Group(members, fringe, np.sort(candidates[chosen]), fading)
 
@@ -132,10 +138,8 @@ class Nearness:
             for share, term in matern.weighted(covariance)
         ]
         main = max(terms, key=lambda term: term.sigma)
-        self._correlation, self._metric = (
-            matern.PlainSum(tuple(terms)),
-            matern.metric(main, prior.ndim),
-        )
+        self._correlation = matern.PlainSum(tuple(terms))
+        self._metric = matern.metric(main, prior.ndim)
         self._axes = matern.rotation(main.angle) if matern.is_turned(main) else np.eye(prior.ndim)
 
     def aligned(self, points: np.ndarray) -> np.ndarray:
@@ -160,6 +164,6 @@ def _from_box(places: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarr
     return places - np.clip(places, low, high)
 
 
-def _evenly_spread(count: int) -> np.ndarray:
+def evenly_spread(count: int) -> np.ndarray:
     """Multiples of the golden ratio, which serve as uniform numbers without clumps."""
     return np.arange(count) * 0.618034 % 1

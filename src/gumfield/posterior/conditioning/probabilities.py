@@ -23,14 +23,12 @@ from scipy.stats import qmc
 from gumfield.posterior.conditioning import kriging, parts, truncated_hmc
 from gumfield.posterior.conditioning.kriging import KrigingSystem, Survey
 from gumfield.posterior.conditioning.regions import Regions
-from gumfield.posterior.conditioning.workers import ForEach, checkpoint, one_by_one
+from gumfield.posterior.conditioning.workers import Advance, ForEach, checkpoint, one_by_one
 from gumfield.samplers import native
 
 #: Takes the numbers that name a step of the work to its own random numbers, so that neither the
 #: order of the steps nor the number of threads matters.
 Generators = Callable[..., np.random.Generator]
-#: Is told how many more targets are done.
-Advance = Callable[[float], None]
 
 #: Up to this many data are taken together. From about there on, parts are quicker.
 WHOLE_DATA = 4096
@@ -145,6 +143,7 @@ class ProbabilityEstimator:
     def _sobol_noise(self, first_draw: int) -> np.ndarray:
         """Standard normal points for one round, of shape (draws, fields, points)."""
         n_draws = min(_DRAWS_PER_ROUND, self._n_draws - first_draw)
+        # The first round has no number, as released seeds expect.
         rng = self._generators(first_draw) if first_draw else self._generators()
         count = n_draws * _SOBOL_POINTS_PER_DRAW
         sobol = qmc.Sobol(self._n_fields, seed=rng).random_base2((count - 1).bit_length())
@@ -166,8 +165,9 @@ def _blocks(survey: Survey, targets: np.ndarray) -> list[tuple[np.ndarray, np.nd
 
 
 class _Spread(NamedTuple):
-    """One field about its mean at a block. Given draw d, it is ``coefficients[d] @ loadings``
-    plus independent noise of this standard deviation.
+    """One field about its mean at a block.
+
+    Given draw d, it is ``coefficients[d] @ loadings`` plus noise of the standard ``deviation``.
     """
 
     coefficients: np.ndarray
@@ -184,7 +184,7 @@ def _spreads(
 ) -> list[_Spread]:
     """For each field, from the draws' departures of shape (data, fields, draws)."""
     spreads, points = {}, system.points[near]
-    for fields, covariance, factor in system.factors:
+    for fields, covariance, factor, _ in system.matrices:
         if len(near) < len(system.points):
             factor = kriging.cholesky(system.matrix(covariance, points, kriging.quick_covariance))
         cross = kriging.quick_covariance(covariance, points, targets)

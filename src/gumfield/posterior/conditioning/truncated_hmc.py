@@ -25,6 +25,7 @@ from jax import Array, lax
 from gumfield.errors import RoughDataError
 from gumfield.messages import keyword
 from gumfield.posterior.conditioning.kriging import KrigingSystem, whitened
+from gumfield.posterior.conditioning.parts import evenly_spread
 from gumfield.posterior.conditioning.regions import OUT_OF_REACH, BoxRegions
 from gumfield.posterior.conditioning.workers import checkpoint
 from gumfield.samplers import native
@@ -36,7 +37,7 @@ BURN_IN = 8
 #: The durations, in u, of the extra trajectories of a chain in the prior's far tail. Multiples of
 #: the golden ratio make them uneven, so that the bounces cannot keep time with them. The tests
 #: check their number on a contact that lies 17 standard deviations out.
-SETTLING_DURATIONS = 0.4 + 0.6 * (np.arange(32) * 0.618034 % 1)
+SETTLING_DURATIONS = 0.4 + 0.6 * evenly_spread(32)
 # Data from the model cause about one impact per site and trajectory, and rough data hundreds. The
 # limit lies between. Few data are cheap to follow, and get the second number in any case.
 _MOST_IMPACTS_PER_SITE, _IMPACTS_ALWAYS_ALLOWED = 50, 100_000
@@ -70,7 +71,7 @@ def draws(
 ) -> np.ndarray:
     """The centred fields at the ends of the same trajectories."""
     # In the core, the fields that meet at a wall share their covariance.
-    suits_core = len(system.factors) == 1 or isinstance(system.prior.regions, BoxRegions)
+    suits_core = len(system.matrices) == 1 or isinstance(system.prior.regions, BoxRegions)
     if suits_core and native.is_enabled():
         return _run(_CoreParticle, system, labels, levels, velocities)
     return velocities + system.times(chain(system, labels, levels, velocities))
@@ -162,33 +163,25 @@ class _CoreParticle(_Particle):
 
     def _set_up(self, labels: np.ndarray, offsets: np.ndarray, start: np.ndarray) -> None:
         system, self._size = self._system, -(-len(labels) // _CORE_SITES) * _CORE_SITES
-        shared = next(
-            i for i, (fields, *_) in enumerate(system.factors) if self.fields[0] in fields
-        )
-        matrix, self._factor = (
-            np.asarray(system.padded_matrices[shared][1]),
-            system.factors[shared][2],
-        )
-        vectors, own = (
-            self._wall_vectors[:, self.fields],
-            _padded(labels, self._size).astype(np.int32),
-        )
-        if isinstance(
-            system.prior.regions, BoxRegions
-        ):  # Each of two walls owns the other's score.
-            vectors, own = vectors / 2, own[:0]
+        shared = next(matrix for matrix in system.matrices if self.fields[0] in matrix.fields)
+        self._factor, covariance = shared.factor, np.asarray(shared.padded)
+        vectors = self._wall_vectors[:, self.fields]
+        if isinstance(system.prior.regions, BoxRegions):
+            # The scores are ∓y/2, and a site has no own one: each wall is measured from the other.
+            vectors, own_scores = vectors / 2, np.zeros(0, np.int32)
         else:
+            own_scores = _padded(labels, self._size).astype(np.int32)
             offsets[labels, np.arange(len(labels))] = OUT_OF_REACH
         self._to_scores = (vectors / system.unit).astype(np.float32)
         self._to_fields = np.linalg.pinv(vectors / system.unit).astype(np.float32)
-        deviations = np.sqrt(
-            matrix.diagonal()[: self._size] * np.sum((vectors[0] - vectors[1]) ** 2)
-        )
-        offsets, limit = (
+        variances = covariance.diagonal()[: self._size] * np.sum((vectors[0] - vectors[1]) ** 2)
+        self._walls = (
+            covariance,
+            own_scores,
             _padded(offsets, self._size, OUT_OF_REACH),
+            np.sqrt(variances).astype(np.float32),
             np.array(self._most_impacts, np.int32),
         )
-        self._walls = matrix, own, offsets, deviations.astype(np.float32), limit
         self._scores = self._scores_of(start)
 
     def _move(self, velocities: np.ndarray, duration: float = 1) -> np.ndarray:
@@ -224,7 +217,7 @@ class _JaxParticle(_Particle):
                 _padded(vectors[:, fields] @ self._site_vectors[fields], size),
                 (vectors[:, fields] @ wall_vectors[:, fields].T).astype(np.float32),
             )
-            for fields, matrix in system.padded_matrices
+            for fields, *_, matrix in system.matrices
             if wall_vectors[:, fields].any()
         )
         offsets = _padded(offsets, size, OUT_OF_REACH)

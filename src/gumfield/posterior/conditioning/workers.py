@@ -12,6 +12,8 @@ from gumfield.samplers import threads
 
 #: Calls a function on 0 to a count less 1.
 ForEach = Callable[[Callable[[int], None], int], None]
+#: Is told how much more of the work is done, for a progress bar.
+Advance = Callable[[float], None]
 # All threads together fill at most this many sites at a time, which bounds their memory.
 _SITES_AT_ONCE = 2**23
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)

@@ -8,6 +8,7 @@ import threading
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import ThreadpoolController
 
 import gumfield as gf
 from gumfield import messages
@@ -203,6 +204,23 @@ def test_too_many_draws_are_refused_before_any_work():
     ):
         with pytest.raises(ValueError, match="n_draws"):
             call(2**20 + 1)
+
+
+def test_a_call_sets_itself_up_on_one_thread_of_blas():
+    """More would round the factorisation differently, and the chain would amplify that."""
+    shared_pools, seen = ThreadpoolController().select(threading_layer="pthreads"), []
+
+    def shares(points):
+        seen.append(max((pool["num_threads"] for pool in shared_pools.info()), default=1))
+        return [0.3, 0.3, 0.4]
+
+    conditioned = given(proportions=shares)
+    if seen.pop() == 1:
+        pytest.skip("BLAS has one thread already")
+    seen.clear()
+    conditioned.sample(0)
+    conditioned.probabilities(0, at=[[1, 2]])
+    assert set(seen) == {1}
 
 
 def test_ctrl_c_ends_the_steps_of_other_threads(monkeypatch):

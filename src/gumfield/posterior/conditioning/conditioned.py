@@ -22,7 +22,7 @@ from gumfield.posterior.conditioning.kriging import Survey
 from gumfield.posterior.conditioning.observations import UNKNOWN, SiteGrid
 from gumfield.posterior.conditioning.probabilities import Generators, ProbabilityEstimator
 from gumfield.posterior.conditioning.regions import RegionPrior
-from gumfield.posterior.conditioning.workers import side_by_side
+from gumfield.posterior.conditioning.workers import one_blas_thread, side_by_side
 from gumfield.prior import HasLatentPrior, latent_prior
 from gumfield.samplers import philox
 from gumfield.shares import requested
@@ -144,14 +144,14 @@ class Conditioned(Generic[_Model]):
             MemoryError: If the maps cannot fit in memory.
         """
         generators, count = _generators(key, _FOR_MAPS), checks.n_samples(n_samples) or 1
-        if at is None:
-            given_map = self._map_for(f"sample without {keyword('at')}")
-            maps = given_map.sample(generators, count, progress)
-        else:
-            targets = coordinates(at, self._prior.ndim, name="at")
-            observations.require_memory((count, len(targets)), 2, "a batch")
-            posterior = self._given_points or self._map_for("at")
-            maps = posterior.sample_at(targets, generators, count, progress)
+        with one_blas_thread():
+            if at is None:
+                given_map = self._map_for(f"sample without {keyword('at')}")
+                maps = given_map.sample(generators, count, progress)
+            else:
+                targets = coordinates(at, self._prior.ndim, name="at")
+                observations.require_memory((count, len(targets)), 2, "a batch")
+                maps = self._exact_posterior.sample_at(targets, generators, count, progress)
         return jax.device_put(maps if n_samples else maps[0])
 
     def probabilities(
@@ -185,19 +185,25 @@ class Conditioned(Generic[_Model]):
         n_draws = observations.checked_draws(n_draws)
         generators = _generators(key, _FOR_PROBABILITIES)
         estimator = ProbabilityEstimator(len(self._prior.covariances), n_draws, generators)
-        if at is None:
-            given_map = self._map_for(f"probabilities without {keyword('at')}")
-            return jax.device_put(given_map.probabilities(estimator, progress))
-        targets = coordinates(at, self._prior.ndim, name="at")
-        observations.require_memory(
-            (self.model.n_classes, len(targets)), 16, "an array of probabilities"
-        )
-        posterior = self._given_points or self._map_for("at")
-        return jax.device_put(posterior.probabilities_at(targets, estimator, progress))
+        with one_blas_thread():
+            if at is None:
+                given_map = self._map_for(f"probabilities without {keyword('at')}")
+                result = given_map.probabilities(estimator, progress)
+            else:
+                targets = coordinates(at, self._prior.ndim, name="at")
+                shape = self.model.n_classes, len(targets)
+                observations.require_memory(shape, 16, "an array of probabilities")
+                result = self._exact_posterior.probabilities_at(targets, estimator, progress)
+        return jax.device_put(result)
 
     def __repr__(self) -> str:
-        count = (self._given_points or self._map_for("repr")).n_known
+        count = self._exact_posterior.n_known
         return f"<{self.model!r} given {count:,} known sites, shape={self.shape}>"
+
+    @property
+    def _exact_posterior(self) -> _GivenPoints | _GivenMap:
+        """Given the data as they came: points at their own places, or a map."""
+        return self._given_points or self._map_for("a map")
 
     def _map_for(self, purpose: str) -> _GivenMap:
         if self._given_map is None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from gumfield._support import memory
 from gumfield.covariance import Microscale
 from gumfield.matern import MaternSum
 from gumfield.posterior.conditioning.regions import RegionPrior
-from gumfield.posterior.conditioning.workers import checkpoint
+from gumfield.posterior.conditioning.workers import checkpoint, side_by_side
 from gumfield.samplers import native
 
 #: Keeps a covariance matrix positive definite in floating point, as a share of σ².
@@ -29,8 +29,8 @@ _CACHED_ENTRIES = 2**15
 # The chain's kernel is compiled for few numbers of data: these, and then multiples of 512.
 _PADDED_SIZES = (64, 128, 256, 384, 512, 768, 1024, 1280, 1536)
 # LAPACK factorises a matrix of this size in about half a second, and cannot be interrupted. Larger
-# ones are taken in panels.
-_LARGEST_AT_ONCE, _PANEL = 4096, 256
+# ones are taken in panels of columns, whose rows go to the threads in blocks.
+_LARGEST_AT_ONCE, _PANEL, _BLOCK_ROWS = 4096, 256, 512
 # The core's tables span these powers of 2 in the squared distance, with so many pieces to each, as
 # src/native/conditioning/kernels.hpp expects. Beyond them every correlation is below 1e-50.
 _LOWEST_OCTAVE, _HIGHEST_OCTAVE, _PIECES_PER_OCTAVE = -200, 14, 64
@@ -287,14 +287,18 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
     factor = matrix.T
     if len(matrix) <= _LARGEST_AT_ONCE:
         return linalg.cholesky(factor, lower=True, overwrite_a=True, check_finite=False)
+
+    def subtract_earlier_panels(start: int, block: int) -> None:
+        rows = factor[start + block * _BLOCK_ROWS :][:_BLOCK_ROWS]
+        columns = slice(start, start + _PANEL)
+        rows[:, columns] -= (factor[columns, :start] @ rows[:, :start].T).T
+
     for start in range(0, len(matrix), _PANEL):
-        checkpoint()
-        end = start + _PANEL
-        panel = factor[start:, start:end]
-        panel -= (factor[start:end, :start] @ factor[start:, :start].T).T
+        panel = factor[start:, start : start + _PANEL]
+        side_by_side(partial(subtract_earlier_panels, start), math.ceil(len(panel) / _BLOCK_ROWS))
         panel[:_PANEL] = corner = linalg.cholesky(panel[:_PANEL], lower=True, check_finite=False)
         panel[_PANEL:] = whitened(corner, panel[_PANEL:].T).T
-        factor[:start, start:end] = 0
+        factor[:start, start : start + _PANEL] = 0
     return factor
 
 

@@ -39,8 +39,7 @@ def side_by_side(step: Callable[[int], None], count: int, n_sites: int = 1) -> N
 
     token = _abandoned.set(abandoned)
     try:
-        with _BLAS.on_one_thread():
-            threads.each(run, count, max(1, min(threads.cores(), _SITES_AT_ONCE // n_sites)))
+        threads.each(run, count, max(1, min(threads.cores(), _SITES_AT_ONCE // n_sites)))
     finally:
         abandoned.set()
         _abandoned.reset(token)
@@ -102,4 +101,5 @@ class _BlasLimit:
 
 
 _thread_pools = cache(ThreadpoolController)
-_BLAS = _BlasLimit()
+#: Goes round all the work of a public call, so that a seed's result is the same for any threads.
+one_blas_thread = _BlasLimit().on_one_thread

@@ -75,6 +75,8 @@ def assert_kept(now, released, where, free=frozenset(), **tolerance):
 
 def assert_same_results(name, now, released):
     free = FREE | LEARNED if name in LEARN_THEIR_PRIOR else FREE
+    if name == "segment":  # These are the prior's, and follow from its mean.
+        free |= {"proportions"}
     # The classes of the image lie eight noise levels apart, so any sound chain finds them.
     chained = name.startswith("segment") or name == "fill, cross-validated"
     assert_kept(cases.plain(now), released, name, free, rel=1e-3, abs=0.02 if chained else 1e-5)

@@ -109,6 +109,12 @@ def test_a_column_names_wells_that_slant():
     assert (table.axes, table.wells.tolist()) == (("longitude", "latitude", "depth"), [0, 1, 0, 1])
 
 
+@pytest.mark.parametrize("class_column", [None, "core"])
+def test_classes_may_have_a_heading_that_wells_often_have(class_column):
+    table = read(WELLS.format("z").replace("rock", "core"), class_column=class_column)
+    assert table.labels.tolist() == [*"abaab"]
+
+
 def test_array_points_lie_as_the_axes_of_a_volume_do():
     table = read("x,y,z,rock\n4,2,1,a\n4,2,0,b\n3,0,1,b\n3,0,0,a\n")
     volume = np.full((2, 3, 5), "")

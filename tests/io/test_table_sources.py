@@ -216,6 +216,12 @@ def test_a_virtual_table_of_a_geopackage_is_not_opened():
         read_points("t.gpkg")
 
 
+def test_a_grid_that_a_crs_names_is_not_opened():
+    crs = "+proj=utm +zone=32 +ellps=bessel +nadgrids=./shift.gsb"
+    with pytest.raises(gf.MapError, match="its CRS names the file of a grid"):
+        read_points(saved("t.gpkg", PITS.set_crs(crs, allow_override=True)))
+
+
 def test_a_path_of_gdals_own_is_refused():
     with zipfile.ZipFile("t.zip", "w") as archive:
         archive.write(saved("t.gpkg"))

@@ -250,10 +250,16 @@ def _coordinates_option() -> str:
 # The wells and the classes.
 
 
-def well(sheet: Sheet, named: str | int | None) -> int | None:
+def well(sheet: Sheet, named: str | int | None, class_column: str | int | None) -> int | None:
+    """A heading such as "core" may also be that of the classes, unless another column is."""
     if named is not None:
         return find(sheet, named, "well_column")
-    matches = sheet.headed("well") or sheet.headed("bore")
+    if class_column is not None:
+        loosely = {*sheet.headed("bore")} - {find(sheet, class_column, "class_column")}
+    else:
+        is_log = sheet.headed("from") and sheet.headed("to")
+        loosely = {*sheet.headed("bore")} if is_log or sheet.headed("class", "rock") else set()
+    matches = sheet.headed("well") or sorted(loosely)
     if len(matches) > 1:
         cells = [sheet.column(index) for index in matches]
         if len({*zip(*cells, strict=True)}) > min(len({*column}) for column in cells):

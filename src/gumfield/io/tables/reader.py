@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from gumfield.io.tables.cells import Column, NodataLabels
 from gumfield.io.tables.logs import Intervals
 from gumfield.io.tables.sheet import Sheet, without_notes
 from gumfield.io.tables.sources import TableSource
-from gumfield.io.tables.table import PointTable
+from gumfield.io.tables.table import PointTable, only_points
 from gumfield.messages import excerpt, keyword, listing
 
 VERTICALS = ("elevation", "depth")
@@ -92,7 +92,7 @@ class TableReader:
         has_z = "z" in self.place or self.pairs or (heights and not request.coordinates)
         self.well = None
         if has_z or collars or request.well_column is not None:
-            self.well = columns.well(self.sheet, request.well_column)
+            self.well = columns.well(self.sheet, request.well_column, request.class_column)
         #: The values of each row's well that the collars give.
         self.joined: dict[str, Column] = {}
         self.names = self._well_names()
@@ -265,20 +265,11 @@ class TableReader:
             remark = self._doubt_upwards(values["z"], wells)
         coordinates = [values[role] for role in "xyz" if role in values]
         at, rows = np.column_stack([c.values for c in coordinates]), np.array(self.sheet.lines)
-        kept = self._distinct(at, labels, rows, self._are_twins if axis else None)
-        return PointTable(
-            at[kept],
-            labels[kept],
-            self._axes(values, axis),
-            None if wells is None else wells[kept],
-            rows[kept],
-            (*(column.heading for column in coordinates), self.sheet.header[class_column]),
-            None,
-            crs=self._crs(),
-            collars=None if collars is None else collars[kept],
-            z_unit=values["z"].unit if axis else None,
-            remark=remark,
-        )
+        titles = *(column.heading for column in coordinates), self.sheet.header[class_column]
+        unit = values["z"].unit if axis else None
+        table = self._table(at, labels, wells, rows, titles, axis)
+        table = replace(table, collars=collars, z_unit=unit, remark=remark)
+        return self._distinct(table, self._are_twins if axis else None)
 
     def _point_axis(self) -> str | None:
         """What z is, if there is one."""
@@ -418,23 +409,13 @@ class TableReader:
         index, share = logs.samples(tops, bases, holes[index], classes)
         samples, sampled = logs.along(intervals, index, share), intervals.only(index)
         samples[:, -1] = samples[:, -1].round(9)  # So that those of twin wells coincide.
-        kept = self._distinct(samples, sampled.labels, sampled.rows, lambda *_: True)
-        sampled = sampled.only(kept)
-        titles = [values[role].heading for role in "xy" if role in values]
-        return PointTable(
-            samples[kept],
-            sampled.labels,
-            self._axes(values, axis),
-            sampled.wells,
-            sampled.rows,
-            (*titles, title, self.sheet.header[class_column]),
-            None,
-            crs=self._crs(),
-            intervals=intervals,
-            collars=None if np.isnan(sampled.collars).all() else sampled.collars,
-            z_unit=unit,
-            remark=remark,
-        )
+        horizontal = [values[role].heading for role in "xy" if role in values]
+        titles = *horizontal, title, self.sheet.header[class_column]
+        table = self._table(samples, sampled.labels, sampled.wells, sampled.rows, titles, axis)
+        table = replace(table, intervals=intervals, z_unit=unit, remark=remark)
+        if not np.isnan(sampled.collars).all():
+            table = replace(table, collars=sampled.collars)
+        return self._distinct(table, lambda *_: True)
 
     def _find_heights(self, top: int | None, base: int | None) -> None:
         """A height beside the intervals is that of the collar, or else follows the well's path."""
@@ -521,18 +502,37 @@ class TableReader:
         wells = logs.numbered([name or tuple(place) for name, *place in places])
         return wells if wells.max() + 1 < len(wells) else None
 
-    def _distinct(
+    def _table(
         self,
         at: np.ndarray,
         labels: np.ndarray,
+        wells: np.ndarray | None,
         rows: np.ndarray,
-        are_twins: Callable[[np.ndarray, np.ndarray], bool] | None,
-    ) -> np.ndarray:
-        """The index of the first point at each place.
+        titles: tuple[str, ...],
+        vertical: str | None,
+    ) -> PointTable:
+        """The features' CRS counts if their points are the ones in use."""
+        sheets = (self.sheet, self.place), (self.collars, self.site)
+        crs = next((s.crs for s, used in sheets if s and columns.are_features(s, used)), None)
+        if crs:
+            import pyproj
+
+            in_degrees = pyproj.CRS(crs).is_geographic
+        else:
+            in_degrees = [*map(headings.meaning, titles[:-1][:2])] == ["longitude", "latitude"]
+        horizontal = ("longitude", "latitude") if in_degrees else ("x", "y")
+        axes = horizontal[: at.shape[1] - bool(vertical)] + ((vertical,) if vertical else ())
+        return PointTable(at, labels, axes, wells, rows, titles, None, crs=crs)
+
+    def _distinct(
+        self, table: PointTable, are_twins: Callable[[np.ndarray, np.ndarray], bool] | None
+    ) -> PointTable:
+        """With only the first point at each place.
 
         Two classes at one place get a warning if they are few, or in twin wells. Otherwise they are
         an error, and often the sign of a z that was not found.
         """
+        at, labels, rows = table.points, table.labels, table.rows
         first = points.first_at_same_place(at)
         clashes = labels != labels[first]
         if clashes.any():
@@ -551,26 +551,7 @@ class TableReader:
             self.sheet.warn(
                 f"{pairs} give two classes at one place, as twin wells may; the first holds there"
             )
-        return np.unique(first)
-
-    def _crs(self) -> str | None:
-        """That of the features, if their points are the ones in use."""
-        for sheet, used in ((self.sheet, self.place), (self.collars, self.site)):
-            if sheet and columns.are_features(sheet, used):
-                return sheet.crs
-        return None
-
-    def _axes(self, values: dict[str, Column], vertical: str | None) -> tuple[str, ...]:
-        roles = [role for role in "xy" if role in values]
-        axes = [headings.meaning(values[role].heading) for role in roles]
-        if crs := self._crs():
-            import pyproj
-
-            in_degrees = pyproj.CRS(crs).is_geographic
-        else:
-            in_degrees = axes == ["longitude", "latitude"]
-        horizontal = ("longitude", "latitude")[: len(roles)] if in_degrees else roles
-        return (*horizontal, *([vertical] if vertical else []))
+        return only_points(table, np.unique(first))
 
 
 def _hung_from(collars: Column) -> str:

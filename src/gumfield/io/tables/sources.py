@@ -42,6 +42,8 @@ _REFUSED = {
     b"PAR1": "it is a Parquet file; export the points as CSV",
 }
 _START = 4096
+#: A path in WKT or in a PROJ string. A bare name is that of one of PROJ's own grids.
+_NAMED_GRID = r'(PARAMETERFILE\["[^"]*",\s*"|GRIDS",\s*"|(grids|init|file)=)[^"+]*[/\\]'
 
 
 class DataFrame(Protocol):
@@ -322,6 +324,11 @@ def _known_crs(text: str | None) -> str | None:
     """As WKT. A GeoPackage without one names an "undefined" system."""
     if not text:
         return None
+    if re.search(_NAMED_GRID, text):
+        raise MapError(
+            "its CRS names the file of a grid, and files that a file names are never opened; save "
+            "it with an EPSG code"
+        )
     import pyproj
 
     crs = pyproj.CRS(text)

@@ -15,6 +15,8 @@ from gumfield.io.tables.headings import measure
 from gumfield.io.tables.logs import Intervals
 from gumfield.messages import excerpt, keyword
 
+_OF_EACH_POINT = ("points", "labels", "wells", "rows", "collars")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PointTable:
@@ -75,6 +77,12 @@ class PointTable:
         return f"{classes} {data} ({', '.join(coordinates)}){wells}{remark}"
 
 
+def only_points(table: PointTable, chosen: np.ndarray) -> PointTable:
+    """With the points at these indices, or under this mask. Its intervals stay."""
+    members = {name: getattr(table, name) for name in _OF_EACH_POINT}
+    return replace(table, **{name: v[chosen] for name, v in members.items() if v is not None})
+
+
 def below_ground(
     table: PointTable, ground: Callable[[np.ndarray], np.ndarray] | None = None
 ) -> PointTable:
@@ -90,43 +98,34 @@ def below_ground(
     # No well rises from the ground, so negative depths fall downwards.
     downwards = -1 if np.median(table.points[:, -1]) < 0 else 1
 
-    def hung(at: np.ndarray, collars: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    def known(at: np.ndarray, collars: np.ndarray | None) -> np.ndarray:
         collars = np.full(len(at), np.nan) if collars is None else collars
-        if ground is not None:
-            collars = np.where(np.isnan(collars), ground(at), collars)
-        return np.column_stack([at[:, :-1], collars - downwards * at[:, -1]]), collars
+        return collars if ground is None else np.where(np.isnan(collars), ground(at), collars)
 
-    origin, intervals = table.path or "the table", table.intervals
-    places, collars = hung(table.points, table.collars)
-    rows, stated, found = table.rows, table.collars, collars
-    if intervals:
-        tops, found = hung(intervals.tops, intervals.collars)
-        rows, stated = intervals.rows, None if stated is None else intervals.collars
-        intervals = intervals._replace(tops=tops, bases=hung(intervals.bases, found)[0])
-        intervals = intervals._replace(collars=found).only(~np.isnan(found))
-    if (lost := np.isnan(collars)).all():
+    def hung(at: np.ndarray, collars: np.ndarray) -> np.ndarray:
+        return np.column_stack([at[:, :-1], collars - downwards * at[:, -1]])
+
+    origin, collars = table.path or "the table", known(table.points, table.collars)
+    if np.isnan(collars).all():
         remedy = f"check {keyword('crs')} and {keyword('coordinates')}"
         raise MapError(f"{origin}: {keyword('ground')} has no data at any well; {remedy}")
-    doubts = []
-    if stated is not None and (taken := np.isnan(stated) & ~np.isnan(found)).any():
-        where = name_rows(np.unique(rows[taken]))
-        doubts.append(f"{where}, so {keyword('ground')} gives it")
-    if np.isnan(found).any():
-        remedy = f"{keyword('ground')} {'has no data there' if ground else 'could give it'}"
-        doubts.append(
-            f"{name_rows(np.unique(rows[np.isnan(found)]))}, which are left out; {remedy}"
-        )
-    for doubt in doubts:
-        message = f"{origin}: the well has no collar's elevation in {doubt}"
-        warnings.warn(message, DataWarning, stacklevel=3)
-    return replace(
-        table,
-        points=places[~lost],
-        labels=table.labels[~lost],
-        axes=axes,
-        wells=None if table.wells is None else table.wells[~lost],
-        rows=table.rows[~lost],
-        intervals=intervals,
-        collars=collars[~lost],
-        remark="depths below the ground" if table.collars is None else table.remark,
-    )
+    # A warning names the rows of the intervals, since a thin one may have no point.
+    data, found = table.intervals or table, collars
+    if intervals := table.intervals:
+        found = known(intervals.tops, intervals.collars)
+        tops, bases = hung(intervals.tops, found), hung(intervals.bases, found)
+        intervals = intervals._replace(tops=tops, bases=bases, collars=found).only(~np.isnan(found))
+
+    def warn(lacking: np.ndarray, outcome: str) -> None:
+        if lacking.any():
+            rows = name_rows(np.unique(data.rows[lacking]))
+            message = f"{origin}: the well has no collar's elevation in {rows}, {outcome}"
+            warnings.warn(message, DataWarning, stacklevel=4)
+
+    if table.collars is not None and data.collars is not None:
+        warn(np.isnan(data.collars) & ~np.isnan(found), f"so {keyword('ground')} gives it")
+    remedy = f"{keyword('ground')} {'has no data there' if ground else 'could give it'}"
+    warn(np.isnan(found), f"which are left out; {remedy}")
+    remark = "depths below the ground" if table.collars is None else table.remark
+    table = replace(table, points=hung(table.points, collars), axes=axes, collars=collars)
+    return replace(only_points(table, ~np.isnan(collars)), intervals=intervals, remark=remark)

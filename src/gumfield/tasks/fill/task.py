@@ -95,7 +95,8 @@ def fill(
         area: Polygons outside which nothing is filled: a vector file, a GeoDataFrame, or a geometry
             of Shapely's.
         ground: For wells: a raster of the ground's elevation, or ``"collars"`` for a surface
-            through those. The air stays empty, and depths without a collar count from it.
+            through those. The air stays empty, depths without a collar count from it, and the
+            class shares may follow the depth below it.
         covariates: For points: one or more rasters, whose bands may move the class shares.
         gap: For a map: the codes to fill. By default all its no-data is filled.
         enclosed: For a map: whether to leave the no-data that reaches its border.
@@ -122,9 +123,11 @@ def fill(
         folds: The number of parts that are held out in turn.
         overwrite: Whether the files may be replaced.
         progress: Whether to report on long work, on standard error.
-        **reading: For a table, any keyword of ``read_points``, such as ``class_column`` or
-            ``collars``. For the file of a map, any of ``read_map``, such as ``nodata``. Beside a
-            table, ``variable``, ``window`` and ``layers`` apply to the ``grid``.
+        **reading: For a table, the keywords of ``read_points``: ``coordinates``, ``class_column``,
+            ``well_column``, ``interval_columns``, ``collars``, ``collar_column``, ``sheet``,
+            ``vertical``, ``nodata``, ``max_classes`` and ``decimal``. For the file of a map, those
+            of ``read_map``: ``nodata``, ``variable``, ``window`` and ``layers``. Beside a table,
+            the last three apply to the ``grid``.
 
     Returns:
         The files, the model that was used, and the scores of the cross-validation.

@@ -121,6 +121,19 @@ def test_depths_that_are_taken_for_elevations_are_questioned_by_the_ground():
     np.testing.assert_allclose(data.covariates.at(data.points)[:2, -1], [1, 5])
 
 
+@pytest.mark.parametrize("marker", [-9999, 32767, np.finfo("f4").min])
+def test_a_marker_that_the_ground_does_not_declare_is_no_height(marker):
+    heights = np.tile(height(WEST + 15 + 30 * np.arange(30)), (24, 1)).astype("f4")
+    heights[:, 5:8] = marker
+    raster("marked.tif", heights, **UTM)
+    plain, marked = (
+        read_scattered("depths.csv", ground=name, cell_size=(40, 1)).holes
+        for name in ("ground.tif", "marked.tif")
+    )
+    void = marked.all(axis=(0, 1))
+    assert void.sum() == 2 and (marked == plain)[..., ~void].all()
+
+
 def test_depths_below_the_sea_do_not_hang_from_the_ground():
     points = WELLS.merge(pd.DataFrame({"TVDSS": [-20, 50], "rock": [1, 2]}), how="cross")
     data = read_scattered(points, ground="ground.tif")

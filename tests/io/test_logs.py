@@ -278,7 +278,7 @@ def test_pits_with_the_depths_of_their_one_sample_stay_a_map():
 
 
 def test_the_soil_type_beside_the_horizons_of_a_profile_is_a_map():
-    profiles = text("x,y,top,bottom,horizon,type", lambda w, x, y, z, *bed: (x, y, *bed, w))
+    profiles = text("x,y,z,top,bottom,horizon,type", lambda w, *cells: (*cells, w))
     table = read(profiles, class_column="type")
     assert (table.points.tolist(), table.labels.tolist()) == ([[10, 20], [50, 70]], [*WELLS])
     assert read(profiles, class_column="type", vertical="depth").intervals

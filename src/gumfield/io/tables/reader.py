@@ -99,7 +99,9 @@ class TableReader:
 
     def read(self) -> PointTable:
         ends = self._interval_ends()
-        return self._read_logs(*ends) if ends and not self._is_map(ends) else self._read_points()
+        if ends and not self._is_map(ends):
+            return self._read_logs(*ends)
+        return self._read_points(has_intervals=bool(ends))
 
     # Which columns there are.
 
@@ -157,14 +159,14 @@ class TableReader:
         places = zip(self.names, *map(self.sheet.column, self._horizontal), strict=True)
         return [name or tuple(place) for name, *place in places]
 
+    def _varies(self, column: int) -> bool:
+        """Whether it changes down the wells."""
+        return not columns.is_per_well(self.sheet, column, self._well_keys())
+
     def _interval_ends(self) -> tuple[int | None, int | None] | None:
         """The columns of the tops and the bases, if the rows are intervals. One may be missing."""
-        sheet, request, keys = self.sheet, self.request, self._well_keys()
+        sheet, request, varies = self.sheet, self.request, self._varies
         named_z = self.place.get("z")
-
-        def varies(column: int) -> bool:
-            return not columns.is_per_well(sheet, column, keys)
-
         if not self.pairs:
             heights = sheet.headed("z", "elevation", "depth", "measured depth")
             lone = [end for end in sheet.headed("from", "to") if varies(end)]
@@ -223,10 +225,11 @@ class TableReader:
 
     # A row for each point.
 
-    def _read_points(self) -> PointTable:
+    def _read_points(self, has_intervals: bool) -> PointTable:
         request, place = self.request, self.place
         is_named = "z" in place or (bool(request.coordinates) and not self.site.keys() - {"collar"})
-        if not is_named and (z := columns.vertical(self.sheet, self._well_keys())) is not None:
+        z = None if is_named else columns.vertical(self.sheet, self._well_keys())
+        if z is not None and (not has_intervals or self._varies(z)):  # Else it is the collar.
             place["z"] = z
         if not request.coordinates:
             columns.check_complete(self.sheet, {*place, *self.site} - {"collar"})
@@ -419,13 +422,13 @@ class TableReader:
 
     def _find_heights(self, top: int | None, base: int | None) -> None:
         """A height beside the intervals is that of the collar, or else follows the well's path."""
-        sheet, place, keys = self.sheet, self.place, self._well_keys()
+        sheet, place = self.sheet, self.place
         named = place.pop("z", None)
         if named is not None and named not in {top, base, *self.ends}:
-            place["collar" if columns.is_per_well(sheet, named, keys) else "z"] = named
+            place["z" if self._varies(named) else "collar"] = named
         elif not self.request.coordinates and self.request.collar_column is None and "x" in place:
             heights = sheet.headed("z", "elevation") + sheet.headed("collar")
-            if varying := [i for i in heights if not columns.is_per_well(sheet, i, keys)]:
+            if varying := [*filter(self._varies, heights)]:
                 place["z"] = varying[0]
         is_open = self.request.collar_column is not None or not {"collar", "z"} & place.keys()
         if is_open and (collar := self._collar_column()) is not None:

@@ -18,6 +18,7 @@ from gumfield._support.points import name_rows
 from gumfield.errors import DataWarning, MapError
 from gumfield.io.georeference import SPACE, Georeference, Shape, centres
 from gumfield.io.image import read_image
+from gumfield.io.numbers import USUAL_MARKERS
 from gumfield.io.point_table import PointTable
 from gumfield.io.tables import sources
 from gumfield.io.tables.headings import ROLES
@@ -38,6 +39,8 @@ from gumfield.tasks.fill.projection import (
 COLLARS = "collars"
 #: The most bands of all covariates together.
 MAX_BANDS = 62
+#: Rasters of heights often fail to declare these as no data, and no option could say so.
+_NO_DATA = (*(v for v in USUAL_MARKERS if abs(v) > 999), 32767, float(np.finfo(np.float32).min))
 
 # These were set by judgement.
 
@@ -55,7 +58,7 @@ class Raster:
     def __init__(self, path: File) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"a ground or a covariate must be a file, not {type(path).__name__}")
-        image = read_image(Path(path), (), (), None, "maps")
+        image = read_image(Path(path), _NO_DATA, (), None, "maps")
         place = image.place
         if sorted(place.space) != ["x", "y"] or not all(map(place.is_regular, "xy")):
             raise MapError(f"{path}: it has no evenly spaced x and y; give it as a GeoTIFF")

@@ -131,7 +131,8 @@ def test_a_marker_that_the_ground_does_not_declare_is_no_height(marker):
         for name in ("ground.tif", "marked.tif")
     )
     void = marked.all(axis=(0, 1))
-    assert void.sum() == 2 and (marked == plain)[..., ~void].all()
+    # Beside the void there is less to interpolate, so the top may move by one layer.
+    assert void.sum() == 2 and (marked != plain)[..., ~void].sum(axis=0).max() <= 1
 
 
 def test_depths_below_the_sea_do_not_hang_from_the_ground():

@@ -351,33 +351,37 @@ Case truncated_hmc_case(Random& random) {
   const int64_t n_walls = random.between(2, 5);
   const int64_t n_sites = ChainJob::site_multiple * random.between(1, 3);
   const bool has_labels = n_walls > 2 || random.flag();
-  Values covariance(n_sites * n_sites);
+  const int64_t stride = n_sites + random.one_of({0, 64});
+  Values covariance(stride * stride);
   std::vector<std::int32_t> labels(n_sites);
   for (int64_t site = 0; site < n_sites; ++site) {
     labels[site] = random.between(0, static_cast<int>(n_walls) - 1);
-    covariance[site * n_sites + site] = 1;
-    covariance[site * n_sites + (site ^ 1)] = 0.5F;
+    covariance[site * stride + site] = 1;
+    covariance[site * stride + (site ^ 1)] = 0.5F;
   }
   const Values offsets = random.floats(n_walls * n_sites, 0.1F);
   const Values velocities = random.floats(2 * n_walls * n_sites, -0.5F);
+  // With the smaller one too few walls are watched, so that windows are taken back.
+  const Values deviations(n_sites, random.flag() ? 0.4F : 0.001F);
   const auto run = [=](Team& team) {
-    const Values deviations(n_sites, 0.4F);
     const Values start(offsets.size());
     const Values durations{1, 0.5F};
     Values ends(velocities.size());
-    const ChainJob job{n_walls,
-                       n_sites,
-                       2,
-                       100000,
-                       n_sites,
-                       covariance.data(),
-                       has_labels ? labels.data() : nullptr,
-                       offsets.data(),
-                       deviations.data(),
-                       start.data(),
-                       velocities.data(),
-                       durations.data(),
-                       ends.data()};
+    ChainJob job{};
+    job.n_walls = n_walls;
+    job.n_sites = n_sites;
+    job.n_trajectories = 2;
+    job.stride = stride;
+    job.covariance = covariance.data();
+    job.labels = has_labels ? labels.data() : nullptr;
+    job.offsets = offsets.data();
+    job.deviations = deviations.data();
+    job.start = start.data();
+    job.velocities = velocities.data();
+    job.durations = durations.data();
+    job.ends = ends.data();
+    if (GUMFIELD_KERNEL(run_chain)(job, team)) throw std::runtime_error("impacts had no limit");
+    job.most_impacts = 100000;
     if (!GUMFIELD_KERNEL(run_chain)(job, team)) throw std::runtime_error("too many impacts");
     return ends;
   };
@@ -393,8 +397,9 @@ Case class_counts_case(Random& random) {
   const Values noise = random.floats(n_draws * n_fields * CountJob::points_per_draw, -0.5F);
   const Values levels = random.floats(n_fields * n_sites, -0.5F);
   std::vector<std::int32_t> cuts;
-  for (std::int32_t field = 0; field < n_fields; ++field)
+  for (std::int32_t field = 0; field < n_fields; ++field) {
     cuts.insert(cuts.end(), {field, field, field + 1});
+  }
   const bool has_rule = random.flag();
   const auto run = [=](Team& /*team*/) {
     std::vector<std::int32_t> counts((n_fields + 1) * n_sites);

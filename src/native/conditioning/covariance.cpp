@@ -40,8 +40,9 @@ void add_term(const CovarianceJob& job, int64_t term, int64_t row, int64_t first
   // Four cubics are read whole and transposed, which takes a quarter of the loads.
   for (; index + 4 <= count; index += 4) {
     __m256d cubics[4];
-    for (int lane = 0; lane < 4; ++lane)
+    for (int lane = 0; lane < 4; ++lane) {
       cubics[lane] = _mm256_loadu_pd(table + pieces[index + lane]);
+    }
     const __m256d even[2] = {_mm256_unpacklo_pd(cubics[0], cubics[1]),
                              _mm256_unpacklo_pd(cubics[2], cubics[3])};
     const __m256d odd[2] = {_mm256_unpackhi_pd(cubics[0], cubics[1]),

@@ -61,13 +61,16 @@ def test_the_core_follows_the_trajectories_of_jax(model):
     sites = np.argwhere(np.ones((12, 12))) * 5.0
     prior = regions.RegionPrior.of(latent_prior(model), None, (1, 1))
     system, rng = KrigingSystem(prior, sites, 0), np.random.default_rng(seeded(0))
-    data = rng.integers(5, size=len(sites)), prior.levels_at(sites), system.prior_draws(rng, 1)
-    expected = data[-1] + system.times(truncated_hmc.chain(system, *data))
+    data = system, rng.integers(5, size=len(sites)), prior.levels_at(sites)
+    velocities = system.prior_draws(rng, 9)[:, None]
+    expected = [v + system.times(truncated_hmc.chain(*data, v)) for v in velocities]
     for name in native.backends():
         with native.using(name):
-            errors = np.abs(truncated_hmc.draws(system, *data) - expected) / system.unit
-        # Impacts amplify rounding, and one that grazes a wall does so without bound.
-        assert np.quantile(errors, 0.9) < 1e-3
+            ends = [truncated_hmc.draws(*data, velocity) for velocity in velocities]
+        errors = np.abs(np.subtract(ends, expected)).reshape(len(ends), -1) / system.unit
+        # An impact that grazes a wall amplifies rounding without bound. That spoils a few
+        # trajectories in a hundred, so most of the nine must agree.
+        assert np.median(np.quantile(errors, 0.9, axis=1)) < 1e-3
 
 
 def check_forbidden_contact():

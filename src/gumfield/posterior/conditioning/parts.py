@@ -17,8 +17,8 @@ from gumfield.posterior.conditioning.kriging import quick_covariance
 from gumfield.posterior.conditioning.regions import RegionPrior
 from gumfield.posterior.conditioning.workers import side_by_side
 
-#: A part has at most this many data in and round its box, and this many from further away. On 4,200
-#: data in wells with a long range, 384 outer data left a visible error, and 768 none.
+#: A part has at most this many data in and round its box, and this many from further away. On 4,400
+#: data in wells through flat beds, probabilities by parts then had an RMS error of 0.005.
 INNER_DATA, OUTER_DATA = 768, 512
 # The three numbers that follow were set by judgement.
 #: A datum is left out where its correlation is below this.

@@ -135,6 +135,15 @@ def test_a_marker_that_the_ground_does_not_declare_is_no_height(marker):
     assert void.sum() == 2 and (marked != plain)[..., ~void].sum(axis=0).max() <= 1
 
 
+def test_a_ground_in_whole_centimetres_is_unpacked():
+    heights = np.tile(height(WEST + 15 + 30 * np.arange(30)), (24, 1))
+    raster("packed.tif", (100 * (heights - 90)).round().astype("i2"), **UTM)
+    with rasterio.open("packed.tif", "r+") as file:
+        file.scales, file.offsets = [0.01], [90]
+    data = read_scattered("depths.csv", ground="packed.tif")
+    assert data.covariates.at(data.points[:1])[0, 0] == pytest.approx(height(WELLS.x[0]))
+
+
 def test_depths_below_the_sea_do_not_hang_from_the_ground():
     points = WELLS.merge(pd.DataFrame({"TVDSS": [-20, 50], "rock": [1, 2]}), how="cross")
     data = read_scattered(points, ground="ground.tif")

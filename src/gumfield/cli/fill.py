@@ -50,7 +50,7 @@ def fill(
     ] = None,
     ground: Annotated[
         str | None,
-        _text("RASTER", "Logs: leave the air above these heights empty. Or give the word collars."),
+        _text("RASTER", "Logs: the ground's heights, or the word collars. The air stays empty."),
     ] = None,
     covariates: Annotated[
         list[Path] | None,

@@ -15,7 +15,9 @@ import pyproj
 from scipy.spatial import KDTree
 
 from gumfield._support.points import name_rows
+from gumfield._support.silence import silenced
 from gumfield.errors import DataWarning, MapError
+from gumfield.io import formats
 from gumfield.io.georeference import SPACE, Georeference, Shape, centres
 from gumfield.io.image import read_image
 from gumfield.io.numbers import USUAL_MARKERS
@@ -64,6 +66,7 @@ class Raster:
             raise MapError(f"{path}: it has no evenly spaced x and y; give it as a GeoTIFF")
         self.path, self.crs = path, parsed_crs(place.crs)
         self._values, self._place = image.values, place
+        self._scales, self._offsets = _packing(Path(path), len(image.values))
         numbers = [f"band {number}" for number in range(1, len(image.values) + 1)]
         bands = [
             name or number
@@ -102,6 +105,7 @@ class Raster:
                 total += share * np.nan_to_num(known)
                 weight += share * ~np.isnan(known)
             np.divide(total, weight, out=values, where=inside & ~np.isnan(values))
+        values = values * self._scales + self._offsets
         return np.where(inside, values, np.nan).reshape(-1, *located["x"].shape)
 
     def elsewhere(self, what: str) -> MapError:
@@ -109,6 +113,21 @@ class Raster:
             f"{self.path}: it has no data at any of the {what}; check {keyword('crs')} and "
             f"{keyword('coordinates')}"
         )
+
+
+def _packing(path: Path, n_bands: int) -> np.ndarray:
+    """A GeoTIFF's scales and offsets, as (2, bands, 1). An image is read without them."""
+    if formats.of_content(path, True) == formats.TIFF:
+        from gumfield.io.formats import gdal
+
+        with (
+            silenced(),
+            gdal.isolated(path.absolute()) as name,
+            gdal.dataset(name, "GTiff") as file,
+        ):
+            if file.count == n_bands:
+                return np.array([file.scales, file.offsets])[..., None]
+    return np.array([1, 0])[:, None, None]
 
 
 class CollarSurface:

@@ -23,7 +23,7 @@ from gumfield.io.image import read_image
 from gumfield.io.numbers import USUAL_MARKERS
 from gumfield.io.point_table import PointTable
 from gumfield.io.tables import sources
-from gumfield.io.tables.headings import ROLES
+from gumfield.io.tables.headings import ROLES, measure
 from gumfield.io.tables.sources import TableSource
 from gumfield.io.tables.table import below_ground
 from gumfield.messages import excerpt, keyword
@@ -350,7 +350,7 @@ def _warn_of_misfit(table: PointTable, surface: np.ndarray) -> None:
     depths = surface - table.points[:, -1]
     if table.collars is not None:
         fault, misfits = "collar lies off", abs(table.collars - surface)
-    elif np.nanmin(depths) > np.ptp(table.points[:, -1]):
+    elif not measure(table.columns[-2]) and np.nanmin(depths) > np.ptp(table.points[:, -1]):
         fault, misfits = "point lies below", depths
     else:
         fault, misfits = "point lies above", -depths

@@ -24,15 +24,14 @@ _CLASSES, _NOISE = 3, 0.8
 _SIZES = {"volume": (3, 3, [128, 256]), "scene": (2, 4, [2745, 10_980])}
 # What the command prints is dropped. The numbers are its seconds of CPU and of clock, and its peak.
 _COMMAND = """
-import contextlib, io, sys, time
+import contextlib, io, runpy, sys, time
 start = time.perf_counter()
 sys.path.append({folder!r})
 sys.argv = ["gumfield", "segment", *{arguments!r}]
-from {package} import cli
 from {package}.paper.measure.resident import peak_bytes
 with contextlib.redirect_stdout(io.StringIO()):
     try:
-        cli.main()
+        runpy.run_module("{package}", run_name="__main__")
     except SystemExit as ended:
         if ended.code:
             raise
@@ -98,15 +97,16 @@ def brain(folder: Path, scratch: Path, options: list[str]) -> Iterator[Row]:
 
 
 def growing(
-    ndim: int, n_classes: int, sides: list[int], scratch: Path, options: list[str]
+    ndim: int, n_classes: int, n_bands: int, sides: list[int], scratch: Path, options: list[str]
 ) -> Iterator[Row]:
     """The command reads the image, and writes the labels and all probabilities."""
     image, labels, per_site = scratch / "image.tif", scratch / "labels.npy", []
     outputs = ["-o", labels, "--probabilities", scratch / "p.nc"]
     for side in sides:
-        truth = write_image(image, n_classes, (side,) * ndim)
+        truth = write_image(image, n_classes, n_bands, (side,) * ndim)
         cost = command("gumfield", image, "--classes", n_classes, *outputs, *options)
-        what = " ".join([f"{side:,}{'²³'[ndim - 2]}, K = {n_classes}", *options])
+        bands = f", {n_bands} bands" * (n_bands > 1)
+        what = " ".join([f"{side:,}{'²³'[ndim - 2]}{bands}, K = {n_classes}", *options])
         per_site.append(1e6 * cost.cpu_seconds / truth.size)
         yield Row(f"{what}: CPU µs per site ({cost})", np.array(per_site[-1:]))
         yield Row(f"{what}: peak memory in GB", np.array([cost.peak_bytes / 1e9]), at_most=3)
@@ -116,16 +116,19 @@ def growing(
         yield Row("time per site, the largest over the smallest", growth, at_most=1.25)
 
 
-def write_image(path: Path, n_classes: int, shape: tuple[int, ...]) -> np.ndarray:
-    """16-bit grey levels under white noise. Returns their classes, which repeat a periodic DGUM."""
+def write_image(path: Path, n_classes: int, n_bands: int, shape: tuple[int, ...]) -> np.ndarray:
+    """16-bit levels under white noise. Returns their classes, which repeat a periodic DGUM."""
     period = (1000,) * 2 if len(shape) == 2 else (100,) * 3
     model = gf.DGUM(n_classes, gf.Matern(0.3, 2.0))
     pattern = np.asarray(model.sample(0, period, periodic=True))
     truth = pattern[np.ix_(*(np.arange(side) % period[0] for side in shape))]
-    image, rng = np.empty(shape, np.uint16), np.random.default_rng(0)
-    for row, classes in zip(image, truth, strict=True):
-        row[:] = 1000 * (5 + classes + 0.5 * rng.standard_normal(classes.shape, np.float32))
-    tifffile.imwrite(path, image, photometric="minisblack")
+    image, rng = np.empty((n_bands, *shape), np.uint16), np.random.default_rng(0)
+    spread = 0.5 * n_bands**0.5  # So that any number of bands is as hard as one.
+    for band in image:
+        for row, classes in zip(band, truth, strict=True):
+            row[:] = 1000 * (10 + classes + spread * rng.standard_normal(row.shape, np.float32))
+    layout = {"planarconfig": "separate"} if n_bands > 1 else {}
+    tifffile.imwrite(path, image.squeeze(), photometric="minisblack", **layout)
     return truth
 
 
@@ -134,10 +137,13 @@ def main() -> None:
     parser.add_argument("what", choices=["brain", *_SIZES])
     parser.add_argument("folder", nargs="?", type=Path, help="with brain.nii.gz, from BrainWeb")
     parser.add_argument("--sides", type=int, nargs="+", help="of the made-up images")
+    parser.add_argument("--bands", type=int, default=1, help="of a scene")
     parser.add_argument("--fast", action="store_true", help="pass --fast to the command")
     arguments = parser.parse_args()
     if arguments.what == "brain" and arguments.folder is None:
         parser.error("brain needs its folder")
+    if arguments.bands != 1 and arguments.what != "scene":
+        parser.error("only a scene has bands")
     if sys.platform != "linux":
         parser.error("the peak of memory is read from Linux's /proc")
 
@@ -148,7 +154,8 @@ def main() -> None:
             rows = brain(arguments.folder, Path(scratch), options)
         else:
             ndim, n_classes, sides = _SIZES[arguments.what]
-            rows = growing(ndim, n_classes, arguments.sides or sides, Path(scratch), options)
+            sides = arguments.sides or sides
+            rows = growing(ndim, n_classes, arguments.bands, sides, Path(scratch), options)
         for row in rows:
             print(row.markdown(), flush=True)
 

@@ -1,6 +1,7 @@
 """``gumfield segment``."""
 
 import json
+import tracemalloc
 from pathlib import Path
 
 import nibabel
@@ -228,3 +229,21 @@ def test_a_mistake_is_named_before_any_work(gumfield, monkeypatch, arguments, me
         monkeypatch.setattr(segment, name, None)
     assert message in gumfield(f"segment {arguments} -o a.tif", fails=True)
     assert not Path("a.tif").exists()
+
+
+def test_an_image_holds_one_mask_for_all_its_bands(tmp_path):
+    bands = np.arange(1, 4 * 400**2 + 1, dtype=np.float32).reshape(4, 400, 400)
+    bands[:, :10] = 0
+    layout = {"width": 400, "height": 400, "count": 4, "dtype": "float32", "nodata": 0}
+    place = {"crs": "EPSG:32631", "transform": rasterio.Affine(10, 0, 5e5, 0, -10, 5e6)}
+    with rasterio.open(tmp_path / "scene.tif", "w", **layout, **place) as file:
+        file.write(bands)
+    read_image(tmp_path / "scene.tif", (), (), None, None)  # Its imports must not count.
+    tracemalloc.start()
+    try:
+        image = read_image(tmp_path / "scene.tif", (), (), None, None)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_array_equal(image.values.filled(0), bands)
+    assert held < bands.nbytes + 2 * 400**2

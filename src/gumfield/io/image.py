@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from gumfield._support import cf
 from gumfield.errors import DataWarning, MapError
@@ -103,8 +104,8 @@ def _read(
         values, place = load(raster, window, layers, MAX_VALUES)
     if values.dtype.kind not in "biuf":
         raise MapError(f"it must hold real numbers, not {values.dtype}")
-    data = values.data
-    hidden = _hidden(values, [*raster.markers, *nodata])
+    data, hidden = _without_mask(values), _hidden(values, [*raster.markers, *nodata])
+    del values
     if coloured := data.ndim > len(place.dims):
         if data.shape[-1] == 4:  # Alpha.
             data, hidden = data[..., :3], hidden[..., :3] | (data[..., 3:] == 0)
@@ -124,6 +125,16 @@ def _read(
     has_channels = COLOURS in raster.place.roles
     paletted = coloured and not has_channels and layers != "colours"
     return Image(bands, place.for_samples(False), names, codes, has_channels, paletted)
+
+
+def _without_mask(values: np.ma.MaskedArray) -> np.ndarray:
+    """Not a copy. ``values.data`` would keep the mask alive, which in a scene is 0.5 GB."""
+    data = owner = values.data
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    if owner.dtype != data.dtype or owner.ctypes.data != data.ctypes.data:
+        return data
+    return as_strided(owner, data.shape, data.strides, writeable=data.flags.writeable)
 
 
 def _hidden(values: np.ma.MaskedArray, markers: Sequence[float]) -> np.ndarray:

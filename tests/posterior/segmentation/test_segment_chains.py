@@ -148,6 +148,16 @@ def test_data_amid_a_large_gap_give_what_they_give_alone():
     assert amid.probabilities.sum(axis=0) == pytest.approx(1, abs=1e-6)
 
 
+def test_without_data_the_expected_error_is_that_of_the_whole_grid():
+    known, missing = np.full((200, 200), -1), np.ones((200, 200), bool)
+    known[:8, :8] = 1
+    with silenced(gf.ConvergenceWarning):
+        result = gf.segment(
+            seeded(0), np.zeros((2, 200, 200)), PRIOR, known=known, missing=missing, fast=True
+        )
+    assert result.expected_error == pytest.approx(1 - result.probabilities.max(axis=0).mean(), 1e-4)
+
+
 def test_the_shares_of_a_gum_are_those_of_its_draws():
     model = gf.GUM(3, gf.Matern(sigma=1.2), (0.8, -0.3), c=0.9, specks=0.1)
     noise = np.random.default_rng(seeded(0)).normal(size=(2, 40_000))

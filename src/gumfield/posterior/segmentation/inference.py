@@ -389,7 +389,8 @@ class _Assembly:
         self, prior: DGUM | Potts, n_steps: int, torus: tuple[int, ...] | None
     ) -> Posterior:
         n_classes, missing = self.evidence.n_classes, self.evidence.missing
-        labels, n_errors, shares = np.zeros(missing.shape, np.uint8), 0.0, None
+        labels, shares = np.zeros(missing.shape, np.uint8), None
+        n_errors, n_counted = 0.0, 0
         for rows in tiling.slabs(missing.shape):
             part = self.probabilities[:, rows].astype(np.float32, copy=False)
             is_open = missing[rows] & (self.evidence.known[rows] == UNKNOWN)
@@ -403,7 +404,9 @@ class _Assembly:
             for label in range(1, n_classes):
                 np.copyto(labels[rows], label, where=part[label] > top)
                 np.maximum(top, part[label], out=top)
-            n_errors += float(((1 - top) * self._counted(rows)).sum(dtype=np.float64))
+            counted = self._counted(rows)
+            n_errors += float(((1 - top) * counted).sum(dtype=np.float64))
+            n_counted += int(np.count_nonzero(counted))
         sums = ChainSums(*self.sums.tolist())
         acceptance = float(np.mean(self.acceptances)) if self.acceptances else None
         return Posterior(
@@ -412,7 +415,7 @@ class _Assembly:
             self.drawn,
             self.samples,
             prior,
-            n_errors / sums.n_sites,
+            n_errors / n_counted,
             math.sqrt(sums.reported_variance / (n_classes * sums.n_sites)),
             sums.faults(acceptance),
             n_steps,

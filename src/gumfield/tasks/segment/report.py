@@ -27,7 +27,7 @@ class Segmented:
         names: The name of each, or ``None``.
         proportions: The share of each among the sites with data.
         result: The ``Segmentation``, whose classes are numbered from 0. If its probabilities are
-            so many that they are float16, they are NaN in the holes.
+            so many that they are float16, they may be NaN in the holes.
 
     Example:
         >>> done = gf.maps.segment_to_file("tidy.tif", "examples/data/speckled.tif", fast=True)

@@ -6,7 +6,10 @@ segments.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -36,6 +39,9 @@ from gumfield.tasks.segment import inputs
 from gumfield.tasks.segment.report import Segmented, segmentation_parameters
 
 Prior = DGUM | Potts | Literal["potts"] | None
+
+# A picture is drawn from at most this many sites along a side, three times its panels' pixels.
+_MOST_SHOWN_SITES = 1500
 
 
 @with_released_keywords
@@ -170,28 +176,30 @@ def segment_to_file(
     settings = {"exact": exact, "fast": fast, "effort": effort}
     options: dict[str, Any] = {**settings, **appearance, "progress": progress}
     options |= {role: inputs.class_indices(labels, codes) for role, labels in label_maps.items()}
+    # A scene's values must leave the memory before the outputs fill it.
+    holes, shown = image.holes, _shown_sites(image.grid)
+    preview = replace(image, values=image.values[:, *shown].copy()) if picture else None
     del given, label_maps
     if kind == "probabilities":
-        logs = inputs.take_logarithms(image)
-        result = segment(seed, logs, prior, missing=image.holes, **options)
+        result = segment(seed, inputs.take_logarithms(image), prior, missing=holes, **options)
     else:
         result = segment_image(seed, image.values, n_classes, prior, band_axis=0, **options)
+    del image, options
 
-    labels, counts = _coded_labels(result, codes, image.holes, label_writer.spec)
+    labels, counts = _coded_labels(result, codes, holes, label_writer.spec)
     metadata = {"source": source.name, "seed": seed, **settings, **segmentation_parameters(result)}
     label_writer.write(labels, metadata)
-    posterior = _in_order_of_codes(result, codes, image.holes)
-    timed(
-        "writing",
-        lambda: uncertainty_writer.write(posterior, np.zeros((), bool), metadata),
-        progress,
-    )
-    if picture:
+    if probabilities is not None or entropy is not None:
+        posterior = _in_order_of_codes(result, codes, holes)
+        write = partial(uncertainty_writer.write, posterior, np.zeros((), bool), metadata)
+        timed("writing", write, progress)
+    if picture and preview:
         from gumfield.plots.maps import draw_segmentation
 
-        shown = np.ma.masked_array(labels, image.holes)
         source_codes = None if kind == "image" else codes
-        draw_segmentation(picture, spec, image, source_codes, shown, entropy_of(posterior))
+        shown_labels = np.ma.masked_array(labels[shown], holes[shown])
+        bits = entropy_of(result.probabilities[:, *shown])
+        draw_segmentation(picture, spec, preview, source_codes, shown_labels, bits)
 
     names, proportions = [spec.names.get(code) for code in codes], (counts / counts.sum()).tolist()
     return Segmented(outputs.files, seed, kind, codes, names, proportions, result)
@@ -231,6 +239,12 @@ def _fixed_prior(
         whole = "cannot go with a prior that is given whole"
         refuse(whole, kappa=kappa, nu=nu, beta=beta, neighbors=neighbors)
     return prior
+
+
+def _shown_sites(grid: tuple[int, ...]) -> tuple[slice, ...]:
+    """Those that a picture needs. A volume stays whole, since the picture chooses its planes."""
+    steps = [math.ceil(side / _MOST_SHOWN_SITES) if len(grid) == 2 else 1 for side in grid]
+    return tuple(slice(step // 2, None, step) for step in steps)
 
 
 def _coded_labels(

@@ -127,8 +127,8 @@ def write_image(path: Path, n_classes: int, n_bands: int, shape: tuple[int, ...]
     for band in image:
         for row, classes in zip(band, truth, strict=True):
             row[:] = 1000 * (10 + classes + spread * rng.standard_normal(row.shape, np.float32))
-    layout = {"planarconfig": "separate"} if n_bands > 1 else {}
-    tifffile.imwrite(path, image.squeeze(), photometric="minisblack", **layout)
+    layout = "separate" if n_bands > 1 else None
+    tifffile.imwrite(path, image.squeeze(), photometric="minisblack", planarconfig=layout)
     return truth
 
 

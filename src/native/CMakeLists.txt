@@ -24,14 +24,13 @@ target_link_libraries(common PUBLIC Threads::Threads)
 # These are compiled once for each instruction set, each time in a namespace of its own.
 set(POTTS_SOURCES potts/gibbs.cpp potts/lockstep.cpp segmentation/sweeps.cpp)
 set(KERNEL_SOURCES
+  conditioning/counts.cpp conditioning/covariance.cpp conditioning/hmc.cpp
   gaussian/components.cpp gaussian/fft.cpp gaussian/fourier.cpp gaussian/spectral.cpp
   gaussian/transform.cpp gaussian/waves.cpp segmentation/trajectory.cpp ${POTTS_SOURCES})
 # Far from the origin a frequency's last bit shows, so waves round alike everywhere.
 set_source_files_properties(gaussian/waves.cpp PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
 # A label that rounding changes would change its neighbours, so Gibbs rounds alike everywhere.
 set_source_files_properties(${POTTS_SOURCES} PROPERTIES COMPILE_OPTIONS -ffp-contract=off)
-
-list(APPEND KERNEL_SOURCES conditioning/counts.cpp conditioning/covariance.cpp conditioning/hmc.cpp)
 
 set(TARGETS generic)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
@@ -69,9 +68,8 @@ if(GUMFIELD_PYTHON)
   # Its symbols stay, for profilers.
   nanobind_add_module(_core NB_SUPPRESS_WARNINGS NOSTRIP
     bindings/python.cpp bindings/xla.cpp bindings/gaussian.cpp bindings/potts.cpp
-    bindings/segmentation.cpp)
+    bindings/conditioning.cpp bindings/segmentation.cpp)
   target_include_directories(_core SYSTEM PRIVATE "${JAXLIB}/include")
-  target_sources(_core PRIVATE bindings/conditioning.cpp)
   target_link_libraries(_core PRIVATE kernels)
   if(SKBUILD)
     install(TARGETS _core LIBRARY DESTINATION gumfield)

@@ -247,3 +247,19 @@ def test_an_image_holds_one_mask_for_all_its_bands(tmp_path):
         tracemalloc.stop()
     np.testing.assert_array_equal(image.values.filled(0), bands)
     assert held < bands.nbytes + 2 * 400**2
+
+
+@pytest.mark.parametrize(
+    ("colours", "mode", "doubt"),
+    [
+        ([255, 255, 255, 0, 0, 0], "P", "#ffffff have the code 0 and are left out"),
+        ([255, 0, 0, 255, 255, 255], "RGB", "leaves nothing out"),
+    ],
+)
+def test_a_painted_mask_is_not_misread_in_silence(tmp_path, colours, mode, doubt):
+    np.save(tmp_path / "image.npy", np.random.default_rng(seeded(0)).normal(size=(20, 20)))
+    picture = Image.fromarray(np.uint8(np.indices((20, 20))[1] >= 8))
+    picture.putpalette(colours)
+    picture.convert(mode).save(tmp_path / "mask.png")
+    with pytest.warns(gf.DataWarning, match=doubt):
+        inputs.read_input(tmp_path / "image.npy", 2, mask=tmp_path / "mask.png")

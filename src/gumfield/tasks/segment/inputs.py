@@ -40,6 +40,7 @@ _BACKGROUND_SHARE = 0.8
 _MOST_GUESSED_CODES = 24
 #: Whether bands add up to a total is judged on about this many sites.
 _SUMMED_SITES = 2**20
+_BLACK = "#000000"
 
 
 class Source(NamedTuple):
@@ -103,9 +104,20 @@ def read_input(
 
 
 def _read_outside(path: Path, image: Image, window: Window | None) -> np.ndarray:
-    outside = read_labels(path, image, (), window).codes.filled(0) == 0
+    mask = read_labels(path, image, (), window)
+    outside = mask.codes.filled(0) == 0
     if (outside | image.holes).all():
         raise MapError(f"{path} leaves no site with data; a mask has 0 or no data outside")
+    # An image editor numbers a picture's colours as it likes, and its user sees only the colours.
+    colours = {code: mask.colours.get(code) for code in mask.classes.tolist()}
+    if len(colours) > 1 and not outside.any():
+        doubt = "it has no 0, and so leaves nothing out"
+    elif _BLACK in colours.values() and colours.get(0) not in (None, _BLACK):
+        doubt = f"its sites in {colours[0]} have the code 0 and are left out, but black is kept"
+    else:
+        return outside
+    remedy = "save a mask in grey levels, with 0 or black outside the sample"
+    warnings.warn(f"{path}: {doubt}; {remedy}", DataWarning, stacklevel=2)
     return outside
 
 

@@ -47,10 +47,12 @@ class Case(NamedTuple):
 
 
 def cases(folder: Path) -> Iterator[Case]:
-    def in_folds(name: str, data: ScatteredPoints) -> Case:
+    def in_folds(name: str, data: ScatteredPoints, turns: np.ndarray | None = None) -> Case:
+        """The sites are dealt to the folds at random, unless each point's turn is given."""
         sites = _sites(data)
-        fold = np.random.default_rng(0).permutation(sites.max() + 1)[sites] % _N_FOLDS
-        return Case(name, data, [fold == number for number in range(_N_FOLDS)], sites)
+        if turns is None:
+            turns = np.random.default_rng(0).permutation(sites.max() + 1)[sites]
+        return Case(name, data, [turns % _N_FOLDS == number for number in range(_N_FOLDS)], sites)
 
     parts = [pd.read_csv(folder / f"jura_{part}.csv") for part in ("train", "validation")]
     jura = pd.concat(parts, ignore_index=True)
@@ -73,7 +75,10 @@ def cases(folder: Path) -> Iterator[Case]:
     yield in_folds(
         "Cover points, bands", read_scattered(cover, class_column="id", covariates=bands)
     )
-    yield in_folds("ACM", read_scattered(folder / "acm_boreholes.csv", class_column="MAT3"))
+    # With 11 wells, the way of dealing them matters more than the method does.
+    data = read_scattered(folder / "acm_boreholes.csv", class_column="MAT3")
+    yield in_folds("ACM", data)
+    yield in_folds("ACM, wells in turn", data, np.unique(data.wells, return_inverse=True)[1])
     yield in_folds("Lignite", read_scattered(folder / "lignite.csv"))
     points, ground = folder / "bungendore-points.csv", folder / "bungendore-ground.tif"
     yield in_folds("Bungendore points", read_scattered(points))
@@ -192,8 +197,15 @@ def main() -> None:
     print("|", titles.replace(", ", " | "), "|\n" + "| --- " * 7 + "|")
     with silenced(gf.DataWarning):
         chosen = [case for case in cases(arguments.folder) if arguments.only in case.name]
+    kriged: dict[bytes, np.ndarray] = {}
     for case in chosen:
-        shares, own, kriging = (scores(case, m) for m in (class_shares, ours, indicator_kriging))
+        # Kriging takes most of the time, and is the same with covariates as without.
+        key = b"".join(
+            part.tobytes() for part in (case.data.points, case.data.codes, *case.held_out)
+        )
+        if key not in kriged:
+            kriged[key] = scores(case, indicator_kriging)
+        shares, own, kriging = scores(case, class_shares), scores(case, ours), kriged[key]
         forest = scores(case, random_forest) if case.data.covariates else None
         cells = ["" if s is None else f"{s.mean():.3f}" for s in (shares, own, kriging, forest)]
         cells += ["" if s is None else difference(case, own - s) for s in (kriging, forest)]

@@ -234,6 +234,28 @@ class Sum(Covariance):
         return matern.total_sigma(self)
 
     @property
+    def kappa(self) -> PerAxis:
+        """That of the term with the most variance, which alone does not describe the sum."""
+        return self._main_term.kappa
+
+    @property
+    def nu(self) -> float:
+        """That of the term with the most variance."""
+        return self._main_term.nu
+
+    @property
+    def angle(self) -> PerAxis:
+        """That of the term with the most variance."""
+        return self._main_term.angle
+
+    @property
+    def _main_term(self) -> Matern:
+        materns = [term for term in self.terms if isinstance(term, Matern)]
+        if len(materns) < len(self.terms):
+            raise AttributeError("only a sum of Matern terms has a kappa, a nu and an angle")
+        return max(materns, key=lambda term: term.sigma)
+
+    @property
     def materns(self) -> tuple[Term, ...]:
         return tuple(term.materns[0] for term in self.terms)
 

@@ -52,8 +52,10 @@ class Layout:
 
     def __init__(self, places: np.ndarray, stretched: bool) -> None:
         self.places, self.stretched = places, stretched
-        self.well_axis = axis = _well_axis(places) if stretched else None
+        axis = _well_axis(places) if stretched else None
         site = np.arange(len(places)) if axis is None else _wells(places, axis)
+        # Deviated wells that are closer together than their samples cannot be told apart.
+        self.well_axis = axis = axis if site.max() + 1 < len(places) else None
         across = places if axis is None else np.delete(places, axis, axis=1)
         positions = np.column_stack([np.bincount(site, x) / np.bincount(site) for x in across.T])
         order = shuffled(positions)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import linalg, sparse
+from scipy import linalg, sparse, special
 from scipy.spatial.distance import cdist
 
 from gumfield.fitting.neighbours import ABSENT, Layout, shuffled
@@ -31,6 +31,11 @@ _N_FOLDS = 8
 _VARIANCES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
 # Added to a target's kriging variance, so that the easiest targets do not outweigh the rest.
 _VARIANCE_FLOOR = 0.1
+# A trend must remove a part of the error that is this many times the part of the variance that it
+# takes over, or else at least this much. One that does less only repeats what the neighbours say,
+# and the model then counts it twice. Made-up trends that were true had ratios over 0.3. Those that
+# did harm, in real wells through thick beds, had up to 0.12, and gains under 0.02.
+_LEAST_RATIO, _SUFFICIENT_GAIN = 0.2, 0.03
 # The powers to which the shares may be raised.
 _POWERS = (1.0, 1.25, 1.5, 2.0)
 # No class falls below this part of its overall share, so that a datum can always overrule a trend.
@@ -209,7 +214,10 @@ def fit_trend(
     for number, part in enumerate(folds):
         is_held = layout.site % _N_FOLDS == number
         unseen[is_held] = trend_of(part).shares(covariates[is_held]).T
-    return trend_of(fold(sites < 0)), unseen
+    explained = np.mean(np.sum((unseen - shares) ** 2, axis=1)) / (1 - shares @ shares)
+    if gain < min(_LEAST_RATIO * explained, _SUFFICIENT_GAIN):
+        return None
+    return trend_of(fold(np.zeros(sites.shape, bool))), unseen
 
 
 class _Fold(NamedTuple):
@@ -286,8 +294,9 @@ def _select(folds: list[_Fold], block_of: np.ndarray) -> tuple[np.ndarray, float
 
 
 def _is_clear(gains: np.ndarray, n_errors: float) -> bool:
-    """Whether the sites' mean gain is over so many standard errors."""
-    return bool(gains.mean() > n_errors * gains.std(ddof=1) / np.sqrt(len(gains)))
+    """Whether the sites' mean gain is over so many standard errors, or more if they are few."""
+    students_t = special.stdtrit(len(gains) - 1, special.ndtr(n_errors))
+    return bool(gains.mean() > students_t * gains.std(ddof=1) / np.sqrt(len(gains)))
 
 
 def _ridge(products: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -142,7 +142,7 @@ def _fit_table(
         nugget=chosen.nugget,
         covariates=chosen.covariates,
     )
-    term = {} if saved.rule else main_term(chosen.model)
+    term = main_term(chosen.model)
     return saved, TableFitSummary(
         data=data.description,
         model=choice.kind,

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import itertools
 import json
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -423,12 +422,9 @@ def fill_parameters(model: DGUM | Plurigaussian) -> dict[str, Any]:
 
 def main_term(model: DGUM | Plurigaussian) -> dict[str, Any]:
     """The parameters of a DGUM's Matérn term with the most variance, and the σ of all terms."""
-    terms, *others = field_terms(model)
-    if others or hasattr(model, "rule") or any(term["kind"] != "matern" for term in terms):
+    if hasattr(model, "rule") or not hasattr(model.covariance, "kappa"):
         return {}
-    main = max(terms, key=lambda term: term["sigma"])
-    sigma = math.hypot(*(term["sigma"] for term in terms))
-    return {"kappa": main["kappa"], "nu": main["nu"], "sigma": sigma, "angle": main["angle"]}
+    return {name: getattr(model.covariance, name) for name in ("kappa", "nu", "sigma", "angle")}
 
 
 def field_terms(model: DGUM | Plurigaussian) -> FieldTerms:

@@ -154,7 +154,8 @@ def random_forest(fold: Fold, classes: np.ndarray) -> np.ndarray:
     """Of the coordinates and the covariates, with the leaf size that suits held-out wells best."""
     data = fold.training
     assert isinstance(data, ScatteredPoints) and data.covariates and fold.points is not None
-    features, at = (np.hstack([p, data.covariates.at(p)]) for p in (data.points, fold.points))
+    with silenced(gf.DataWarning):
+        features, at = (np.hstack([p, data.covariates.at(p)]) for p in (data.points, fold.points))
 
     def predict(n_trees: int, leaf: int, used: np.ndarray, targets: np.ndarray) -> np.ndarray:
         forest = RandomForestClassifier(n_trees, min_samples_leaf=leaf, random_state=0)

@@ -155,7 +155,10 @@ def test_an_axis_that_is_guessed_on_saving_is_said(gumfield):
 def test_several_scales_keep_the_keys_of_one(gumfield, codes):
     survey(codes, NAMES)
     model = gf.DGUM(3, gf.Matern(0.02, 1, 0.6) + gf.Matern(0.004, 1.5, 0.8))
-    told = gf.maps.fill("t.csv", "a.nc", grid="grid.tif", model=model, seed=0).as_dict()["model"]
+    filled = gf.maps.fill("t.csv", "a.nc", grid="grid.tif", model=model, seed=0)
+    told, covariance = filled.as_dict()["model"], filled.model.covariance
+    assert (covariance.kappa, covariance.nu, covariance.angle) == (0.004, 1.5, 0)
+    assert not hasattr(covariance + gf.SquaredExponential(), "kappa")
     assert [told[key] for key in ("kappa", "nu", "sigma", "angle")] == [0.004, 1.5, 1, 0]
     assert len(json.loads(told["covariance"])[0]) == 2
 

@@ -129,6 +129,14 @@ def test_twin_wells_do_not_set_the_scale_and_maps_have_the_beds_of_the_logs(rng)
     assert 1 / contacts == pytest.approx(bed_thickness(logs), rel=0.2)
 
 
+def test_deviated_wells_that_cannot_be_told_apart_are_points():
+    """As in degrees and metres, where the wells seem far closer together than their samples."""
+    places = wells(np.indices((3, 2)).reshape(2, -1).T * 1e-3, 40)
+    places[:, 1] += 1e-7 * places[:, 0]
+    layout = Layout(places, True)
+    assert layout.well_axis is None and np.isfinite(layout.spacings).all()
+
+
 def test_wells_in_a_section_are_wells(rng):
     places = wells(rng.uniform(0, 1000, (6, 1)), 30)
     assert Layout(places, True).well_axis == 0
@@ -198,3 +206,12 @@ def test_a_covariate_gets_its_curve_and_useless_ones_do_little(rng):
     labels = latent(rng, places, 5, 1)[:, 0] > 0
     _, trend = fit_scattered(places, labels, None, form="auto", covariates=covariates[:, 1:])
     assert trend is None or trend.shares(covariates[:, 1:])[1].std() < 0.12
+
+
+@pytest.mark.slow
+def test_a_depth_that_only_repeats_the_neighbouring_wells_moves_no_shares(rng):
+    places = wells(rng.uniform(0, 1000, (60, 2)), 20)
+    depth, y, x = places.T
+    labels = np.digitize(depth + y / 150 + 2 * np.sin(x / 120), [6, 10, 14, 18])
+    _, trend = fit_scattered(places, labels, 1, True, form="auto", covariates=depth[:, None])
+    assert trend is None or trend.shares(depth[:, None]).std(axis=1).max() < 0.1

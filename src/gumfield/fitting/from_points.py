@@ -83,7 +83,8 @@ def fit_points(
         nu: The smoothness of the single form, or ``None`` to fit it, which takes a thousand points
             or so. The automatic form always fits it.
         stretched: Whether to fit a κ per axis. Wells need that, and the automatic form does it for
-            them unasked. Across wells the two axes share one κ, unless the data tell them apart.
+            them unasked, unless over a fifth of the points lie outside wells. Across wells the two
+            axes share one κ, unless the data tell them apart.
         form: ``"single"`` for one Matérn term without a nugget. ``"auto"`` adds a nugget, the
             smoothness and further terms, as far as they help to predict the points.
         model: ``"dgum"``, or ``"plurigaussian"`` for a rule with a covariance for each field.
@@ -118,8 +119,8 @@ def fit_points(
             raise ValueError(f"{keyword('form', form)} fits the smoothness; leave out nu={nu!r}")
         nu = None
     options: dict[str, Any] = {"form": form, "model": model, "rule": rule, "rows": rows}
-    is_open = form == "auto" and not checks.flag("stretched", stretched)
-    return fit_scattered(points, labels, nu, None if is_open else stretched, **options)[0]
+    only_for_wells = form == "auto" and not checks.flag("stretched", stretched)
+    return fit_scattered(points, labels, nu, None if only_for_wells else stretched, **options)[0]
 
 
 def fit_scattered(

@@ -8,14 +8,14 @@
 - ``head.nii.gz``: a real T1 volume, whose ``head-fast.nii.gz`` is FSL FAST's answer and no truth
 - ``sentinel-forest.tif``: a random forest's probabilities for eo-learn's Sentinel-2 example
 
-A rival's parameter is chosen with the truth, which no user has. That search takes some minutes.
+A rival's form and parameter are chosen with the truth, which no user has.
 """
 
 import argparse
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -25,13 +25,15 @@ import rasterio
 from scipy import ndimage
 
 import gumfield as gf
-from gumfield.paper.beyond import search, thresholds
+from gumfield.paper.beyond import thresholds
 from gumfield.paper.beyond.tasks import Setting
 
 OUTSIDE, LABELS_PER_CLASS, GAIN = 255, 100, 0.2
 SENTINEL_CODES = (2, 3, 4, 8)
 # The random walker's direct solver does not finish on a volume.
 MOST_WALKED_AXES = 2
+# A rival's parameter is tried at these multiples of its usual value, and then beside the best.
+FACTORS, BESIDE = (1 / 8, 1 / 4, 1 / 2, 1, 2), (2**-0.5, 1, 2**0.5)
 
 
 class Case(NamedTuple):
@@ -74,22 +76,35 @@ def some_labels(truth: np.ndarray, seed: int) -> np.ndarray:
     return labels
 
 
-def least_error(
-    among: search.Search, method: Callable[[Setting], np.ndarray], truth: np.ndarray
-) -> tuple[Setting, float]:
-    setting = search.best(among.starts, lambda setting: error(method(setting), truth)).setting
-    return setting, error(method(setting), truth)
+def best_setting(error_at: Callable[[Setting], float], starts: Mapping[str, float]) -> Setting:
+    """A coarser search than the experiment's, which takes too long on a volume."""
+    tried = (Setting(form, start * factor) for form, start in starts.items() for factor in FACTORS)
+    best = min(tried, key=error_at)
+    return min((Setting(best.variant, best.value * factor) for factor in BESIDE), key=error_at)
 
 
 def rivals(case: Case, n_classes: int) -> str:
     """Denoising with multi-Otsu, on a flattened image too, and the random walker from its seeds."""
-    inside = case.truth != OUTSIDE
-    otsu = partial(thresholds.otsu, case.image, n_classes, inside=inside)
-    denoising, of_otsu = least_error(thresholds.otsu_search(shaded=True), otsu, case.truth)
-    if case.image.ndim > MOST_WALKED_AXES:
-        return f"{of_otsu:.1%} | "
-    walker = partial(thresholds.random_walker, case.image, n_classes, denoising, inside=inside)
-    return f"{of_otsu:.1%} | {least_error(thresholds.WALKER_SEARCH, walker, case.truth)[1]:.1%}"
+    box = ndimage.find_objects(np.uint8(case.truth != OUTSIDE))[0]
+    image, truth = case.image[box], case.truth[box]
+
+    @cache
+    def of_otsu(setting: Setting) -> float:
+        return error(thresholds.otsu(image, n_classes, setting, truth != OUTSIDE), truth)
+
+    form, strength = best_setting(of_otsu, thresholds.otsu_search(shaded=False).starts)
+    forms = [name for name in thresholds.otsu_search(shaded=True).starts if name.startswith(form)]
+    denoising = min((Setting(name, strength) for name in forms), key=of_otsu)
+    if image.ndim > MOST_WALKED_AXES:
+        return f"{of_otsu(denoising):.1%} | "
+
+    @cache
+    def of_walker(setting: Setting) -> float:
+        labels = thresholds.random_walker(image, n_classes, denoising, setting, truth != OUTSIDE)
+        return error(labels, truth)
+
+    walking = best_setting(of_walker, thresholds.WALKER_SEARCH.starts)
+    return f"{of_otsu(denoising):.1%} | {of_walker(walking):.1%}"
 
 
 def row(name: str, run: Callable[[], gf.Segmentation], truth: np.ndarray, target: float) -> str:
@@ -108,9 +123,10 @@ def sentinel_rows(folder: Path, seed: int, fast: bool) -> Iterator[str]:
     truth = np.where(codes > 0, np.searchsorted(SENTINEL_CODES, codes), OUTSIDE)
     alone, logs = forest.argmax(axis=0), np.log(forest + 0.01)
     votes = ndimage.uniform_filter(np.float32(alone == np.arange(4)[:, None, None]), (1, 3, 3))
-    divided = logs - np.log(forest.mean(axis=(1, 2), keepdims=True))
-    for name, scores in {"Sentinel-2": logs, "Sentinel-2, divided by the shares": divided}.items():
-        line = row(name, partial(gf.segment, seed, scores, fast=fast), truth, error(alone, truth))
+    log_shares = np.log(forest.mean(axis=(1, 2), keepdims=True))
+    for way, power in {"as advised": 0.5, "undivided": 0, "divided by the shares": 1}.items():
+        run = partial(gf.segment, seed, logs - power * log_shares, fast=fast)
+        line = row(f"Sentinel-2, {way}", run, truth, error(alone, truth))
         yield f"{line} a majority filter: {error(votes.argmax(axis=0), truth):.1%} | |"
 
 

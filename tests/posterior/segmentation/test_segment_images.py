@@ -4,8 +4,11 @@ The shapes are cells and discs, which no Gaussian field made. A limit on the err
 what the defaults make, and far below what Gaussian classes with white noise make of the image.
 """
 
+import io
+
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import ndimage
 
 import gumfield as gf
@@ -62,6 +65,14 @@ def test_a_plain_image_gets_the_plain_form():
     assert result.appearance.shading is None and not result.appearance.mixed_share
     assert result.weight == 1
     assert_right(result, truth, 0.012)
+
+
+@pytest.mark.parametrize("spread", [0.02, 2])
+def test_sharp_borders_get_no_doubt_of_blur_under_faint_or_strong_noise(spread):
+    truth = cells(2, per_axis=2)
+    result = segmented(truth + spread * noise(), 2)
+    assert not result.appearance.mixed_share
+    assert spread > 1 or result.expected_error < 0.001
 
 
 def test_a_blurred_border_goes_to_the_classes_that_meet_there():
@@ -176,6 +187,27 @@ def test_a_class_too_many_is_warned_of():
         segmented(cells(2) + 0.3 * noise())
 
 
+def test_a_material_without_a_class_in_a_blurred_image_is_warned_of():
+    """It lies in spots too small to make a class look uneven."""
+    truth = cells(2, per_axis=2)
+    is_spot = (np.indices(truth.shape) % 13 < 4).all(axis=0)
+    image = ndimage.gaussian_filter(np.where(is_spot, 0.5, truth), 0.8) + 0.05 * noise()
+    with pytest.warns(gf.CalibrationWarning, match="neither their class nor a blurred border"):
+        segmented(image, 2, spreads="shared")
+
+
+def test_a_class_that_only_borders_look_like_is_warned_of():
+    image = ndimage.gaussian_filter(2.0 * cells(2, per_axis=3), 1.2) + 0.1 * noise()
+    with pytest.warns(gf.CalibrationWarning, match="Class 1 all but vanishes"):
+        segmented(image, means=[0, 1, 2])
+
+
+def test_a_drawing_saved_as_jpeg_has_no_blank_outside():
+    truth, file = cells(per_axis=2), io.BytesIO()
+    Image.fromarray(np.uint8(120 * truth)).save(file, "JPEG", quality=80)
+    assert_right(segmented(np.asarray(Image.open(file))), truth, 0.005)
+
+
 def test_a_blank_outside_is_warned_of_and_masking_it_works():
     truth = cells()
     is_outside = np.hypot(*np.indices(truth.shape) - SIDE / 2) > 0.45 * SIDE
@@ -198,6 +230,21 @@ def test_a_class_map_is_cleaned_better_than_by_a_majority_filter():
     assert_right(result, truth, min(np.mean(labels != truth) for labels in filtered))
 
 
+def test_clumps_of_wrong_labels_are_warned_of_and_true_labels_remove_them():
+    truth, rng = cells(), generator(3)
+    shown = (truth + (noise(grain=0.9) > 1.2)) % 3
+    with pytest.warns(gf.CalibrationWarning) as caught:
+        segmented(shown)
+    assert any("small patches" in str(warning.message) for warning in caught)
+    result = segmented(shown, true_labels=np.where(rng.random(truth.shape) < 0.08, truth, -1))
+    assert_right(result, truth, 0.7 * np.mean(shown != truth))
+
+
+def test_a_class_map_with_more_codes_than_classes_is_named_as_the_cause():
+    with pytest.warns(gf.CalibrationWarning, match="only 3 values.*ask for 3 classes"):
+        segmented(cells(), 2)
+
+
 @pytest.mark.slow
 def test_a_large_image_learns_its_rare_class_and_its_shading_on_a_sample():
     truth = np.kron(cells(2, per_axis=12), np.ones((10, 10), int))
@@ -217,7 +264,9 @@ def test_a_large_image_learns_its_rare_class_and_its_shading_on_a_sample():
         ({"means": [0, 1]}, "one value for each of the 3 classes"),
         ({"means": [0, 1, np.nan]}, "means"),
         ({"means": [0, 1, 1]}, "two that are equal"),
+        ({"means": [0, 1, 1], "spreads": "separate"}, "two that are equal"),
         ({"means": [0, 1, 1e300]}, "far outside"),
+        ({"means": [40, 85, 120]}, "far outside"),
         ({"effort": 1e7}, "at most 10,000"),
     ],
 )

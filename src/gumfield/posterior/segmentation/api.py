@@ -53,8 +53,8 @@ def segment(
         key: A JAX key or an integer seed.
         log_likelihood: ``log p(data at the site | class)``, of shape ``(K, *grid)``, for a 2D or
             3D grid. −∞ rules a class out. A term common to a site's classes does not matter. For
-            a classifier, pass the logarithm of its probabilities as they are, and do not divide
-            them by the class shares.
+            a classifier, divide its probabilities by the square root of the class shares in its
+            training data, and pass the logarithm.
         prior: ``None`` learns a GUM, and ``"potts"`` the β of a Potts field with 8 neighbours.
             A ``DGUM``, a ``Potts`` or an earlier result's prior is used as it is.
         missing: True where there are no data. Masked entries count too. Such sites get labels.
@@ -173,8 +173,8 @@ def segment_image(
 
     Warns:
         ConvergenceWarning: If the chains disagree or still drift.
-        CalibrationWarning: If two classes look alike, a class looks different from place to place,
-            or a blank region takes a class.
+        CalibrationWarning: If the classes do not fit the image, as when two look alike, one varies
+            from place to place, or a blank region takes one; or if a class map keeps small patches.
 
     Example:
         >>> truth = np.indices((32, 32))[1] // 16
@@ -195,7 +195,7 @@ def segment_image(
         labels = np.maximum(labels, problem.known)
     model = class_model.image_model(pixels, missing, n_classes, labels, options)
     estimate = _estimate(rng, model.evidence(problem.known), problem)
-    doubts = model.doubts(estimate.posterior.labels, is_calibrated=true_labels is not None)
+    doubts = model.doubts(estimate.posterior, is_calibrated=true_labels is not None)
     return summarise(estimate, doubts, model.description())
 
 
@@ -371,10 +371,10 @@ def _checked_options(
                 f"its shape is {means.shape}"
             )
         means = means.reshape(n_classes, n_bands)
-        if spreads != "separate" and len(np.unique(means, axis=0)) < n_classes:
+        if len(np.unique(means, axis=0)) < n_classes:
             raise ValueError(
                 f"{keyword('means')} has two that are equal; if those classes differ in spread "
-                f"alone, add {keyword('spreads', 'separate')}"
+                f"alone, leave it out, or give a few sites of each as {keyword('known')}"
             )
     return ImageOptions(
         checks.choice("spreads", spreads, ("auto", "shared", "separate")),

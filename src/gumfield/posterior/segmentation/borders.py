@@ -27,6 +27,9 @@ _BLURS, _ROUNDS = (0.4, 0.8, 1.2, 1.6, 2.1, 2.8, 4.0), 15
 _BINS, _BIN_WIDTH = 48, 0.125
 # A border must be this much steeper than the noise, or its mixtures would stand for flat ground.
 _LEAST_SLOPE = 1.5
+# No gap between classes counts as more than this many times the noise, or the borders of a clean
+# image would be steeper than the last bin.
+_WIDEST_GAP = 400.0
 # Of many classes, only the nearest pairs can mix: so many per class.
 _PAIRS_PER_CLASS = 3
 # Borders count as blurred if that adds this much to the log-likelihood, per pixel and in all.
@@ -91,7 +94,8 @@ def fit_borders(
     # The lowest quarter is free of borders. For Gaussian noise in 2D it ends at 0.29 of the mean.
     unclipped = squares[~sides.all(axis=0)]
     noise = np.quantile(unclipped, 0.25) / 0.29 if unclipped.size else 0
-    steepness = Steepness(scale, metric / math.sqrt(noise + 1e-4))
+    widest = np.linalg.norm(np.ptp(classes.means @ metric.T, axis=0))
+    steepness = Steepness(scale, metric / max(math.sqrt(noise + 1e-4), widest / _WIDEST_GAP))
     bins = steepness.bins(blocks)[sites]
 
     pairs = np.array(list(combinations(range(n_classes), 2)))
@@ -114,8 +118,11 @@ def fit_borders(
 
     fits = {blur: fitted(blur, densities[n_classes:]) for blur in _BLURS}
     blur, best = max(fits.items(), key=lambda item: item[1].score)
-    # Sharp borders are steep too, but their pixels are pure.
-    sharp = max(fitted(width, pure[owners[n_classes:]]).score for width in _BLURS[:2])
+    # Sharp borders are steep too, but their pixels are pure. They may also fit best with no table
+    # at all, as when they are lost in the noise.
+    unmixed = pure[owners[n_classes:]]
+    rivals = [(_BLURS[0], unmixed), (_BLURS[1], unmixed), (blur, 0 * unmixed)]
+    sharp = max(fitted(*rival).score for rival in rivals)
     if best.score - sharp < max(_LEAST_GAIN, _LEAST_TOTAL_GAIN / len(sites)):
         return None
 

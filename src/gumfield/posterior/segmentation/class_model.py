@@ -21,8 +21,8 @@ from gumfield.posterior.segmentation.class_search import (
     ImageOptions,
     find_classes,
 )
-from gumfield.posterior.segmentation.inference import N_CHAINS, Evidence
-from gumfield.posterior.segmentation.mixture import Gaussians, Mixture
+from gumfield.posterior.segmentation.inference import N_CHAINS, Evidence, Posterior
+from gumfield.posterior.segmentation.mixture import Gaussians, Mixture, typical, whitening
 from gumfield.posterior.segmentation.pixels import Blocks, PixelReader, without_rims
 from gumfield.posterior.segmentation.result import Appearance, ImageDescription
 from gumfield.posterior.segmentation.tiling import Window, slabs
@@ -51,6 +51,19 @@ _CHUNK = 2**17
 # What sites this far apart share is no noise. If it spreads over more than this part of the gap to
 # the next class, the expected error may be far too low.
 _FAR, _MOST_UNEVENNESS = 8, 0.065
+# A class has vanished if it gets less than this share of as many pixels as look like it.
+_LEAST_KEPT = 0.02
+# The image and the map are compared after smoothing at this scale. A pixel is unexplained if they
+# differ by this part of the gap to the next class, and by this many typical squares, which for
+# Gaussian noise is 3.5 spreads.
+_CHECK_SCALE, _UNEXPLAINED_GAP, _UNEXPLAINED_NOISE = 1.2, 0.25, 28.0
+# There may be this many of them for each expected error. Blurred made-up images had up to 0.3, and
+# crops of a sandstone with clay had 0.9 or more.
+_MOST_UNEXPLAINED = 0.6
+# Errors that are not counted matter little below this share of the pixels.
+_SMALL_ERROR = 0.01
+# An image with up to this many values for each class may be a class map.
+_CODES_PER_CLASS = 2
 
 
 def image_model(
@@ -62,20 +75,30 @@ def image_model(
 ) -> "ImageClasses | NoisyLabels":
     """For (bands, *grid) pixels. Labels or means that are given number the classes."""
     reader = PixelReader(pixels, missing, labels, is_plain=options.noise == "white")
-    if options.noise == "auto" and len(pixels) == 1:
-        codes = _few_values(pixels[0], missing, n_classes)
-        if len(codes) == n_classes:
-            return NoisyLabels(reader, codes, labels, options.means)
-    return ImageClasses(reader, n_classes, labels, options)
+    if options.means is not None:
+        reader.check_means(options.means)
+    most = _CODES_PER_CLASS * n_classes
+    codes = _few_values(pixels[0], missing, most) if len(pixels) == 1 else np.zeros(0)
+    if options.noise == "auto" and len(codes) == n_classes:
+        return NoisyLabels(reader, codes, labels, options.means)
+    return ImageClasses(reader, n_classes, labels, options, len(codes))
 
 
 class ImageClasses:
-    """Gaussian classes, with the shading, borders and correlation that the image shows."""
+    """Gaussian classes, with the shading, borders and correlation that the image shows.
+
+    ``n_codes`` is the number of the image's values if they are as few as a class map's, and else 0.
+    """
 
     def __init__(
-        self, reader: PixelReader, n_classes: int, labels: np.ndarray, options: ImageOptions
+        self,
+        reader: PixelReader,
+        n_classes: int,
+        labels: np.ndarray,
+        options: ImageOptions,
+        n_codes: int,
     ) -> None:
-        self.reader, self.options = reader, options
+        self.reader, self.options, self.n_codes = reader, options, n_codes
         self.found = found = find_classes(reader, n_classes, labels, options)
         is_numbered = options.means is not None or labels.max() != UNKNOWN
         #: Class k is the one that was found as ``order[k]``.
@@ -85,8 +108,8 @@ class ImageClasses:
         # A long row of sites whose noise has the correlation ρ is worth (1 − ρ)/(1 + ρ) of their
         # number. A border rests on few of them, and 1 − ρ made the fewest errors in trials.
         self.correlation = float(np.mean(found.correlations or 0))
-        self.weight = 1 - self.correlation if self.correlation > _NO_CORRELATION else 1.0
-        self.weight = max(self.weight, _LEAST_WEIGHT)
+        is_correlated = self.correlation > _NO_CORRELATION
+        self.weight = max(1 - self.correlation, _LEAST_WEIGHT) if is_correlated else 1.0
         strange = found.gaussians.are_strange(found.blocks.lone_values)
         self.outlier_share = float(strange.sum() / found.blocks.valid.sum())
         self._of_chains = [found.gaussians] * N_CHAINS
@@ -154,8 +177,8 @@ class ImageClasses:
         is_plain = self.options.noise == "white"
         return ImageDescription(means, covariances, appearance, self.weight, is_plain)
 
-    def doubts(self, labels: np.ndarray, is_calibrated: bool) -> tuple[str, ...]:
-        """Reasons to distrust this map of the image, each with its remedy."""
+    def doubts(self, posterior: Posterior, is_calibrated: bool) -> tuple[str, ...]:
+        """The first reason to distrust this map, with its remedy. Later ones may follow from it."""
         if self.reader.blank:
             value, share = self.reader.blank
             shown = (
@@ -167,31 +190,14 @@ class ImageClasses:
                 f"class or a part of one. If they lie outside the sample, pass {nodata} where the "
                 "file is read, or mask them.",
             )
-        distance, one, other = self._gaussians().take(self.order).nearest()
-        if distance < TWINS or self.found.is_surplus:
-            return (
-                f"Classes {one} and {other} look alike, so the border between them means little. "
-                f"Ask for fewer classes, or say where they lie with {keyword('means')} or a few "
-                f"sites of each as {keyword('known')}.",
+        doubt = self._twins() or (None if is_calibrated else self._misfit(posterior))
+        if doubt and self.n_codes > len(self.order):
+            doubt = (
+                f"The image has only {self.n_codes} values, and {len(self.order)} classes do not "
+                f"fit them. If it is a class map, ask for {self.n_codes} classes, or mask the "
+                "values that are no class."
             )
-        if is_calibrated:
-            return ()
-        remedy = f"Give some true labels as {keyword('true_labels')}, to calibrate on them."
-        if self.correlation > _MOST_CORRELATION and distance < _CLEAR:
-            return (
-                f"The noise is so strong and so correlated ({self.correlation:.2f}) that it forms "
-                f"patches like those of the classes, and the expected error is too low. {remedy}",
-            )
-        if (unevenness := self._unevenness(labels)) < _MOST_UNEVENNESS:
-            return ()
-        if self.options.shading is False:
-            remedy += f" If the light is uneven, leave out {keyword('shading', False)}."
-        return (
-            "A class looks different from place to place, as when objects vary in brightness or "
-            f"the image has more classes. It strays by about {unevenness:.0%} of the way to the "
-            "next class, so whole patches may be wrong, which the expected error does not count. "
-            + remedy,
-        )
+        return (doubt,) if doubt else ()
 
     def _parts(self, chain: int) -> ClassParts:
         found, classes = self.found, np.arange(len(self.order))
@@ -233,10 +239,74 @@ class ImageClasses:
         """The mean of the chains'."""
         return Gaussians(*(np.mean(of, axis=0) for of in zip(*self._of_chains, strict=True)))
 
-    def _unevenness(self, labels: np.ndarray) -> float:
+    def _twins(self) -> str | None:
+        distance, one, other = self._gaussians().take(self.order).nearest()
+        if distance >= TWINS and not self.found.is_surplus:
+            return None
+        return (
+            f"Classes {one} and {other} look alike, so the border between them means little. "
+            f"Ask for fewer classes, or say where they lie with {keyword('means')} or a few "
+            f"sites of each as {keyword('known')}."
+        )
+
+    def _misfit(self, posterior: Posterior) -> str | None:
+        """How the image departs from the model, if that makes errors which are not counted."""
+        classes = self.order[self.found.blocks.of(posterior.labels)]
+        if self.correlation > _MOST_CORRELATION and self._gaussians().nearest()[0] < _CLEAR:
+            return (
+                f"The noise is so strong and so correlated ({self.correlation:.2f}) that it forms "
+                f"patches like those of the classes, and the expected error is too low. {_remedy()}"
+            )
+        if (unevenness := self._unevenness(classes)) > _MOST_UNEVENNESS:
+            light = f" If the light is uneven, leave out {keyword('shading', False)}."
+            return (
+                "A class looks different from place to place, as when objects vary in brightness "
+                f"or the image has more classes. It strays by about {unevenness:.0%} of the way to "
+                "the next class, so whole patches may be wrong, which the expected error does not "
+                f"count. {_remedy()}" + light * (self.options.shading is False)
+            )
+        if not (borders := self.found.borders):
+            return None
+        if (lost := self._lost_class(classes)) is not None:
+            return (
+                f"Class {lost} all but vanishes, since the pixels that look like it are taken for "
+                "blurred borders. If there is no such class, ask for fewer. If it is thin or "
+                f"finely mixed, give some true labels as {keyword('true_labels')}."
+            )
+        share = self._unexplained_share(classes, borders.blur)
+        if share > _MOST_UNEXPLAINED * max(posterior.expected_error, _SMALL_ERROR):
+            return (
+                f"{share:.0%} of the pixels look like neither their class nor a blurred border, as "
+                "when a material is thin or finely mixed, or has no class of its own. The expected "
+                f"error does not count those. {_remedy()}"
+            )
+        return None
+
+    def _lost_class(self, classes: np.ndarray) -> int | None:
+        blocks, count = self.found.blocks, len(self.order)
+        sites = blocks.ordinary
+        nearest = self._gaussians().squared_distances(blocks.values[:, sites]).argmin(axis=0)
+        n_given, n_alike = (np.bincount(of, minlength=count) for of in (classes[sites], nearest))
+        lost = np.flatnonzero((n_given < _LEAST_KEPT * n_alike)[self.order])
+        return int(lost[0]) if lost.size else None
+
+    def _unexplained_share(self, classes: np.ndarray, blur: float) -> float:
+        """Of the pixels at which the image, smoothed, is far from the one that the map predicts."""
+        blocks, (means, covariances) = self.found.blocks, self._gaussians()
+        metric = whitening(covariances.mean(axis=0))
+        predicted = blocks.smoothed(np.float32(means.T)[:, classes], math.hypot(_CHECK_SCALE, blur))
+        is_seen = blocks.valid & ~blocks.sides.any(axis=0)
+        residuals = (blocks.smoothed(blocks.values, _CHECK_SCALE) - predicted)[:, is_seen]
+        squares, seen = np.square(metric @ residuals).sum(axis=0), classes[is_seen]
+        gaps = np.square((means[:, None] - means) @ metric.T).sum(axis=2)
+        np.fill_diagonal(gaps, np.inf)
+        usual = np.array([typical(squares[seen == label]) for label in range(len(means))])
+        limits = np.maximum(_UNEXPLAINED_GAP**2 * gaps.min(axis=1), _UNEXPLAINED_NOISE * usual)
+        return np.count_nonzero(squares > limits[seen]) / np.count_nonzero(blocks.valid)
+
+    def _unevenness(self, classes: np.ndarray) -> float:
         """The spread of what far sites of one class share, over the gap to the nearest class."""
         blocks, gaussians = self.found.blocks, self._gaussians()
-        classes = self.order[blocks.of(labels)]
         is_seen = blocks.valid & ~blocks.sides.any(axis=0)
         # Each site's place on the line from its class to the nearest, which lies at 1.
         squares = gaussians.squared_distances(gaussians.means.T)
@@ -276,6 +346,10 @@ def _ascending(means: np.ndarray, covariances: np.ndarray) -> np.ndarray:
     return np.array(sorted(range(len(means)), key=cmp_to_key(compare)))
 
 
+def _remedy() -> str:
+    return f"Give some true labels as {keyword('true_labels')}, to calibrate on them."
+
+
 def _plain(number: float) -> float:
     return int(number) if float(number).is_integer() else float(number)
 
@@ -286,6 +360,9 @@ def _plain(number: float) -> float:
 _VOTE_SCALE = 1.2
 # Each class's rates of error are drawn towards those of all classes, as by this many sites.
 _POOLED_SITES = 50
+# A patch is small if it has no more sites than a square or a cube of this side. True maps have some
+# too, so up to this share of the sites may lie in them.
+_SMALL_SIDE, _USUALLY_SMALL = 7, 0.02
 
 
 class NoisyLabels:
@@ -334,16 +411,43 @@ class NoisyLabels:
         shown = np.searchsorted(self.codes, self.reader.pixels[0][window])
         return self._logs.take(shown, axis=1, mode="clip") * ~self.reader.missing[window]
 
-    def doubts(self, labels: np.ndarray, is_calibrated: bool) -> tuple[str, ...]:
-        return ()
+    def doubts(self, posterior: Posterior, is_calibrated: bool) -> tuple[str, ...]:
+        """Errors that come in clumps look like true patches, so they are only warned of."""
+        if is_calibrated:
+            return ()
+        n_small = n_sites = 0
+        for window in self.reader.windows:
+            has_data = ~self.reader.missing[window].squeeze()
+            is_small = _in_small_patches(posterior.labels[window].squeeze())
+            n_small += np.count_nonzero(is_small & has_data)
+            n_sites += np.count_nonzero(has_data)
+        if (share := n_small / n_sites) < max(posterior.expected_error, _USUALLY_SMALL):
+            return ()
+        return (
+            f"{share:.0%} of the sites lie in small patches that were kept, since a clump of wrong "
+            "labels cannot be told from a true patch. If they are errors, the expected error does "
+            f"not count them. {_remedy()}",
+        )
+
+
+def _in_small_patches(labels: np.ndarray) -> np.ndarray:
+    """A patch that reaches the edge may go on beyond it, and does not count."""
+    is_edge = ~ndimage.binary_erosion(np.ones(labels.shape, bool))
+    found = np.zeros(labels.shape, bool)
+    for label in np.unique(labels):
+        regions = ndimage.label(labels == label, np.ones((3,) * labels.ndim))[0]
+        is_small = np.bincount(regions.ravel()) <= _SMALL_SIDE**labels.ndim
+        is_small[0] = is_small[regions[is_edge]] = False
+        found |= is_small[regions]
+    return found
 
 
 def _few_values(band: np.ndarray, missing: np.ndarray, most: int) -> np.ndarray:
-    """The distinct values in order, or as many as show that there are more than ``most``."""
+    """The distinct values in order, or none if there are more than ``most``."""
     found = np.zeros(0, band.dtype)
     for slab in slabs(band.shape):
         values = band[slab][~missing[slab]]
         found = np.union1d(found, values[~np.isin(values, found)])
         if len(found) > most:
-            break
+            return found[:0]
     return found

@@ -32,7 +32,8 @@ _LONE_SPREADS, _LONE_RANGES = 3.0, 1.5
 # If over this share of the pixels are lone, some hide others, so two neighbours are spared.
 _CROWDED = 0.005
 # A value is blank if it has this share of the pixels, and that share of those have no other around.
-_BLANK_SHARE, _SOLID = 0.02, 0.6
+# But if the last share of the other pixels are as solid, and not clipped, the image is a drawing.
+_BLANK_SHARE, _SOLID, _DRAWN = 0.02, 0.6, 0.1
 # No standard value is larger, so that its square is safe in float32.
 _FARTHEST = 1e6
 # The Gaussians that smooth end at this many spreads.
@@ -65,6 +66,7 @@ class PixelReader:
         #: The bands that are used. Standard values are ``(pixel - centre) / scale`` in those.
         self.bands = bands = _independent_bands(tamed)
         self.centre, self.scale = tamed[bands].mean(axis=1), tamed[bands].std(axis=1)
+        self._ranges = np.quantile(tamed[bands], [0, 1], axis=1).T
         self.bounds = (bounds[:, bands] - self.centre) / self.scale
         standard = (tamed[bands].T - self.centre) / self.scale
         #: Standard values give all the image's bands as ``origin + axes @ value``.
@@ -96,15 +98,19 @@ class PixelReader:
         values = raw.clip(-_FARTHEST, _FARTHEST, out=raw).astype(np.float32)
         return Blocks(windows, values, sides, self.noise, self.bounds)
 
+    def check_means(self, means: np.ndarray) -> None:
+        """Refuse those in other units. Some may lie outside, since a class may be absent."""
+        for of_band, (lowest, highest) in zip(means.T[self.bands], self._ranges, strict=True):
+            is_huge = abs(of_band - lowest).max() > _FARTHEST * (highest - lowest)
+            if is_huge or of_band.max() < lowest or of_band.min() > highest:
+                raise ValueError(
+                    f"{keyword('means')} lie far outside the image's values, which run from "
+                    f"{lowest:.3g} to {highest:.3g}; give them in the image's own units"
+                )
+
     def standard(self, means: np.ndarray) -> np.ndarray:
         """From (K, bands) values in the image's own units."""
-        gaps = means[:, self.bands] - self.centre
-        if (abs(gaps) > _FARTHEST * self.scale).any():
-            raise ValueError(
-                f"{keyword('means')} lie far outside the image's values, which are around "
-                f"{self.centre[0]:.3g}; give them in the image's own units"
-            )
-        return gaps / self.scale
+        return (means[:, self.bands] - self.centre) / self.scale
 
     def in_bands(self, gaussians: Gaussians) -> Gaussians:
         """In the image's own bands and units."""
@@ -123,16 +129,19 @@ class PixelReader:
 
     def _blank(self, blocks: np.ndarray) -> tuple[np.ndarray, float] | None:
         """A value that fills a region without any noise, as an outside does, and its share."""
+        has_data, axes = ~np.isnan(blocks[0]), range(1, blocks.ndim - 1)
+        greys = blocks.sum(axis=0)
+        lowest = ndimage.minimum_filter(np.where(has_data, greys, np.inf), 3, axes=axes)
+        highest = ndimage.maximum_filter(np.where(has_data, greys, -np.inf), 3, axes=axes)
+        is_solid = has_data & (lowest == highest)
+        is_drawn = is_solid & (greys > np.nanmin(greys)) & (greys < np.nanmax(greys))
         corners = itertools.product(*((side.start, side.stop - 1) for side in self.box))
         suspects = [self.pixels[:, *corner] for corner in corners]
         for value in np.unique([np.zeros(len(blocks)), *suspects], axis=0):
             is_blank = (np.moveaxis(blocks, 0, -1) == value).all(axis=-1)
-            share = is_blank.sum() / np.count_nonzero(~np.isnan(blocks[0]))
-            is_solid = ndimage.minimum_filter(
-                is_blank | np.isnan(blocks[0]), 3, axes=range(1, is_blank.ndim)
-            )
+            share, is_other = is_blank.sum() / has_data.sum(), has_data & ~is_blank
             if share > _BLANK_SHARE and is_solid[is_blank].mean() > _SOLID:
-                return value, float(share)
+                return None if is_drawn[is_other].mean() > _DRAWN else (value, float(share))
         return None
 
 

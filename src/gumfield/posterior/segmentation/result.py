@@ -19,8 +19,8 @@ from gumfield.potts import Potts
 _MOST_CORRELATION = 0.1
 # Log-likelihood ratios beyond this all say the same, and would let a few sites decide.
 _CERTAIN = 12.0
-# The correlation is measured on this many sites at most.
-_CHECKED_SITES = 2**18
+# The correlation is measured on this many sites at most, which leaves it an error of about 0.004.
+_CHECKED_SITES = 2**16
 # Smaller shares of clipped values or of outliers are not worth a word.
 _NOTABLE_SHARE = 2e-4
 

@@ -21,6 +21,8 @@ _PARTS, _PART_SHARES = (1 / 8, 3 / 8), (0.64, 0.36)
 _PART_SLOPES, _SLOPE_SPREADS = (0.5, 0.94), (0.3, 0.12)
 # The spread of a part, which lets the mixtures overlap.
 _PART_SPREAD = 0.09
+# A pure class spreads over at least this part of the gap to the next, about up to the first mixture.
+_NARROWEST = 0.05
 # The widths of blur that are tried, in sites, and the rounds of EM for each.
 _BLURS, _ROUNDS = (0.4, 0.8, 1.2, 1.6, 2.1, 2.8, 4.0), 15
 # Steepness is binned by its log: the number of bins, and their width.
@@ -89,6 +91,7 @@ def fit_borders(
 ) -> Borders | None:
     """The mixtures that suit these sites, or ``None`` if the borders are sharp."""
     n_classes, values, sides = len(shares), blocks.values[:, sites], blocks.sides[:, sites]
+    classes = _widened(classes)
     metric = whitening(np.tensordot(shares, classes.covariances, 1))
     squares = blocks.steepness(blocks.smoothed(blocks.values, scale), metric)[sites]
     # The lowest quarter is free of borders. For Gaussian noise in 2D it ends at 0.29 of the mean.
@@ -133,6 +136,14 @@ def fit_borders(
     log_weights = np.log(np.vstack([of_pure, of_mixed.reshape(-1, _BINS)]) + 1e-12)
     parts = ClassParts(gaussians, owners, log_weights.astype(np.float32))
     return Borders(parts, steepness, float(best.of_pairs.sum()), blur)
+
+
+def _widened(classes: Gaussians) -> Gaussians:
+    """Or whatever disturbs a narrow class, such as a JPEG's ringing, would pass for a mixture."""
+    squares = classes.squared_distances(classes.means.T)
+    np.fill_diagonal(squares, np.inf)
+    factors = np.maximum(_NARROWEST**2 * squares.min(axis=1), 1)
+    return Gaussians(classes.means, factors[:, None, None] * classes.covariances)
 
 
 def _mixtures(classes: Gaussians, pairs: np.ndarray) -> Gaussians:

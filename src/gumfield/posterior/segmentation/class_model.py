@@ -77,9 +77,10 @@ def image_model(
     reader = PixelReader(pixels, missing, labels, is_plain=options.noise == "white")
     if options.means is not None:
         reader.check_means(options.means)
-    most = _CODES_PER_CLASS * n_classes
-    codes = _few_values(pixels[0], missing, most) if len(pixels) == 1 else np.zeros(0)
-    if options.noise == "auto" and len(codes) == n_classes:
+    codes = np.zeros(0)
+    if options.noise == "auto" and len(pixels) == 1:
+        codes = _few_values(pixels[0], missing, _CODES_PER_CLASS * n_classes)
+    if len(codes) == n_classes:
         return NoisyLabels(reader, codes, labels, options.means)
     return ImageClasses(reader, n_classes, labels, options, len(codes))
 
@@ -190,13 +191,12 @@ class ImageClasses:
                 f"class or a part of one. If they lie outside the sample, pass {nodata} where the "
                 "file is read, or mask them.",
             )
-        doubt = self._twins() or (None if is_calibrated else self._misfit(posterior))
-        if doubt and self.n_codes > len(self.order):
-            doubt = (
-                f"The image has only {self.n_codes} values, and {len(self.order)} classes do not "
-                f"fit them. If it is a class map, ask for {self.n_codes} classes, or mask the "
-                "values that are no class."
+        if self.n_codes > len(self.order):
+            return (
+                f"The image has only {self.n_codes} values, which were taken for greys. If it is a "
+                f"class map, ask for {self.n_codes} classes, or mask the values that are no class.",
             )
+        doubt = self._twins() or (None if is_calibrated else self._misfit(posterior))
         return (doubt,) if doubt else ()
 
     def _parts(self, chain: int) -> ClassParts:

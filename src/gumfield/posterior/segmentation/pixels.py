@@ -33,7 +33,7 @@ _LONE_SPREADS, _LONE_RANGES = 3.0, 1.5
 _CROWDED = 0.005
 # A value is blank if it has this share of the pixels, and that share of those have no other around.
 # But if the last share of the other pixels are as solid, and not clipped, the image is a drawing.
-_BLANK_SHARE, _SOLID, _DRAWN = 0.02, 0.6, 0.1
+_BLANK_SHARE, _SOLID, _DRAWN = 0.02, 0.6, 0.01
 # No standard value is larger, so that its square is safe in float32.
 _FARTHEST = 1e6
 # The Gaussians that smooth end at this many spreads.

@@ -21,7 +21,7 @@ _PARTS, _PART_SHARES = (1 / 8, 3 / 8), (0.64, 0.36)
 _PART_SLOPES, _SLOPE_SPREADS = (0.5, 0.94), (0.3, 0.12)
 # The spread of a part, which lets the mixtures overlap.
 _PART_SPREAD = 0.09
-# A pure class spreads over at least this part of the gap to the next, about up to the first mixture.
+# A pure class spreads over at least this part of the gap to the next, up to the first mixture.
 _NARROWEST = 0.05
 # The widths of blur that are tried, in sites, and the rounds of EM for each.
 _BLURS, _ROUNDS = (0.4, 0.8, 1.2, 1.6, 2.1, 2.8, 4.0), 15

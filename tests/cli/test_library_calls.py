@@ -45,7 +45,7 @@ def test_a_covariance_per_component_is_written_too(tmp_path):
         ("sample_to_file", "output seed", "Written"),
         ("sample_like", "source output seed", "Written"),
         ("describe", "source", "MapSummary"),
-        ("describe_fit", "source output seed", "FitSummary"),
+        ("describe_fit", "source output seed", "FitSummary TableFitSummary"),
         ("fill", "source output seed", "Filled"),
         ("segment_to_file", "source output seed", "Segmented"),
     ],
@@ -53,8 +53,10 @@ def test_a_covariance_per_component_is_written_too(tmp_path):
 def test_tasks_show_the_same_keywords_and_export_their_results(task, keywords, result):
     signature = inspect.signature(getattr(gf.maps, task))
     assert {*keywords.split(), "overwrite", "progress"} <= set(signature.parameters)
-    assert not {"path", "save", "show_progress", "reading"} & set(signature.parameters)
-    assert signature.return_annotation is getattr(gf, result) is getattr(gf.maps, result)
+    named = {name for name, part in signature.parameters.items() if part.kind != part.VAR_KEYWORD}
+    assert not {"path", "save", "show_progress", "reading"} & named
+    assert signature.return_annotation.split(" | ") == result.split()
+    assert all(getattr(gf, name) is getattr(gf.maps, name) for name in result.split())
 
 
 def test_released_keywords_mean_what_they_did(gumfield):

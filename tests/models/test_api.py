@@ -208,7 +208,7 @@ def test_bad_arguments_are_named(call, message):
     ],
 )
 def test_what_cannot_fit_is_refused_with_its_size(call):
-    with pytest.raises(MemoryError, match=r"needs about [\d,.]+ GB"):
+    with pytest.raises(MemoryError, match=r"needs about [\d,.]+(e\+\d+)? GB"):
         call()
 
 

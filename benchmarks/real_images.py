@@ -107,14 +107,17 @@ def rivals(case: Case, n_classes: int) -> str:
     return f"{of_otsu(denoising):.1%} | {of_walker(walking):.1%}"
 
 
-def row(name: str, run: Callable[[], gf.Segmentation], truth: np.ndarray, target: float) -> str:
+def row(
+    name: str, run: Callable[[], gf.Segmentation], truth: np.ndarray, target: float | None
+) -> str:
     """The claim is honest if the true error is under twice as large, or there is a warning."""
     start, result = time.process_time(), run()
     seconds, found = time.process_time() - start, error(result.labels, truth)
     claim = f"{result.expected_error:.1%}" + ", warned" * (not result.diagnostics.trusted)
     is_honest = found < 2 * result.expected_error or not result.diagnostics.trusted
-    verdict = ("met" if found <= target else "MISSED") + ", claim TOO LOW" * (not is_honest)
-    return f"| {name} | {found:.1%} | {claim} | {seconds:.0f} | {target:.1%}: {verdict} |"
+    verdict = f"{target:.1%}: {'met' if found <= target else 'MISSED'}" if target else "none"
+    verdict += ", claim TOO LOW" * (not is_honest)
+    return f"| {name} | {found:.1%} | {claim} | {seconds:.0f} | {verdict} |"
 
 
 def sentinel_rows(folder: Path, seed: int, fast: bool) -> Iterator[str]:
@@ -126,7 +129,8 @@ def sentinel_rows(folder: Path, seed: int, fast: bool) -> Iterator[str]:
     log_shares = np.log(forest.mean(axis=(1, 2), keepdims=True))
     for way, power in {"as advised": 0.5, "undivided": 0, "divided by the shares": 1}.items():
         run = partial(gf.segment, seed, logs - power * log_shares, fast=fast)
-        line = row(f"Sentinel-2, {way}", run, truth, error(alone, truth))
+        target = error(alone, truth) if way == "as advised" else None
+        line = row(f"Sentinel-2, {way}", run, truth, target)
         yield f"{line} a majority filter: {error(votes.argmax(axis=0), truth):.1%} | |"
 
 

@@ -96,6 +96,15 @@ def test_correlated_noise_splits_no_class_and_is_discounted():
     assert_right(result, truth, 0.025)
 
 
+@pytest.mark.slow
+def test_small_dark_and_bright_grains_are_not_taken_for_one_rough_class():
+    shape = (160, 160)
+    dark, bright = ndimage.gaussian_filter(generator(3).normal(size=(2, *shape)), (0, 3, 3))
+    truth = np.where(bright > np.quantile(bright, 0.98), 2, dark > np.quantile(dark, 0.12))
+    result = segmented(truth + 0.25 * noise(shape, grain=1))
+    assert result.means.ravel() == pytest.approx([0, 1, 2], abs=0.3)
+
+
 @pytest.mark.parametrize("form", ["gain", "offset"])
 def test_shading_is_taken_out(form):
     truth = cells()

@@ -158,7 +158,7 @@ def segment_image(
         n_samples: If given, also return that many maps from the posterior. The grid is then not
             done in tiles.
         exact: Give each of a GUM's trajectories a Metropolis test, which removes a small bias.
-        fast: Run short chains.
+        fast: Run short chains, and learn the classes from fewer pixels.
         effort: A factor on the length of the chains.
         progress: Show progress on standard error.
 
@@ -193,7 +193,7 @@ def segment_image(
     labels = problem.known if problem.true_labels is None else problem.true_labels
     if known is not None and true_labels is not None:
         labels = np.maximum(labels, problem.known)
-    model = class_model.image_model(pixels, missing, n_classes, labels, options)
+    model = class_model.image_model(pixels, missing, n_classes, labels, options, settings.fast)
     estimate = _estimate(rng, model.evidence(problem.known), problem)
     doubts = model.doubts(estimate.posterior, is_calibrated=true_labels is not None)
     return summarise(estimate, doubts, model.description())

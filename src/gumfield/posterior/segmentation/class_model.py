@@ -72,9 +72,10 @@ def image_model(
     n_classes: int,
     labels: np.ndarray,
     options: ImageOptions,
+    fast: bool,
 ) -> "ImageClasses | NoisyLabels":
     """For (bands, *grid) pixels. Labels or means that are given number the classes."""
-    reader = PixelReader(pixels, missing, labels, is_plain=options.noise == "white")
+    reader = PixelReader(pixels, missing, labels, is_plain=options.noise == "white", fast=fast)
     if options.means is not None:
         reader.check_means(options.means)
     codes = np.zeros(0)

@@ -34,9 +34,8 @@ from gumfield.posterior.segmentation.mixture import (
 from gumfield.posterior.segmentation.pixels import Blocks, PixelReader
 from gumfield.posterior.segmentation.shading import NearPairs, Shading, ShadingSearch
 
-# The pixels that are fitted, those of them that fit the shading, and the most labelled ones of a
-# class that join them.
-_FITTED, _SHADED, _MOST_LABELS = 12_000, 3000, 1000
+# The pixels that fit the shading, and the most labelled ones of a class that are fitted.
+_SHADED, _MOST_LABELS = 3000, 1000
 # A search sees about so many, but at least the second number from each of so many clusters.
 _SEARCHED, _PER_CLUSTER, _CLUSTERS = 1200, 20, 24
 # The classes beyond those asked for with which it begins.
@@ -191,7 +190,7 @@ class _ImageSample:
         self.reader, self.n_classes, self.means, self.shading = reader, n_classes, means, shading
         self.rng, self.blocks = rng, blocks = reader.rng, reader.read(reader.windows, shading)
         shuffled, site_labels = rng.permutation(blocks.ordinary), blocks.of(labels, UNKNOWN)
-        given, drawn = shuffled[site_labels[shuffled] != UNKNOWN], shuffled[:_FITTED]
+        given, drawn = shuffled[site_labels[shuffled] != UNKNOWN], shuffled[: reader.n_fitted]
         labelled = [given[site_labels[given] == k][:_MOST_LABELS] for k in range(n_classes)]
         #: Those drawn at random come first. The labelled ones after them have next to no weight.
         self.sites, self.n_drawn = np.concatenate([drawn, *labelled]), len(drawn)
@@ -246,7 +245,13 @@ class _ImageSample:
         if has_twins or not (is_rough & (by_spread > 2 * TWINS) & (by_mean < 3 * TWINS)).any():
             return None
         of_rival = view.mixture.resumed(rival.fit.memberships)
-        return view if view.fit.score > of_rival.score + _LEAST_SEPARATE_GAIN else None
+        if view.fit.score < of_rival.score + _LEAST_SEPARATE_GAIN:
+            return None
+        # Small patches, both dark and bright, are rough too. But then the pixels' own values are
+        # better told by the rival's means than by a wide class.
+        plain = replace(rival.raw, separate=1.0)
+        own, other = (plain.resumed(v.fit.memberships).score for v in (view, rival))
+        return view if own > other else None
 
     def search(self, mixture: Mixture) -> MixtureFit:
         """The better of two starts: from too many classes, and from slices of equal size."""
@@ -442,7 +447,7 @@ def _white_classes(sample: _ImageSample, other_start: Gaussians, spreads: str) -
 def _context_mixture(sample: _ImageSample, contexts: np.ndarray) -> Mixture:
     """The labelled pixels come last, in a context of their own."""
     blocks, labelled = sample.blocks, slice(sample.n_drawn, None)
-    kept, weights = mixtures.stratified(sample.rng, contexts, _FITTED, _PER_CONTEXT)
+    kept, weights = mixtures.stratified(sample.rng, contexts, sample.reader.n_fitted, _PER_CONTEXT)
     sites = np.append(blocks.ordinary[kept], sample.sites[labelled])
     mixture = sample.raw_mixture(sites)
     labels = np.append(np.full(len(kept), UNKNOWN), sample.labels[labelled])

@@ -19,7 +19,9 @@ from gumfield.posterior.segmentation.shading import Shading
 from gumfield.posterior.segmentation.tiling import Window
 
 # The sample has up to this many sites, and fewer where there are more bands than the second number.
+# A fast search takes half as many.
 _SAMPLED_SITES, _FEW_BANDS = 2**18, 4
+_FITTED, _FAST_FITTED = 12_000, 4000
 # A band that others explain but for this share of its variance only repeats them.
 _REPEATED = 1e-10
 # A band is clipped at an extreme that has twice the pixels of the next value, and so many more.
@@ -47,13 +49,20 @@ class PixelReader:
     """
 
     def __init__(
-        self, pixels: np.ndarray, missing: np.ndarray, labels: np.ndarray, is_plain: bool
+        self,
+        pixels: np.ndarray,
+        missing: np.ndarray,
+        labels: np.ndarray,
+        is_plain: bool,
+        fast: bool,
     ) -> None:
         #: For all that is learned from the pixels, which thus is the same whatever the user's key.
         self.rng = rng = np.random.default_rng(0)
         self.pixels, self.missing, self.box = pixels, missing, patches.bounding_box(missing)
         n_sites = _SAMPLED_SITES * _FEW_BANDS // max(len(pixels), _FEW_BANDS)
-        self.windows = patches.sample(rng, missing, n_sites, labels, pixels[0])
+        self.windows = patches.sample(rng, missing, n_sites // (1 + fast), labels, pixels[0])
+        #: How many pixels of the sample are fitted.
+        self.n_fitted = _FAST_FITTED if fast else _FITTED
         blocks = self._raw(self.windows, slice(None))
         sample = blocks[:, ~np.isnan(blocks[0])]
         bounds = np.array([_bounds(band) for band in blocks]).T

@@ -78,7 +78,9 @@ def cases(folder: Path) -> Iterator[Case]:
     # With 11 wells, the way of dealing them matters more than the method does.
     data = read_scattered(folder / "acm_boreholes.csv", class_column="MAT3")
     yield in_folds("ACM", data)
-    yield in_folds("ACM, wells in turn", data, np.unique(data.wells, return_inverse=True)[1])
+    yield in_folds(
+        "ACM, wells in turn", data, np.unique(np.asarray(data.wells), return_inverse=True)[1]
+    )
     yield in_folds("Lignite", read_scattered(folder / "lignite.csv"))
     points, ground = folder / "bungendore-points.csv", folder / "bungendore-ground.tif"
     yield in_folds("Bungendore points", read_scattered(points))

@@ -66,6 +66,8 @@ def classify(features: np.ndarray, training: np.ndarray) -> np.ndarray:
 def _solve(method: str, logs: np.ndarray, training: np.ndarray, seed: int) -> Answer:
     if method == "classifier":
         return Answer(logs.argmax(0).astype(np.uint8), np.exp(logs))
+    # As the manual advises, divide by the square root of the training shares.
+    logs = logs - np.log(np.bincount(training[training >= 0]), dtype=np.float32)[:, None, None] / 2
     if method == "gum_self":
         return sampled.segment(seed, logs, None)
     prior = "potts" if method == "potts" else None

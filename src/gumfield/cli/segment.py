@@ -100,7 +100,9 @@ def segment(
     nu: Annotated[float | None, Option(help="GUM: that DGUM's smoothness.  [default: 1]")] = None,
     beta: Annotated[float | None, Option(help="Potts: coupling.  [default: learn]")] = None,
     neighbors: Annotated[int | None, Option(help="Potts: 4 or 8 for that.  [default: 8]")] = None,
-    fast: Annotated[bool, Option("--fast", help="Run short chains.")] = False,
+    fast: Annotated[
+        bool, Option("--fast", help="Run short chains, and learn from fewer pixels.")
+    ] = False,
     metropolis: Annotated[
         bool,
         Option("--metropolis", "--exact", help="GUM: remove a small bias with Metropolis tests."),

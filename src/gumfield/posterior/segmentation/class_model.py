@@ -295,7 +295,7 @@ class ImageClasses:
         """Of the pixels at which the image, smoothed, is far from the one that the map predicts."""
         blocks, (means, covariances) = self.found.blocks, self._gaussians()
         metric = whitening(covariances.mean(axis=0))
-        predicted = blocks.smoothed(np.float32(means.T)[:, classes], math.hypot(_CHECK_SCALE, blur))
+        predicted = blocks.smoothed(means.T[:, classes], math.hypot(_CHECK_SCALE, blur))
         is_seen = blocks.valid & ~blocks.sides.any(axis=0)
         residuals = (blocks.smoothed(blocks.values, _CHECK_SCALE) - predicted)[:, is_seen]
         squares, seen = np.square(metric @ residuals).sum(axis=0), classes[is_seen]
@@ -420,8 +420,8 @@ class NoisyLabels:
         for window in self.reader.windows:
             has_data = ~self.reader.missing[window].squeeze()
             is_small = _in_small_patches(posterior.labels[window].squeeze())
-            n_small += np.count_nonzero(is_small & has_data)
-            n_sites += np.count_nonzero(has_data)
+            n_small += int(np.sum(is_small & has_data))
+            n_sites += int(has_data.sum())
         if (share := n_small / n_sites) < max(posterior.expected_error, _USUALLY_SMALL):
             return ()
         return (

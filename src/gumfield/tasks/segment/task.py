@@ -113,7 +113,7 @@ def segment_to_file(
         plot: A file for a picture of the source, the labels and their entropy.
         seed: By default one is chosen. The files record it.
         exact: Give each of a GUM's trajectories a Metropolis test, which removes a small bias.
-        fast: Run short chains.
+        fast: Run short chains, and learn the classes from fewer pixels.
         effort: A factor on the length of the chains.
         nodata: A value that means no data in the source, or several, beside those that it marks.
         variable: The variable to read from a NetCDF, GSLIB or geone file. Several are bands.

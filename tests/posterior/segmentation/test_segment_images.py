@@ -96,6 +96,23 @@ def test_correlated_noise_splits_no_class_and_is_discounted():
     assert_right(result, truth, 0.025)
 
 
+@pytest.mark.parametrize("shape", [(SIDE, SIDE), (24, 24, 24)])
+def test_sharp_borders_in_smooth_noise_are_told_by_their_jumps(shape):
+    """The cells are so small that their greys alone leave some percent wrong."""
+    truth = cells(3, shape, shape[0] // 6)
+    result = segmented(truth + 0.3 * noise(shape, grain=1.2))
+    assert result.means.ravel() == pytest.approx([0, 1, 2], abs=0.15)
+    assert result.appearance.spreads == "shared" and not result.appearance.mixed_share
+    assert_right(result, truth, 0.003)
+
+
+def test_blurred_borders_in_smooth_noise_are_not_taken_for_jumps():
+    truth = cells()
+    result = segmented(ndimage.gaussian_filter(1.0 * truth, 1) + 0.15 * noise(grain=1.2))
+    assert result.appearance.mixed_share > 0.1
+    assert_right(result, truth, 0.06)
+
+
 @pytest.mark.slow
 def test_small_dark_and_bright_grains_are_not_taken_for_one_rough_class():
     shape = (160, 160)

@@ -22,6 +22,7 @@ from gumfield.posterior.segmentation.class_search import (
     find_classes,
 )
 from gumfield.posterior.segmentation.inference import N_CHAINS, Evidence, Posterior
+from gumfield.posterior.segmentation.jumps import REACH
 from gumfield.posterior.segmentation.mixture import Gaussians, Mixture, typical, whitening
 from gumfield.posterior.segmentation.pixels import Blocks, PixelReader, without_rims
 from gumfield.posterior.segmentation.result import Appearance, ImageDescription
@@ -137,8 +138,8 @@ class ImageClasses:
 
     def log_likelihood(self, window: Window, chain: int) -> np.ndarray:
         """Of shape (K, *window), with each site's largest at 0, and all 0 without data."""
-        borders, grid = self.found.borders, self.reader.missing.shape
-        halo = _HALO + (borders.steepness.reach if borders else 0)
+        borders, jumps, grid = self.found.borders, self.found.jumps, self.reader.missing.shape
+        halo = _HALO + (borders.steepness.reach if borders else REACH if jumps else 0)
         wide, inner = patches.widened(window, halo, grid)
         blocks, parts = self.reader.read([wide], self.found.shading), self._parts(chain)
         bins = borders.steepness.bins(blocks) if borders else np.zeros(len(blocks.valid), np.uint8)
@@ -153,6 +154,9 @@ class ImageClasses:
         # outliers, some of those will look like a class too.
         sides = blocks.sides[:, lone]
         specks = self._discounted(parts.log_likelihood(blocks.lone_values, sides, bins[lone]))
+        if jumps:
+            jumps.update(logs, blocks)
+            specks = logs[:, lone]
         specks = np.logaddexp(specks, math.log(_LOOK_ALIKES * self.outlier_share + 1e-30))
         is_outlier = self.found.gaussians.are_strange(blocks.lone_values) | sides.any(axis=0)
         logs[:, lone] = np.where(is_outlier, 0, specks - specks.max(axis=0))
@@ -253,7 +257,8 @@ class ImageClasses:
     def _misfit(self, posterior: Posterior) -> str | None:
         """How the image departs from the model, if that makes errors which are not counted."""
         classes = self.order[self.found.blocks.of(posterior.labels)]
-        if self.correlation > _MOST_CORRELATION and self._gaussians().nearest()[0] < _CLEAR:
+        is_patchy = self.correlation > _MOST_CORRELATION and not self.found.jumps
+        if is_patchy and self._gaussians().nearest()[0] < _CLEAR:
             return (
                 f"The noise is so strong and so correlated ({self.correlation:.2f}) that it forms "
                 f"patches like those of the classes, and the expected error is too low. {_remedy()}"

@@ -4,6 +4,7 @@ The search first assumes little. It smooths the image, moves each pixel on a bor
 ground beside it, and fits Gaussians of one spread to those values. Smoothed noise is still one
 Gaussian, however it is correlated, so no class is split; and borders call for no class of their
 own. With these classes it looks for shading, for blur, and at the correlation of the noise.
+Where sharp borders jump above smooth noise, ``jumps`` then fits the classes anew.
 
 If the borders are sharp and the noise is white, a pixel's neighbours say nothing about its noise,
 and a keener method applies. Pixels are grouped by their *context*, the look of the neighbourhood
@@ -24,6 +25,7 @@ from scipy import ndimage, special
 from gumfield.posterior.segmentation import mixture as mixtures
 from gumfield.posterior.segmentation.borders import Borders, fit_borders
 from gumfield.posterior.segmentation.chains import UNKNOWN
+from gumfield.posterior.segmentation.jumps import Jumps, fit_jumps
 from gumfield.posterior.segmentation.mixture import (
     Gaussians,
     Mixture,
@@ -94,6 +96,8 @@ class FoundClasses(NamedTuple):
     correlations: tuple[float, ...] = ()
     #: For white noise, the rules by which the classes were fitted, and may be fitted again.
     mixture: Mixture | None = None
+    #: For sharp borders under smooth noise.
+    jumps: Jumps | None = None
 
 
 def find_classes(
@@ -122,6 +126,12 @@ def find_classes(
     # A spare class may take what smoothing made of the borders, and then lies beside another.
     is_alike = gaussians.nearest()[0] < _ALIKE
     is_surplus = not sample.is_held and (is_alike or view.is_surplus(correlations))
+    raw = sample.raw_mixture(sample.sites)
+    if options.spreads != "separate" and (
+        jumps := fit_jumps(gaussians, sample.blocks, sample.sites, raw)
+    ):
+        found = FoundClasses(jumps.gaussians, False, is_surplus, sample.shading, sample.blocks)
+        return found._replace(correlations=jumps.correlations, jumps=jumps)
     found = FoundClasses(
         gaussians, are_separate, is_surplus, sample.shading, sample.blocks, borders, correlations
     )

@@ -12,6 +12,7 @@ from PIL import Image
 from scipy import ndimage
 
 import gumfield as gf
+from gumfield.paper.beyond import names, tasks, truths
 from helpers import seeded
 
 SIDE = 72
@@ -129,6 +130,18 @@ def test_shading_is_taken_out(form):
     result = segmented(2 + truth + light + 0.2 * noise())
     assert result.appearance.shading == form
     assert_right(result, truth, 0.015)
+
+
+@pytest.mark.slow
+def test_shading_does_not_turn_a_corner_into_the_next_class():
+    """Under this lamp of ±20%, a quadratic field overshoots in one corner."""
+    pytest.importorskip("skimage")
+    task = tasks.flawed(
+        truths.real_shape("motorcycle", 192), names.FLAWS["shading"], 3210668167250734845
+    )
+    result = gf.segment_image(seeded(2), task.image, 4)
+    assert result.appearance.shading_range == pytest.approx((0.8, 1.2), abs=0.1)
+    assert_right(result, task.truth, 0.025)
 
 
 def test_the_warning_of_shading_that_is_left_in_names_the_option():

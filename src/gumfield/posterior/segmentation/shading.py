@@ -29,6 +29,8 @@ _LEAST_GAIN, _COST_PER_TERM = 0.01, 2.0
 # A field can turn one class into the next over a whole region, and fit about as well. So of those
 # that score within this much of the best, the weakest is taken.
 _TIE = 0.03
+# A second start cuts the field off at this share of the pixels on either side.
+_TAMED = 0.2
 # A gain needs a true zero, below the mean of each band by at least this many of its spreads.
 _LEAST_BRIGHTNESS = 0.25
 # No log of a gain is larger.
@@ -146,7 +148,8 @@ class ShadingSearch:
         linear = self._refined(first, 1)
         fits = [linear, _weakest_good([first, self._refined(linear, _FIRST_DEGREE)])]
         for degree in range(_FIRST_DEGREE + 1, len(self.polynomials) + 1):
-            fits.append(self._refined(fits[-1], degree))
+            usual, tamed = (self._refined(s, degree) for s in (fits[-1], self._tamed(fits[-1])))
+            fits.append(tamed if tamed.fit.score > usual.fit.score + _LEAST_GAIN else usual)
 
         regional = self._even(form, unshaded.field)
         best = fits[0] if is_forced else unshaded._replace(fit=regional.refined(flat, 2 * _ROUNDS))
@@ -191,6 +194,13 @@ class ShadingSearch:
         shifts = field - np.average(field, weights=information)
         effect = float(np.mean(information * shifts**2))
         return _ShadedFit(form, fit, field, shading, len(coefficients), effect)
+
+    def _tamed(self, shaded: _ShadedFit) -> _ShadedFit:
+        """Without its extremes. A low degree may overshoot in a corner, and mistake its class."""
+        field = shaded.field.clip(*np.quantile(shaded.field, [_TAMED, 1 - _TAMED]))
+        field -= field.mean()
+        fit = self._even(shaded.form, field).expect(shaded.fit.gaussians)
+        return _ShadedFit(shaded.form, fit, field)
 
     def _trend(self, form: ShadingForm) -> np.ndarray:
         """The field of an image whose classes are evenly mixed, as in a page of text."""
